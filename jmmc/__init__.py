@@ -1,0 +1,55 @@
+"""From an ODE model and measurements to the distribution of its parameters."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from jmmc._errors import InputError
+
+if TYPE_CHECKING:
+    from jmmc._inference.black_box import black_box
+    from jmmc._inference.fit import fit
+    from jmmc._inference.match import match
+    from jmmc._inference.sample import sample
+    from jmmc._model.doses import Dose
+    from jmmc._model.model import Model
+    from jmmc._model.priors import PerExperiment
+    from jmmc._results.result import Result, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "Dose",
+    "InputError",
+    "Model",
+    "PerExperiment",
+    "Result",
+    "black_box",
+    "fit",
+    "load",
+    "match",
+    "sample",
+]
+
+# Names load on first use, so that `jmmc --help` does not wait for JAX.
+_HOMES = {
+    "Dose": "_model.doses",
+    "Model": "_model.model",
+    "PerExperiment": "_model.priors",
+    "Result": "_results.result",
+    "black_box": "_inference.black_box",
+    "fit": "_inference.fit",
+    "load": "_results.result",
+    "match": "_inference.match",
+    "sample": "_inference.sample",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name in _HOMES:
+        return getattr(_import_module(f"jmmc.{_HOMES[name]}"), name)
+    if name in ("kinetic", "mmc", "paper"):
+        return _import_module(f"jmmc.{name}")
+    raise AttributeError(f"module 'jmmc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "kinetic", "mmc", "paper"]

@@ -1,0 +1,1 @@
+"""Everything that leans on JAX's or XLA's inner workings. Nothing here changes a result."""

@@ -1,0 +1,107 @@
+"""Hints that make XLA's CPU back end compile small, long loops well.
+
+They are unstable between JAX versions and mean nothing on a GPU, so they all live here.
+docs/speed.md has what each one buys.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Handing a loop over a thousand numbers to a thread pool costs more than the loop.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+@functools.cache
+def _accepted_options() -> dict[str, Any]:
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    if not _on_cpu():
+        return {}
+    return {name: value for name, value in _OPTIONS.items() if accepted({name: value})}
+
+
+def tuned_jit(function: Callable[..., Any]) -> Any:
+    """`jax.jit` with the options that this back end accepts. Not for use under a transform."""
+    return jax.jit(function, compiler_options=_accepted_options())
+
+
+def is_traced(tree: Any = ()) -> bool:
+    """Whether `tree` holds a tracer, or the caller is being traced into a program."""
+    leaves = [*jax.tree.leaves(tree), jax.device_put(0.0)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+@jax.custom_jvp
+def together(values: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The identity, on arrays of one shape and type, computed in one loop and only once.
+
+    XLA gives each output its own loop, and repeats in each all the work that they share. The
+    exception is a reduction with several operands, so add a zero to each value in one of those.
+    """
+    if not _on_cpu():
+        return values
+    zero = jnp.asarray(-0.0, values[0].dtype)  # x + (−0) is x for every x, so it compiles away
+    first = jnp.arange(2) == 0
+    pairs = tuple(jnp.where(first, value[..., None], zero) for value in values)
+    return lax.reduce(
+        pairs, (zero,) * len(values), lambda a, b: tuple(map(lax.add, a, b)), (values[0].ndim,)
+    )
+
+
+@together.defjvp
+def _together_jvp(primals: Any, tangents: Any) -> Any:
+    both = together((*primals[0], *tangents[0]))
+    return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function`, loops and all, as one kernel, with no dispatch between its parts.
+
+    Never apply it to users' code. This emitter knows only arithmetic, slices and loops, and XLA
+    aborts the process if the marked call lies inside another loop.
+    """
+
+    def marked(*args: Any) -> Any:
+        results = jax.jit(function)(*args)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return marked if _on_cpu() else function
+
+
+def in_batches(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
+    """`vmap`, at most `size` at a time. Unlike `lax.map`, a remainder is not compiled apart."""
+
+    def mapped(tree: Any) -> Any:
+        n = len(jax.tree.leaves(tree)[0])
+        batches = -(-n // size)
+        if batches <= 1:
+            return jax.vmap(function)(tree)
+        each = -(-n // batches)
+
+        def split(x: Array) -> Array:
+            if batches * each > n:
+                x = x[jnp.minimum(jnp.arange(batches * each), n - 1)]
+            return x.reshape(batches, each, *x.shape[1:])
+
+        results = lax.map(jax.vmap(function), jax.tree.map(split, tree))
+        return jax.tree.map(lambda y: y.reshape(batches * each, *y.shape[2:])[:n], results)
+
+    return mapped

@@ -1,0 +1,42 @@
+"""Derivatives by forward mode that the caller may use in either mode."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+
+
+def forward_differentiated(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Give `function`, whose outputs are all floats, its Jacobian by one pass for each input.
+
+    A loop of unknown length has no reverse mode, and for the few parameters of an ODE forward
+    mode is faster anyway. The product with a Jacobian can be transposed, so `grad` works too.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        leaves, structure = jax.tree.flatten(primals[0])
+        directions = structure.flatten_up_to(tangents[0])
+        moving = [i for i, d in enumerate(directions) if not isinstance(d, SymbolicZero)]
+        values = [leaves[i] for i in moving]
+        flat, unravel = ravel_pytree(values)
+
+        def of_moving(values: list[Any]) -> Any:
+            changed = dict(zip(moving, values, strict=True))
+            return function(structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+
+        outputs, jacobian = jax.lax.map(
+            lambda unit: jax.jvp(of_moving, (values,), (unravel(unit),)),
+            jnp.eye(flat.size, dtype=flat.dtype),
+        )
+        direction = ravel_pytree([directions[i] for i in moving])[0]
+        return (
+            jax.tree.map(lambda y: y[0], outputs),
+            jax.tree.map(lambda j: (jnp.moveaxis(j, 0, -1) * direction).sum(-1), jacobian),
+        )
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped

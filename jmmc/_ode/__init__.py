@@ -1,0 +1,1 @@
+"""ODE solves with diffrax's solvers. Nothing here knows of sampling."""

@@ -1,0 +1,79 @@
+"""A right-hand side on any pytree, in the layout that is fastest to step."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jmmc._jax.scalars import as_scalars, callable_of
+from jmmc._jax.tracing import cost, dependencies, trace
+
+Parts = tuple[Array, ...]
+
+# Past these the compiler takes longer than the unrolled step saves.
+_MOST_STATES = 64
+_MOST_OPERATIONS = 1200
+
+
+class System:
+    """`field(t, parts, args)` acts on a tuple: one scalar for each state, or else one vector."""
+
+    def __init__(self, rhs: Callable[[Any, Any, Any], Any], y: Any, params: Any) -> None:
+        leaves, self._structure = jax.tree.flatten(y)
+        self._shapes = [jnp.shape(leaf) for leaf in leaves]
+        self._rhs, self._params = rhs, jax.tree.structure(params)
+        self.size = sum(map(math.prod, self._shapes))
+        program = trace(rhs, jnp.zeros((), float), y, params)
+        small = self.size <= _MOST_STATES
+        scalar = as_scalars(program, _MOST_OPERATIONS) if small else None
+        self._scalar = callable_of(scalar) if scalar else None
+        self.is_arithmetic = scalar is not None
+        self.is_split = self.is_arithmetic or (small and not any(self._shapes))
+        self.cost = cost(scalar or program)
+        # For each derivative, the states that it depends on: the Jacobian's sparsity.
+        self.pattern = tuple(
+            frozenset(j for j in range(self.size) if j + 1 in inputs)
+            for inputs in (dependencies(scalar or program) if self.is_split else [])
+        )
+
+    def arguments(self, params: Any) -> Parts:
+        leaves = jax.tree.leaves(params)
+        return _entries(leaves) if self.is_arithmetic else tuple(leaves)
+
+    def field(self, t: Array, parts: Parts, args: Parts) -> Parts:
+        if self._scalar:
+            return tuple(self._scalar(t, *parts, *args))
+        return self.pack(self._rhs(t, self.unpack(parts), jax.tree.unflatten(self._params, args)))
+
+    def pack(self, y: Any) -> Parts:
+        leaves = jax.tree.leaves(y)
+        if self.is_split:
+            return _entries(leaves)
+        return (jnp.concatenate([jnp.ravel(leaf) for leaf in leaves]),)
+
+    def unpack(self, parts: Parts) -> Any:
+        """The state's pytree. Leading axes of the parts, such as time, are kept."""
+        leading = parts[0].shape if self.is_split else parts[0].shape[:-1]
+        ends = list(itertools.accumulate(map(math.prod, self._shapes)))
+        leaves = []
+        for start, end, shape in zip([0, *ends], ends, self._shapes, strict=False):
+            if not self.is_split:
+                leaf = parts[0][..., start:end]
+            else:
+                leaf = jnp.stack(parts[start:end], -1) if shape else parts[start]
+            leaves.append(leaf.reshape(*leading, *shape))
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def change(self, parts: Parts, index: int, how: Callable[[Array], Array]) -> Parts:
+        """Apply `how` to the state with that position in the flattened order."""
+        if self.is_split:
+            return (*parts[:index], how(parts[index]), *parts[index + 1 :])
+        return (jnp.where(jnp.arange(self.size) == index, how(parts[0][index]), parts[0]),)
+
+
+def _entries(leaves: list[Any]) -> Parts:
+    return tuple(x for leaf in leaves for x in (jnp.ravel(leaf) if jnp.ndim(leaf) else [leaf]))
