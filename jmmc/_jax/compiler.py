@@ -5,7 +5,7 @@ docs/speed.md has what each one buys.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -43,10 +43,16 @@ def tuned_jit(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_accepted_options())
 
 
-def is_traced(tree: Any = ()) -> bool:
-    """Whether `tree` holds a tracer, or the caller is being traced into a program."""
-    leaves = [*jax.tree.leaves(tree), jax.device_put(0.0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+def is_traced() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return not jax.core.trace_ctx.is_top_level()
+
+
+def kept(programs: dict[Any, Any], key: Hashable, build: Callable[[], Any]) -> Any:
+    """The program under `key`, built on first use."""
+    if key not in programs:
+        programs[key] = build()
+    return programs[key]
 
 
 @jax.custom_jvp

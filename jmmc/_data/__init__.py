@@ -1,0 +1,1 @@
+"""Files and frames in, one validated table out. Nothing above this knows about files."""

@@ -1,0 +1,63 @@
+"""What every reader delivers: the wanted columns as they stood, and where each row came from."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+import numpy as np
+
+from jmmc._errors import InputError
+
+MOST_BYTES = 2**30
+MOST_ROWS = 10_000_000
+MOST_COLUMNS = 20_000
+MOST_LINES_ABOVE = 1000
+
+_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", "none"}
+
+
+class Reading(TypedDict, total=False):
+    """Keyword arguments that settle how data are read. docs/data.md explains each."""
+
+    decimal: str | None
+    date_format: str | None
+    time_unit: str | None
+    encoding: str | None
+    sheet: str | None
+    missing: Sequence[str] | None
+
+
+def missing_marks(reading: Reading) -> set[str]:
+    extra: Iterable[Any] = reading.get("missing") or ()
+    extra = [extra] if isinstance(extra, str | int | float) else extra
+    return _MISSING | {str(mark).strip().casefold() for mark in extra}
+
+
+@dataclass
+class Cells:
+    source: str
+    header: list[str]
+    time: int
+    places: dict[str, int]
+    columns: dict[int, Any]  # by position in the header: a list of cells, or a typed array
+    lines: np.ndarray
+    line_word: str = "line"
+    delimiter: str | None = None
+    remarks: list[str] = field(default_factory=list)
+
+    def error(self, row: int, column: int, problem: str) -> InputError:
+        place = f"{self.line_word} {self.lines[row]}, column {self.header[column].strip()!r}"
+        return InputError(f"{self.source}, {place}: {problem}")
+
+
+def check_size(source: str, what: str, size: int, most: int) -> None:
+    if size > most:
+        raise InputError(
+            f"{source} has more than {most:,} {what}, which is jmmc's limit. "
+            "Thin the data, or keep only what the model uses."
+        )
+
+
+def shown(cell: Any) -> str:
+    text = str(cell).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")

@@ -1,0 +1,105 @@
+"""Cells to numbers, refusing what could be read in two ways."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jmmc._data.cells import Cells, Reading, missing_marks, shown
+
+_GROUPING_SPACE = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(\D|$))")
+_PLAIN = {
+    mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?$") for mark in ".,"
+}
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?$")
+    for mark, other in (".,", ",.")
+}
+_OTHER = {".": ",", ",": "."}
+
+
+def _tidy(cell: str) -> str:
+    return _GROUPING_SPACE.sub("", cell.strip().replace("\u2212", "-"))
+
+
+def _could_group(text: str, mark: str) -> bool:
+    """Whether the one `mark` in the text could separate thousands as well as decimals."""
+    return bool(_GROUPED[_OTHER[mark]].match(text) and _PLAIN[mark].match(text))
+
+
+def _shows_decimal(column: Iterable[Any], mark: str) -> bool:
+    texts = (_tidy(cell) for cell in column if isinstance(cell, str) and mark in cell)
+    return any(
+        (_PLAIN[mark].match(text) and not _could_group(text, mark)) or _GROUPED[mark].match(text)
+        for text in texts
+    )
+
+
+def _decimal_mark(cells: Cells, place: int) -> str | None:
+    """What the column shows, or failing that the table."""
+    for columns in ([cells.columns[place]], cells.columns.values()):
+        texts = [column for column in columns if isinstance(column, list)]
+        marks = [mark for mark in ".," if any(_shows_decimal(column, mark) for column in texts)]
+        if marks:
+            return marks[0]
+    return None if cells.delimiter == ";" else "."
+
+
+def numbers_of(cells: Cells, place: int, reading: Reading) -> np.ndarray:
+    """One column as floats, with NaN where a value is missing."""
+    column, marks = cells.columns[place], missing_marks(reading)
+    if isinstance(column, list):
+        values = _parse(cells, place, reading.get("decimal"), marks)
+    else:
+        values = column.astype(float)
+    codes = [float(mark) for mark in marks if _PLAIN["."].match(mark)]
+    values[np.isin(values, codes)] = np.nan
+    for row in np.flatnonzero(np.isinf(values))[:1]:
+        raise cells.error(row, place, f"{shown(column[row])} is not finite. Correct or empty it.")
+    return values
+
+
+def _parse(cells: Cells, place: int, stated: str | None, marks: set[str]) -> np.ndarray:
+    column = cells.columns[place]
+    mark = stated or _decimal_mark(cells, place)
+    grouping = bool(stated)
+    if mark and not stated:  # thousands are believed only where some cell leaves no doubt
+        texts = (_tidy(c) for c in column if isinstance(c, str) and _OTHER[mark] in c)
+        grouping = any(_GROUPED[mark].match(t) and not _could_group(t, _OTHER[mark]) for t in texts)
+    plain = _PLAIN[mark or "."].match
+    values = np.full(len(column), np.nan)
+    for row, cell in enumerate(column):
+        if cell is None:
+            continue
+        if not isinstance(cell, str):
+            try:
+                values[row] = float(cell)
+                continue
+            except (TypeError, ValueError):
+                cell = str(cell)
+        text = cell if plain(cell) else _tidy(cell)
+        if plain(text) and (mark or "." not in text):
+            values[row] = float(text.replace(",", "."))
+        elif text.casefold() in marks:
+            continue
+        elif mark and grouping and _GROUPED[mark].match(text):
+            values[row] = float(text.replace(_OTHER[mark], "").replace(",", "."))
+        else:
+            raise cells.error(row, place, _complaint(cell, text, mark))
+    return values
+
+
+def _complaint(cell: str, text: str, mark: str | None) -> str:
+    if any(_GROUPED[m].match(text) for m in ".,"):
+        return (
+            f"{shown(cell)} is ambiguous: the mark may separate decimals or thousands. "
+            'Name the decimal mark with decimal="." or decimal="," (--decimal).'
+        )
+    if any(_PLAIN[m].match(text) for m in ".,"):
+        return f"{shown(cell)} does not use the decimal mark {mark!r}. Use one mark throughout."
+    censored = " jmmc has no censored values." if text[:1] in "<>≤≥" else ""
+    return (
+        f"{shown(cell)} is not a number.{censored} Write a number, empty the cell, "
+        f"or skip all such cells with missing=[{shown(cell)}] (--missing)."
+    )

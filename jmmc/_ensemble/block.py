@@ -1,0 +1,113 @@
+"""One compiled block of steps of one chain. Everything that is tuned is an argument."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jmmc import mmc
+from jmmc._ensemble.mixture import Mixture
+from jmmc._ensemble.moves import Extras, Independent, Local, Opening, locate
+from jmmc._ensemble.target import Function, Terms
+
+RECORDS = 25  # the most that one block keeps
+
+
+class Chain(NamedTuple):
+    x: Any
+    scale: Any
+    number: Any
+
+
+class Shared(NamedTuple):
+    seed: Any
+    first_step: Any  # keys follow the step's number, so blocks may be cut anywhere
+    records: Any
+    thin: Any
+    beta: Any
+    zeta: Any
+    mixture: Mixture
+    spread: Any  # jumps are measured in these units
+    log_evidence: Any  # a guess, to keep the importance weights in range
+    data: Any
+
+
+class Tally(NamedTuple):
+    """Sums over a chain's steps."""
+
+    micro_tries: Any
+    micro_accepted: Any
+    micro_jump: Any
+    macro_tries: Any
+    macro_accepted: Any
+    macro_jump: Any
+    failed: Any
+    weight: Any  # the macro proposals are an importance sample, which gives the evidence
+    weight_squared: Any
+
+
+class Path(NamedTuple):
+    """Row 0 is the starting point."""
+
+    x: Any
+    values: Any
+    terms: Terms
+
+
+def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Shared], Any]:
+    def run(chain: Chain, shared: Shared) -> tuple[Path, Tally]:
+        d, dtype = len(chain.x), chain.x.dtype
+
+        def target(x: Array) -> tuple[Array, Extras]:
+            terms, values = function(x, shared.data)
+            extras = Extras(terms, values, *locate(shared.mixture, lax.stop_gradient(x)))
+            return terms.base + shared.beta * terms.likelihood, extras
+
+        mask = mmc.MicroMacro(Local(micro, chain.scale), Independent(d), shared.zeta)
+        key = jax.random.fold_in(jax.random.key(shared.seed), chain.number)
+
+        def step(i: Array, carry: Any) -> Any:
+            before, path, tally = carry
+            kernel = mmc.Kernel(target, Opening(mask, i == 0))
+            step_key = jax.random.fold_in(key, shared.first_step + i)
+            state, info = kernel.step(step_key, mmc.State(before, shared.mixture, i))
+            point = state.point
+            terms = jax.tree.map(  # keep a failure at the start, though it is not accepted
+                lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
+            )
+            row = jnp.concatenate([point.x, point.extras.values, jnp.stack(terms)])
+            path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
+            counts = jax.tree.map(lambda c: jnp.where(i > 0, c, 0), _counts(before, info, shared))
+            return point, path, jax.tree.map(jnp.add, tally, counts)
+
+        nowhere = jnp.full((), -jnp.inf, dtype)
+        shares = jnp.ones_like(shared.mixture.df)
+        extras = Extras(Terms(nowhere, nowhere), jnp.zeros(n_values, dtype), shares, nowhere)
+        start = mmc.Point(chain.x, nowhere, chain.x if mask.needs_gradient else None, extras)
+        empty = jnp.zeros((RECORDS + 1, d + n_values + 2), dtype)
+        zeros = Tally(*[jnp.zeros((), dtype)] * len(Tally._fields))
+        steps = shared.records * shared.thin + 1
+        return lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))[1:]
+
+    return run
+
+
+def path_of(rows: Any, d: int) -> Path:
+    return Path(rows[..., :d], rows[..., d:-2], Terms(rows[..., -2], rows[..., -1]))
+
+
+def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:
+    proposed, dtype = info.proposed, before.x.dtype
+    micro = info.note[0].astype(dtype)
+    # Capped, so that one leap out of a heavy tail does not decide the tuning.
+    jump = info.probability * jnp.fmin((((proposed.x - before.x) / shared.spread) ** 2).mean(), 4)
+    excess = proposed.log_density - proposed.extras.log_mixture - shared.log_evidence
+    weight = jnp.where(info.note[0] | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, 40)))
+    terms = proposed.extras.terms
+    failed = jnp.isnan(terms.likelihood) & jnp.isfinite(terms.base)
+    return Tally(
+        *(share * x for share in (micro, 1 - micro) for x in (1, info.probability, jump)),
+        *(failed.astype(dtype), weight, weight**2),  # type: ignore[call-arg]
+    )

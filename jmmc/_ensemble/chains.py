@@ -1,0 +1,87 @@
+"""The host's handle on the compiled block: evaluate points, or move them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmmc import mmc
+from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block, path_of
+from jmmc._ensemble.devices import Spread, batch_size
+from jmmc._ensemble.mixture import Mixture, padded
+from jmmc._ensemble.run import Plan, Run
+from jmmc._ensemble.target import Setting, Target, Terms
+from jmmc._jax.compiler import kept
+
+_MICRO = {"gaussian": mmc.Gaussian, "gradient": mmc.Gradient}
+
+
+def first_capacity(dimension: int) -> int:
+    return 8 if dimension <= 24 else 4
+
+
+def overhead(dimension: int, capacity: int) -> float:
+    """The cost of a step apart from the target's."""
+    return 3000 + 300 * dimension + 150 * capacity + (capacity + 4) * dimension**2
+
+
+class Chains:
+    def __init__(self, target: Target, plan: Plan) -> None:
+        self.target, self.plan = target, plan
+        self.micro, self.capacity = "gaussian", first_capacity(target.size)
+
+    def step_cost(self, run: Run) -> float:
+        """Of one step of all chains."""
+        factor = self.target.gradient_cost or 1 if run.micro == "gradient" else 1
+        return len(run.x) * (factor * run.setting.cost + overhead(self.target.size, run.capacity))
+
+    def move(self, run: Run, records: int, thin: int) -> tuple[Path, Tally]:
+        """Take `records` × `thin` steps. `run.scale` may be one number, or one for each chain."""
+        self.micro, self.capacity = run.micro, run.capacity
+        shared = Shared(
+            *(np.uint32(self.plan.seed), np.int32(run.step), np.int32(records), np.int32(thin)),
+            *(run.beta, run.zeta, run.mixture, run.spread, evidence_guess(run), ()),  # type: ignore[call-arg]
+        )
+        path, tally = self._call(run.setting, run.x, run.scale, shared)
+        run.x, run.terms = path.x[:, -1], Terms(*(term[:, -1] for term in path.terms))
+        run.step += records * thin
+        run.work += (records * thin + 1) * self.step_cost(run)
+        return path, tally
+
+    def evaluate(self, setting: Setting, x: np.ndarray) -> Terms:
+        d = self.target.size
+        eye = np.eye(d)[None]
+        unit = Mixture(np.zeros(1), np.zeros((1, d)), eye, eye, np.full(1, 2.0), np.zeros(1))
+        integers = np.uint32(0), np.int32(0), np.int32(0), np.int32(1)
+        path, _ = self._call(setting, x, 1.0, Shared(*integers, 1.0, 1.0, unit, np.ones(d), 0.0, ()))
+        return Terms(*(term[:, 0] for term in path.terms))
+
+    def program(self, kind: str) -> Spread:
+        target, micro, d = self.target, self.micro, self.target.size
+        with_gradient = (target.gradient_cost or 1) if micro == "gradient" else 1
+        batch = batch_size(with_gradient * target.bytes_per_chain + 8 * d * (2 * d + 4 * RECORDS))
+
+        def build() -> Spread:
+            function = target.function(kind, micro == "gradient")
+            return Spread(block(function, _MICRO[micro], target.n_values), batch)
+
+        return kept(target.programs, ("block", kind, micro, batch), build)
+
+    def inputs(self, setting: Setting, x: np.ndarray, scale: Any, shared: Shared) -> Any:
+        own = Chain(x, np.full(len(x), scale), np.arange(len(x), dtype=np.uint32))
+        data = self.target.arguments(setting)
+        shared = shared._replace(mixture=padded(shared.mixture, self.capacity), data=data)
+        # A Python number and an array of one would each get their own compiled program.
+        return jax.tree.map(np.asarray, (own, shared))
+
+    def _call(self, setting: Setting, x: np.ndarray, scale: Any, shared: Shared) -> Any:
+        with jax.enable_x64(not self.target.single_precision):
+            rows, tally = self.program(setting.kind)(*self.inputs(setting, x, scale, shared))
+        self.target.raise_pending()
+        self.target.solves += len(x) * int(shared.records * shared.thin + 1)
+        rows = rows[:, : shared.records + 1].astype(float, copy=False)
+        return path_of(rows, self.target.size), Tally(*(t.astype(float) for t in tally))
+
+
+def evidence_guess(run: Run) -> float:
+    return float(np.median(run.group_evidence[np.isfinite(run.group_evidence)]))

@@ -1,0 +1,143 @@
+"""The loop on the host: one unit of work at a time, with a checkpoint after each."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jmmc._ensemble import tuning, warmup
+from jmmc._ensemble.block import RECORDS, Tally
+from jmmc._ensemble.chains import Chains, evidence_guess
+from jmmc._ensemble.checkpoint import Checkpoint
+from jmmc._ensemble.progress import Progress
+from jmmc._ensemble.run import CHEAP_WORK, Run
+from jmmc._ensemble.scouts import scout
+from jmmc._ensemble.target import Terms
+from jmmc._ensemble.weights import log_mean_exp
+
+MOST_RESTARTS = 3
+
+
+class Review(NamedTuple):
+    """What the stopping rule needs of the diagnostics."""
+
+    passes: bool
+    drifts: bool
+    more: float  # the factor by which the draws should grow to pass
+    more_for_plain: float  # and for plain R-hat to pass too; at most 1 once it does
+
+
+def most_draws(chains: int) -> int:
+    """For each chain, before the run is tuned again."""
+    return RECORDS * max(40, 2000 // chains)
+
+
+def run_chains(
+    chains: Chains,
+    review: Callable[[np.ndarray], Review],
+    checkpoint: Checkpoint | None,
+    progress: Progress,
+) -> Run:
+    target, plan = chains.target, chains.plan
+    run = checkpoint.resume(chains) if checkpoint else None
+    target.solves, target.side_work = run.solves if run else 0, 0.0
+    while run is None or run.phase != "done":
+        rng = np.random.default_rng([plan.seed, run.turn if run else 0])
+        run = warmup.begin(chains, rng) if run is None else _advance(chains, run, rng, review)
+        run.turn, run.solves = run.turn + 1, target.solves
+        run.work, target.side_work = run.work + target.side_work, 0.0
+        if checkpoint:
+            checkpoint.save(run, plan)
+        progress.show(run, plan)
+    return run
+
+
+def _advance(
+    chains: Chains, run: Run, rng: np.random.Generator, review: Callable[[np.ndarray], Review]
+) -> Run:
+    chains.micro, chains.capacity = run.micro, run.capacity
+    if run.phase == "temper":
+        warmup.temper(chains, run, rng)
+    elif run.phase == "scout":
+        affordable = run.work < chains.plan.work_cap / 10
+        if warmup.is_doubtful(run) and run.care == 1 and affordable:
+            counters = {name: getattr(run, name) for name in ("turn", "step", "work")}
+            return dataclasses.replace(warmup.begin(chains, rng), care=4, **counters)
+        scout(chains, run, rng)
+        run.phase = "settle"
+    elif run.phase == "settle":
+        warmup.settle(chains, run, rng)
+        _start_sampling(chains, run)
+    elif run.kept < run.next_check:
+        _sample(chains, run)
+    else:
+        _decide(chains, run, review(draws_of(run)))
+    return run
+
+
+def _start_sampling(chains: Chains, run: Run) -> None:
+    run.phase, run.kept, run.blocks = "sample", 0, []
+    run.warmup_solves = chains.target.solves
+    run.next_check = chains.plan.draws or 2 * RECORDS
+    run.tally = Tally(*[0.0] * len(Tally._fields))
+    # Dropped, so that a checkpoint while sampling costs little more than its new draws.
+    run.history, run.history_terms = run.x[:0], Terms(np.zeros(0), np.zeros(0))
+    if not chains.plan.draws:
+        left = max(chains.plan.work_cap - run.work, chains.plan.work_cap / 10)
+        run.thin = int(np.clip(left / (4 * RECORDS * chains.step_cost(run)), 1, run.thin))
+
+
+def _sample(chains: Chains, run: Run) -> None:
+    records = min(RECORDS, run.next_check - run.kept)
+    path, tally = chains.move(run, records, run.thin)
+    log_density = np.add(*path.terms)[..., None]
+    run.blocks.append(np.concatenate([x[: chains.plan.chains, 1:] for x in (path.values, log_density)], -1))
+    run.kept += records
+    run.tally = Tally(*map(sum, zip(run.tally, tuning.summed(tally), strict=True)))
+
+
+def draws_of(run: Run) -> np.ndarray:
+    """Of shape (chains, draws, parameters + 1); the last is the log density."""
+    run.blocks = run.blocks if len(run.blocks) == 1 else [np.concatenate(run.blocks, 1)]
+    return run.blocks[0]
+
+
+def _decide(chains: Chains, run: Run, review: Review) -> None:
+    """Stop, draw more, or tune again and start the draws afresh."""
+    plan, draw_cost = chains.plan, run.thin * chains.step_cost(run)
+    affordable = (plan.work_cap - run.work) / draw_cost
+    may_restart = run.restarts < MOST_RESTARTS and affordable > 4 * RECORDS
+    limit = min(most_draws(plan.chains), run.kept + affordable)
+    if plan.draws or (review.drifts and may_restart):
+        wanted = 0.0
+    elif review.passes:  # plain R-hat is a courtesy, paid only where it is cheap
+        wanted = run.kept * review.more_for_plain
+        wanted = wanted if wanted <= min(limit, run.kept + CHEAP_WORK / draw_cost) else 0.0
+    else:
+        wanted = min(run.kept * np.clip(review.more, 1.5, 4), limit)
+    if wanted > run.kept + (0 if review.passes else RECORDS / 2):
+        run.next_check = RECORDS * int(np.ceil(wanted / RECORDS))
+        return
+    better = chains.target.refine(run.setting, run.x, chains.evaluate, only_finer=True)
+    curable = review.drifts or not (review.passes or plan.draws)
+    if may_restart and (better or curable):
+        run.setting, run.restarts, run.phase = better or run.setting, run.restarts + 1, "settle"
+        run.kept, run.blocks = 0, []
+        tuning.adapt(chains, run, run.thin)
+    else:
+        run.phase = "done"
+
+
+def evidence(run: Run) -> tuple[float, float]:
+    """The log evidence and its standard error.
+
+    The macro proposals of the frozen run are an unbiased importance sample. Where their weights
+    are even enough, that is far more precise than tempering, which is the estimate otherwise.
+    """
+    tally = run.tally
+    size = tally.weight**2 / tally.weight_squared if tally.weight_squared else 0.0
+    if size < 300:
+        return log_mean_exp(run.group_evidence), warmup.evidence_error(run)
+    error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
+    return float(evidence_guess(run) + np.log(tally.weight / tally.macro_tries)), float(error)

@@ -1,0 +1,61 @@
+"""A run's plan and its whole state. The state is plain data, so a checkpoint can hold it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jmmc._ensemble.block import Tally
+from jmmc._ensemble.mixture import Mixture
+from jmmc._ensemble.target import Setting, Terms
+
+# In the units of `jmmc._jax.tracing.cost`; one core does a few billion a second.
+WORK_CAP = 1e12
+CHEAP_WORK = 3e10
+
+
+@dataclass(frozen=True)
+class Plan:
+    seed: int
+    chains: int
+    population: int  # warm-up needs many chains, even if few are asked for
+    draws: int | None
+    proposal: str
+    work_cap: float
+
+
+@dataclass
+class Run:
+    x: np.ndarray
+    terms: Terms
+    setting: Setting
+    group_evidence: np.ndarray
+    family: np.ndarray  # each chain's ancestor when the chains were last independent
+    history: np.ndarray  # recent positions, from which the mixture is fitted
+    history_terms: Terms
+    mixture: Mixture
+    spread: np.ndarray
+    phase: str = "temper"  # then "scout", "settle", "sample" and "done"
+    beta: float = 0.0
+    scale: float = 1.0
+    zeta: float = 0.5
+    thin: int = 1
+    micro: str = "gaussian"
+    capacity: int = 8
+    effective: float = 1.0  # how many independent points the history is worth
+    care: int = 1  # raised when a warm-up is done again
+    is_update: bool = False
+    tried_gradient: bool = False
+    fewest_families: float = np.inf
+    stage: int = 0
+    turn: int = 0  # counts units of work, and seeds the host's generator
+    step: int = 0
+    work: float = 0.0
+    solves: int = 0
+    warmup_solves: int = 0
+    restarts: int = 0
+    kept: int = 0
+    next_check: int = 0
+    tally: Tally = field(default_factory=lambda: Tally(*[0.0] * len(Tally._fields)))
+    # The draws so far, in blocks: parameters, then the log density. A checkpoint stores them apart.
+    blocks: list[Any] = field(default_factory=list)

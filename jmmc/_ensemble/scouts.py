@@ -1,0 +1,84 @@
+"""Look for modes that tempering lost.
+
+A narrow mode can hold most of the posterior and yet almost none of any tempered version of it.
+So fresh prior draws climb the posterior itself. One that reaches more density than the mixture
+accounts for has found something, and the mixture is extended to cover it. Macro moves then
+give it its proper weight.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jmmc._ensemble import tuning
+from jmmc._ensemble.chains import Chains, evidence_guess
+from jmmc._ensemble.mixture import Mixture, fit_mixture, plain_mixture, robust_sd
+from jmmc._ensemble.run import Run
+from jmmc._ensemble.weights import normalised, resample
+
+_ROUNDS = 12
+_SURPRISE = 4.0  # in log density, above what the mixture explains
+
+
+def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
+    n = len(run.x)
+    if _ROUNDS * tuning.ROUND * chains.step_cost(run) > chains.plan.work_cap / 8:
+        return
+    tuning.refit(run, rng)
+    x = chains.target.draw_prior(rng, n)
+    x = np.where(np.isfinite(x), x, run.x)
+    scouts = dataclasses.replace(run, x=x, mixture=plain_mixture(x), zeta=1.0)
+    scale = np.full(n, 0.3 * tuning.first_scale(run.micro, x.shape[1]))
+    level = np.median(run.terms.at(1.0) - run.mixture.log_density(run.x))
+    level = max(level, evidence_guess(run) - _SURPRISE)
+    covered = np.quantile(run.mixture.log_density(run.x), 0.01)
+    for done in range(1, _ROUNDS + 1):
+        scale = _climb(chains, scouts, scale)
+        height, known = scouts.terms.at(1.0), run.mixture.log_density(scouts.x)
+        if done % 3 == 0 and done < _ROUNDS:
+            # Those who have come home, and the lower half of the rest, join the better ones.
+            order = np.argsort(np.where(known > covered, np.inf, -height), kind="stable")
+            picks = order[np.arange(n) % (n // 2)]
+            scouts.x, scale = scouts.x[picks], scale[picks]
+    surprise = height - known - level
+    # A find matters if its density, over the volume of its steps, is not negligible.
+    volume = x.shape[1] * np.log(3 * scale * x.shape[1] ** 0.5) + np.log(robust_sd(x)).sum()
+    finds = np.flatnonzero((surprise > _SURPRISE) & (height + volume > level - 12))
+    if len(finds):
+        picks = finds[resample(rng, normalised(np.minimum(surprise[finds], 30) / 10), n)]
+        scouts.x = scouts.x[picks]
+        _survey(chains, scouts, scale[picks], rng)
+    run.step, run.work = scouts.step, scouts.work
+    if len(finds):
+        _absorb(chains, run, scouts, rng)
+
+
+def _climb(chains: Chains, scouts: Run, scale: np.ndarray) -> np.ndarray:
+    """A round of local steps, after which each scout resizes its own."""
+    scouts.scale = scale  # type: ignore[assignment]
+    path, tally = chains.move(scouts, tuning.ROUND, 1)
+    tuning.remember(scouts, path, 0.5)
+    return scale * np.exp(3 * (tally.micro_accepted / tuning.ROUND - 0.35))
+
+
+def _survey(chains: Chains, scouts: Run, scale: np.ndarray, rng: np.random.Generator) -> None:
+    """Learn the shape of what was found."""
+    for _ in range(4):
+        scale = _climb(chains, scouts, scale)
+    scouts.scale = tuning.first_scale(scouts.micro, scouts.x.shape[1])
+    for _ in range(3):
+        tuning.refit(scouts, rng)
+        scouts.zeta = 1.0
+        tuning.adapt(chains, scouts, 1)
+
+
+def _absorb(chains: Chains, run: Run, scouts: Run, rng: np.random.Generator) -> None:
+    def fitted(points: np.ndarray) -> Mixture:
+        return fit_mixture(rng.permutation(points)[:3000], len(run.x), run.capacity // 2)
+
+    both = Mixture(*map(np.concatenate, zip(fitted(run.history), fitted(scouts.history), strict=True)))
+    half = np.log(0.5)
+    run.mixture = both._replace(log_weight=both.log_weight + half, log_height=both.log_height + half)
+    for _ in range(3):
+        run.zeta = 0.2
+        tuning.adapt(chains, run, 2)

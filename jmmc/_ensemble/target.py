@@ -1,0 +1,93 @@
+"""What the ensemble needs to know of the distribution that it samples."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+
+class Terms(NamedTuple):
+    """At inverse temperature β the log density is `base` + β · `likelihood`."""
+
+    base: Any
+    likelihood: Any  # NaN after a failed solve
+
+    def at(self, beta: float) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            value = self.base + beta * self.likelihood
+        return np.where(np.isfinite(value), value, -np.inf)
+
+
+class Setting(NamedTuple):
+    """How accurately the target is evaluated. Only `kind` needs its own compiled program."""
+
+    kind: str = "exact"
+    dt: float = 0.0
+    rtol: float = 0.0
+    max_steps: float = 0.0
+    cost: float = 0.0  # of one evaluation, in the units of `jmmc._jax.tracing.cost`
+
+
+# An unconstrained vector and the data → the terms, and the parameters as one vector.
+Function = Callable[[Array, Any], tuple[Terms, Array]]
+Evaluate = Callable[[Setting, np.ndarray], Terms]
+
+
+class Target:
+    """A target that is evaluated exactly. One that solves an ODE overrides the accuracy too."""
+
+    size: int
+    shapes: dict[str, tuple[int, ...]]
+    n_values: int  # may exceed `size`: a simplex has one more entry than it has freedom
+    programs: dict[Any, Any]
+    cost: float  # of one evaluation at its cheapest, known before anything runs
+    bytes_per_chain: float = 0
+    gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient
+    single_precision = False
+    is_update = False  # then β = 0 is an earlier posterior, not the prior
+    log_base_evidence = 0.0
+    solves = 0
+    side_work = 0.0  # spent on checks, and not yet added to the run's
+
+    def function(self, kind: str, differentiable: bool) -> Function:
+        raise NotImplementedError
+
+    def arguments(self, setting: Setting) -> Any:
+        return ()
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Points from the distribution at β = 0."""
+        raise NotImplementedError
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.draw(rng, n)
+
+    def raise_pending(self) -> None:
+        """Raise what went wrong on the host while a compiled block ran."""
+
+    def first(self, x: np.ndarray, evaluate: Evaluate) -> tuple[Setting, Terms]:
+        """Evaluate points of which nothing is known yet."""
+        setting = Setting(cost=self.cost)
+        return setting, evaluate(setting, x)
+
+    def choose(
+        self,
+        setting: Setting,
+        x: np.ndarray,
+        terms: Terms,
+        betas: tuple[float, float],
+        evaluate: Evaluate,
+    ) -> tuple[Setting, Terms]:
+        """The cheapest setting that is accurate at `betas[1]`, for `x` drawn at `betas[0]`."""
+        return setting, terms
+
+    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate, only_finer: bool = False) -> Setting | None:
+        """A setting that suits the posterior draws `x` better than this one, if there is one."""
+        return None
+
+    def why_impossible(self, terms: Terms) -> str:
+        return (
+            f"The log likelihood is NaN or infinite at all {len(terms.base):,} points drawn to "
+            "start from. Check it at one point by hand, or move the priors to where it is finite."
+        )

@@ -1,0 +1,126 @@
+"""Adaptation: fit the mixture, set the step and ζ, and move until the chains forget their start."""
+
+from typing import Any
+
+import numpy as np
+
+from jmmc._ensemble.block import Path, Tally
+from jmmc._ensemble.chains import Chains
+from jmmc._ensemble.mixture import fit_mixture, robust_sd
+from jmmc._ensemble.run import Run
+from jmmc._ensemble.target import Terms
+from jmmc._ensemble.weights import effective_size, resample
+
+ROUND = 8  # records between two adaptations
+FORGOTTEN = 0.3  # the correlation with their start below which chains count as independent
+_ACCEPTANCE = {"gaussian": 0.35, "gradient": 0.62}  # the random short steps raise the usual aims
+
+
+def first_scale(micro: str, dimension: int) -> float:
+    return float(2.2 / dimension**0.5 if micro == "gaussian" else 1.2 / dimension ** (1 / 6))
+
+
+def summed(tally: Tally) -> Tally:
+    return Tally(*(float(count.sum()) for count in tally))
+
+
+def refit(
+    run: Run, rng: np.random.Generator, weights: np.ndarray | None = None, fine: bool = False
+) -> None:
+    points, effective = run.history, run.effective
+    weights = np.full(len(points), 1 / len(points)) if weights is None else weights
+    effective *= effective_size(weights) / len(points)
+    n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
+    points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
+    run.mixture = fit_mixture(points, min(effective, len(points)), run.capacity, 6 if fine else 2)
+    run.spread = robust_sd(points[:1000])
+
+
+def remember(run: Run, path: Path, memory: float) -> None:
+    """Keep a block's later positions. `memory` is its first and last positions' correlation."""
+    first = 1 if memory < 0.05 or run.beta == 1 else 3
+    run.history = path.x[:, first:].reshape(-1, path.x.shape[-1])
+    run.history_terms = Terms(*(term[:, first:].ravel() for term in path.terms))
+    # The correlation belongs to the slowest direction, so most others are better off than this.
+    run.effective = len(run.x) * float(np.clip(-np.log(max(memory, 0.05)), 0.5, 3))
+
+
+def correlation(start: np.ndarray, end: np.ndarray) -> float:
+    """The largest rank correlation, over the columns, less what chance alone gives."""
+    ranks = [np.argsort(np.argsort(x, 0), 0) - (len(x) - 1) / 2 for x in (start, end)]
+    varies = (start != start[0]).any(0)
+    each = (ranks[0] * ranks[1]).sum(0) / (ranks[0] ** 2).sum(0)
+    chance = np.sqrt(2 * np.log(start.shape[1]) / len(start))
+    largest = each[varies].max() if varies.any() else 1.0
+    return float(np.clip(largest - chance * (1 - largest), 0.01, 0.999))
+
+
+def snapshot(run: Run) -> np.ndarray:
+    return np.column_stack([run.x, run.terms.likelihood])
+
+
+def adapt(chains: Chains, run: Run, thin: int) -> tuple[Tally, float]:
+    """One round of steps. Returns its tally, and the correlation across it."""
+    start = snapshot(run)
+    path, tally = chains.move(run, ROUND, thin)
+    tally, memory = summed(tally), correlation(start, snapshot(run))
+    remember(run, path, memory)
+    rate = tally.micro_accepted / max(tally.micro_tries, 1)
+    run.scale = float(np.clip(run.scale * np.exp(2 * (rate - _ACCEPTANCE[run.micro])), 1e-6, 4))
+    micro = tally.micro_jump / max(tally.micro_tries, 1)
+    macro = tally.macro_jump / max(tally.macro_tries, 1)
+    run.zeta = float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), 0.1, 0.9))
+    return tally, memory
+
+
+def macro_rate(tally: Tally) -> float:
+    return float(tally.macro_accepted / max(tally.macro_tries, 1))
+
+
+def mix(chains: Chains, run: Run, rng: np.random.Generator, most_steps: float) -> bool:
+    """Move until the chains have forgotten their start, and say whether they have."""
+    start, taken = snapshot(run), 0
+    aim = FORGOTTEN / run.care**0.5
+    while True:
+        thin = int(np.clip(run.thin, 1, max(1, (most_steps - taken) // ROUND)))
+        tally, memory = adapt(chains, run, thin)
+        if taken == 0:  # aim for about two rounds a stage
+            run.thin = int(np.clip(round(thin * np.log(aim) / np.log(memory) / 2), 1, 2 * thin))
+        taken += ROUND * thin
+        if correlation(start, snapshot(run)) < aim:
+            return True
+        if taken + ROUND > most_steps:
+            return False
+        strengthen(chains, run, tally)
+        refit(run, rng)
+
+
+def strengthen(chains: Chains, run: Run, tally: Tally) -> None:
+    """Where the macro move fails, try more components, or a gradient. Each costs a compilation."""
+    d = run.x.shape[1]
+    if macro_rate(tally) < 0.2 and len(run.mixture.df) == run.capacity and run.capacity * d < 200:
+        run.capacity *= 4
+    may_try = chains.plan.proposal in ("auto", "gradient") and not run.tried_gradient
+    # At best a gradient step is worth about d^(2/3) random ones.
+    cost = chains.target.gradient_cost
+    if not may_try or cost is None or macro_rate(tally) > 0.1 or run.thin < 2:
+        return
+    plain, run.micro = chains.step_cost(run), "gradient"
+    price, run.micro = chains.step_cost(run) / plain, "gaussian"
+    if price < d ** (2 / 3):
+        _race(chains, run, (tally.micro_jump + tally.macro_jump) / _tries(tally), price)
+
+
+def _tries(tally: Tally) -> Any:
+    return tally.micro_tries + tally.macro_tries
+
+
+def _race(chains: Chains, run: Run, to_beat: float, price: float) -> None:
+    """Keep the gradient move if it travels further for the same counted work."""
+    before = run.scale, run.zeta
+    run.tried_gradient, run.micro = True, "gradient"
+    run.scale, run.zeta = first_scale("gradient", run.x.shape[1]), 0.9
+    for _ in range(4):
+        tally, _ = adapt(chains, run, 1)
+    if (tally.micro_jump + tally.macro_jump) / _tries(tally) < price * to_beat:
+        run.micro, (run.scale, run.zeta) = "gaussian", before

@@ -1,0 +1,125 @@
+"""From the prior to the posterior by adaptive tempering: reweight, resample, move."""
+
+import numpy as np
+
+from jmmc._ensemble import tuning
+from jmmc._ensemble.chains import Chains, first_capacity
+from jmmc._ensemble.mixture import plain_mixture, robust_sd
+from jmmc._ensemble.run import Run
+from jmmc._ensemble.target import Terms
+from jmmc._ensemble.weights import (
+    GROUPS,
+    effective_size,
+    log_mean_exp,
+    next_beta,
+    normalised,
+    resample_groups,
+)
+from jmmc._errors import InputError
+
+MOST_STAGES = 400
+FEWEST_FAMILIES = 2 * GROUPS
+EVIDENCE_ERROR = 0.6
+_MOST_BATCHES = 32
+
+
+def begin(chains: Chains, rng: np.random.Generator) -> Run:
+    """Draw from the prior, several times over if few draws have a likelihood."""
+    target, n = chains.target, chains.plan.population
+    batches: list[tuple[np.ndarray, Terms]] = []
+    alive = 0
+    while alive < n / 4 and len(batches) < _MOST_BATCHES:
+        x = target.draw(rng, n)
+        setting, terms = target.first(x, chains.evaluate)
+        batches.append((x, terms))
+        alive += int((np.isfinite(terms.at(1.0)) & np.isfinite(x).all(1)).sum())
+    x = np.concatenate([x for x, _ in batches])
+    terms = Terms(*map(np.concatenate, zip(*(terms for _, terms in batches), strict=True)))
+    if not alive:
+        raise InputError(target.why_impossible(terms))
+    log_weights = np.where(np.isfinite(terms.at(1.0)) & np.isfinite(x).all(1), 0.0, -np.inf)
+    picks = resample_groups(rng, log_weights, n)
+    x, terms = x[picks], Terms(*(term[picks] for term in terms))
+    # A group that had no living draw borrowed the others', and takes their estimate with them.
+    evidence = _by_group(log_weights)
+    evidence = np.where(np.isfinite(evidence), evidence, log_mean_exp(log_weights))
+    evidence += log_mean_exp(log_weights) - log_mean_exp(evidence) + target.log_base_evidence
+    d = target.size
+    return Run(
+        *(x, terms, setting, evidence, picks, x, terms, plain_mixture(x), robust_sd(x)),
+        scale=tuning.first_scale("gaussian", d),
+        capacity=first_capacity(d),
+        effective=min(alive, n),
+        is_update=target.is_update,
+    )
+
+
+def _by_group(log_weights: np.ndarray) -> np.ndarray:
+    return np.array([log_mean_exp(log_weights[group::GROUPS]) for group in range(GROUPS)])
+
+
+def stage_steps(chains: Chains, run: Run) -> float:
+    """The most steps that one stage may take. Warm-up leaves half of the cap to sampling."""
+    left = chains.plan.work_cap / 2 - run.work
+    return min(150.0 * run.care, left / 25 / chains.step_cost(run))
+
+
+def temper(chains: Chains, run: Run, rng: np.random.Generator) -> None:
+    """One stage."""
+    share = 0.5 if run.care == 1 else 0.8
+    spent = run.stage >= MOST_STAGES or run.work > chains.plan.work_cap
+    beta = 1.0 if spent else next_beta(run.terms.likelihood, run.beta, share)
+    before = run.terms.at(run.beta)
+    betas = run.beta, beta
+    run.setting, terms = chains.target.choose(run.setting, run.x, run.terms, betas, chains.evaluate)
+    with np.errstate(invalid="ignore"):
+        log_weights = np.where(np.isfinite(before), terms.at(beta) - before, -np.inf)
+    tuning.refit(run, rng, normalised((beta - run.beta) * run.history_terms.likelihood))
+    gains = _by_group(log_weights)
+    run.group_evidence = run.group_evidence + np.maximum(gains, gains.max() - 50)
+    parents = resample_groups(rng, log_weights, len(run.x))
+    run.x, run.terms = run.x[parents], Terms(*(term[parents] for term in terms))
+    run.family, run.beta, run.stage = run.family[parents], beta, run.stage + 1
+    families = effective_size(np.unique(run.family, return_counts=True)[1] / len(parents))
+    if spent:
+        run.fewest_families = 0.0
+    if tuning.mix(chains, run, rng, stage_steps(chains, run)):
+        run.family = np.arange(len(run.x))
+    else:
+        run.fewest_families = min(run.fewest_families, families)
+    if beta == 1:
+        # A small update cannot raise a mode from nothing, so it needs no search.
+        run.phase = "settle" if run.is_update and run.stage <= 2 else "scout"
+
+
+def evidence_error(run: Run) -> float:
+    return float(np.std(run.group_evidence, ddof=1) / GROUPS**0.5)
+
+
+def is_doubtful(run: Run) -> bool:
+    return run.fewest_families < FEWEST_FAMILIES or evidence_error(run) > EVIDENCE_ERROR
+
+
+def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
+    """Tune at the posterior until that stops paying, then freeze."""
+    target, plan, best = chains.target, chains.plan, 0.0
+    run.setting = target.refine(run.setting, run.x, chains.evaluate) or run.setting
+    for _ in range(6):
+        tuning.refit(run, rng, fine=True)
+        thin = int(np.clip(run.thin, 1, max(1, stage_steps(chains, run) // tuning.ROUND)))
+        tally, memory = tuning.adapt(chains, run, thin)
+        rate = tuning.macro_rate(tally)
+        if rate > 0.6 or (best and rate < 1.1 * best):
+            break
+        best = max(best, rate, 1e-9)
+        tuning.strengthen(chains, run, tally)
+    if plan.proposal in ("gaussian", "gradient"):
+        if run.micro != plan.proposal:
+            run.micro, run.scale = plan.proposal, tuning.first_scale(plan.proposal, target.size)
+        for thin in (1, 1, 1, 1, 2):
+            run.zeta = 1.0
+            _, memory = tuning.adapt(chains, run, thin)
+        run.zeta = 1.0
+    # Keep about four draws for each independent one.
+    steps_to_forget = 2 * tuning.ROUND * thin / -np.log(memory)
+    run.thin = 1 if plan.draws else int(np.clip(steps_to_forget / 4, 1, 64)) * 2**run.restarts

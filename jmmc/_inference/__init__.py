@@ -1,0 +1,1 @@
+"""fit, sample and match: the functions that join the parts."""

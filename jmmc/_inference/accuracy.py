@@ -1,0 +1,204 @@
+"""Choose the cheapest way to solve that leaves the distribution being sampled unchanged.
+
+Error is judged where it matters: in the log density, against an error-controlled reference, at
+the chains' current positions. The choice is made again at every stage of the warm-up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jmmc._ensemble.target import Evaluate, Setting, Terms
+from jmmc._model.solving import Options
+
+POSTERIOR_ERROR = 0.01  # mean error of the log density; a mean then moves by about as many sds
+_FIXED_PREMIUM = 3.0  # fixed steps may cost this much more, to spare compiling another program
+_TOLERANCES = {"adaptive": (1e-4, 1e-6, 1e-8, 1e-10), "stiff": (1e-3, 1e-4, 1e-6, 1e-8)}
+
+
+class Trial(NamedTuple):
+    setting: Setting
+    terms: Terms
+    error: float  # at most 1 if it is accurate enough
+
+
+class Reference(NamedTuple):
+    terms: Terms
+    steps: np.ndarray  # of the explicit solver; inf where it ran out
+    known: np.ndarray  # False where every solver ran out of steps
+
+
+Measure = Callable[[Terms], float]
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """`solve` evaluates an error-controlled setting, and also returns the steps it took."""
+
+    options: Options
+    spans: np.ndarray  # (experiments, intervals)
+    step_costs: dict[str, float]
+    row_cost: float
+    solve: Callable[[Setting, np.ndarray], tuple[Terms, np.ndarray]]
+    finest: float = 0.0  # the smallest tolerance that the precision allows
+
+    @property
+    def budget(self) -> float:
+        return 4000.0 + 10 * self.spans.shape[1]
+
+    def priced(self, kind: str, rtol: float, steps: float) -> Setting:
+        cost = self.row_cost + len(self.spans) * steps * self.step_costs[kind]
+        return Setting(kind, 0.0, rtol, min(3 * steps + 100, 50 * self.budget), cost)
+
+    def fixed(self, dt: float) -> Setting:
+        steps = np.ceil(self.spans / dt * (1 - 1e-9)).sum()
+        return Setting("fixed", dt, cost=self.row_cost + float(steps) * self.step_costs["fixed"])
+
+    def reference(self, x: np.ndarray, rtol: float) -> Reference:
+        budget = self.budget
+        terms, steps = self.solve(Setting("adaptive", 0.0, rtol, budget), x)
+        terms, stuck = Terms(*map(np.array, terms)), steps >= budget
+        steps = np.where(stuck, np.inf, steps)
+        attempts = [(Setting("stiff", 0.0, 10 * rtol, budget), 0.002)]
+        attempts.append((Setting("adaptive", 0.0, rtol, 50 * budget), 0.1))
+        for setting, share in attempts:
+            if stuck.mean() > share:
+                rows = np.flatnonzero(stuck)
+                again, taken = self.solve(setting, x[rows])
+                terms.base[rows], terms.likelihood[rows] = again
+                stuck[rows] = taken >= setting.max_steps
+                if setting.kind == "adaptive":
+                    steps[rows] = taken
+        return Reference(terms, steps, ~stuck)
+
+    def cheapest(
+        self,
+        current: Trial | None,
+        x: np.ndarray,
+        reference: Reference,
+        relevant: np.ndarray,
+        measure: Measure,
+        evaluate: Evaluate,
+        rungs: int,
+    ) -> Trial:
+        """Tries the first `rungs` tolerances. If none is enough, the cheapest of the best."""
+
+        def tried(setting: Setting) -> Trial:
+            if current and current.setting == setting:
+                return current
+            terms = evaluate(setting, x)
+            return Trial(setting, terms, measure(terms))
+
+        if self.options.dt:
+            return tried(self.fixed(self.options.dt))
+        relevant = relevant if relevant.any() else ~relevant
+        steps = float(min(reference.steps[relevant].max(), 50 * self.budget))
+        guess = self.priced("adaptive", 0.0, max(0.4 * steps, self.spans.shape[1])).cost
+        may_fix = self.options == Options()
+        trials: list[Trial] = []
+        # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
+        is_hard = steps > 500 + 2 * self.spans.shape[1]
+        if is_hard:
+            trials = self._controlled(x, steps, relevant, measure, rungs, True)
+            guess = _best(trials).setting.cost / _FIXED_PREMIUM
+        if may_fix and np.isfinite(reference.steps[relevant]).all():
+            fixed = self._coarsest_fixed(current, _FIXED_PREMIUM * guess, tried)
+            if fixed and fixed.error <= 1:
+                return fixed
+            trials += [fixed] if fixed else []
+        if not is_hard:
+            trials += self._controlled(x, steps, relevant, measure, rungs, False)
+        return _best(trials)
+
+    def _controlled(
+        self,
+        x: np.ndarray,
+        steps: float,
+        relevant: np.ndarray,
+        measure: Measure,
+        rungs: int,
+        is_hard: bool,
+    ) -> list[Trial]:
+        def climb(kind: str, budget: float) -> list[Trial]:
+            trials: list[Trial] = []
+            tolerances = [max(rtol, self.finest) for rtol in _TOLERANCES[kind][:rungs]]
+            for rtol in [self.options.rtol] if self.options.rtol else tolerances:
+                terms, taken = self.solve(self.priced(kind, rtol, 0)._replace(max_steps=budget), x)
+                most = float(taken[relevant].max())
+                trials.append(Trial(self.priced(kind, rtol, most), terms, measure(terms)))
+                counts[kind] = counts.get(kind, most)
+                if trials[-1].error <= 1 or most >= budget:
+                    break
+            return trials
+
+        counts: dict[str, float] = {}
+        ran_out = steps >= 50 * self.budget
+        may_switch = is_hard and self.options.solver is None
+        trials = [] if ran_out and may_switch else climb("adaptive", 2 * steps + self.budget)
+        # Stiff: stability sets the step, so a far looser tolerance saves few of them.
+        if may_switch and (ran_out or counts["adaptive"] > 0.5 * steps):
+            trials += climb("stiff", self.budget)
+        return trials
+
+    def _coarsest_fixed(
+        self, current: Trial | None, most_cost: float, tried: Callable[[Setting], Trial]
+    ) -> Trial | None:
+        positive = self.spans[self.spans > 0]
+        gap, widest = (np.median(positive), positive.max()) if len(positive) else (1.0, 1.0)
+        # Whole numbers of steps in the usual interval, so that evenly spaced data waste none.
+        counts = sorted({m * 2.0**j for j in range(-12, 14) for m in ((1, 3) if j >= 0 else (1,))})
+        rungs = [self.fixed(float(gap / m)) for m in counts if gap / m < 2 * widest]
+        rungs = [setting for setting in rungs if setting.cost <= most_cost]
+        if not rungs:
+            return None
+        i = rungs.index(current.setting) if current and current.setting in rungs else len(rungs) - 1
+        trial = tried(rungs[i])
+        if trial.error > 1:
+            while trial.error > 1 and i + 1 < len(rungs):
+                i += 1
+                trial = tried(rungs[i])
+            return trial
+        # Errors grow as a high power of the step, so only a wide margin is worth a try.
+        while i > 0 and trial.error < 0.3 and (coarser := tried(rungs[i - 1])).error <= 1:
+            i, trial = i - 1, coarser
+        return trial
+
+
+def _best(trials: list[Trial]) -> Trial:
+    least = min(trial.error for trial in trials)
+    allowed = 1 if least <= 1 else 2 * least
+    return min((t for t in trials if t.error <= allowed), key=lambda trial: trial.setting.cost)
+
+
+def tempering_measure(
+    reference: Reference, before: np.ndarray, beta: float
+) -> tuple[Measure, np.ndarray]:
+    """Compare the weights of the next stage. Also returns the chains that have any to speak of.
+
+    No single chain may be far off either: it could be the only one in the right mode.
+    """
+    usable = reference.known & np.isfinite(before)
+
+    def log_weights(terms: Terms) -> np.ndarray:
+        return np.where(usable, terms.at(beta) - np.where(usable, before, 0), -np.inf)
+
+    top = np.nan_to_num(log_weights(reference.terms).max())
+    exact = np.exp(log_weights(reference.terms) - top)
+    mean = exact.mean() + 1e-300
+
+    def measure(terms: Terms) -> float:
+        gaps = np.abs(np.exp(np.minimum(log_weights(terms) - top, 50)) - exact)
+        return float(max(gaps.mean() / mean / 0.03, (gaps / np.maximum(exact, mean)).max() / 0.5))
+
+    return measure, exact > 0.1 * mean
+
+
+def posterior_error(reference: Reference, terms: Terms) -> float:
+    """The mean error of the log density, with each point's capped at 1."""
+    exact, found = reference.terms.at(1.0), terms.at(1.0)
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(exact == found, 0, np.minimum(np.abs(exact - found), 1))
+    # What the reference could not solve is unchecked, and counts as wrong.
+    return float(np.where(reference.known, gaps, np.isfinite(found)).mean())

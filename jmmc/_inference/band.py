@@ -1,0 +1,60 @@
+"""The predictive band that a result draws over its data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmmc._ensemble.devices import batch_size
+from jmmc._ensemble.target import Setting
+from jmmc._inference.ode_target import Data, OdeTarget
+from jmmc._jax.compiler import in_batches, kept, tuned_jit
+from jmmc._model.likelihood import each_experiment
+from jmmc._model.rows import Rows
+from jmmc._results.record import Arrays
+
+_TIMES = 160
+_MOST_EXPERIMENTS = 12
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+def predictive_band(target: OdeTarget, setting: Setting, x: np.ndarray, columns: list[str]) -> Arrays:
+    likelihood, data = target.likelihood, target.arguments(setting)
+    rows = data.rows
+    # A count depends on the intervals, and the filter on the data, so those keep the data's times.
+    if data.diffusion is None and not likelihood.dynamics.accumulators:
+        times = np.linspace(0, rows.times[:, -1], _TIMES, axis=1)
+        values = {name: np.repeat(v[:, :1], _TIMES, 1) for name, v in rows.values.items()}
+        rows = rows._replace(times=times, values=values, present={k: times < 0 for k in values})
+    control = data.control._replace(max_steps=data.control.max_steps + 2 * _TIMES)
+    data = data._replace(rows=rows, control=control, old=None)
+    shown = (slice(_MOST_EXPERIMENTS), slice(None, None, max(1, rows.times.shape[1] // 1000)))
+
+    def simulate(own: Any, data: Data) -> Any:
+        u, seed = own
+        p, _, scores = likelihood.scores(setting.kind, False, u, data)
+        keys = jax.random.split(jax.random.key(seed), data.rows.times.shape)
+
+        def measure(p: Any, rows: Rows) -> Any:
+            row = jax.vmap(likelihood.dynamics.measure, (0, 0, 0, None))
+            keys, states = rows.values
+            return row(keys, rows.origin + rows.times, states, p)
+
+        carrier = data.rows._replace(values=(keys, scores.states))
+        made = each_experiment(measure, p, likelihood.space.local, carrier)
+        return jnp.stack([made[name][shown].astype(float) for name in columns], 1)
+
+    batch = batch_size(target.bytes_per_chain + 8.0 * _TIMES * rows.origin.size * target.states)
+
+    def program(own: Any, data: Data) -> Any:
+        return in_batches(lambda one: simulate(one, data), batch)(own)
+
+    own = x[np.arange(1024) % len(x)], np.arange(1024)
+    with jax.enable_x64(True):
+        key = "band", setting.kind, batch, shown[1].step
+        made = np.asarray(kept(target.programs, key, lambda: tuned_jit(program))(own, data))
+    solved = np.isfinite(made).all((1, 2, 3))
+    quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
+    times = (rows.origin[:, None] + rows.times)[shown]
+    return {"time": times, "quantiles": np.moveaxis(quantiles, 0, 2)}

@@ -1,0 +1,91 @@
+"""The checks that only a fit of an ODE has: the solver, failed solves, chaos and residuals."""
+
+import numpy as np
+
+from jmmc._ensemble.target import Evaluate, Setting
+from jmmc._inference import accuracy
+from jmmc._inference.ode_target import OdeTarget
+from jmmc._results.verdict import residual_notes
+
+CHAOTIC = 1e5  # the growth of a small relative change in the parameters
+_NUDGE = 1e-7
+
+
+def probe(target: OdeTarget, stiff: bool = False) -> Setting:
+    return Setting("stiff" if stiff else "adaptive", 0.0, 1e-7, target.ladder.budget)
+
+
+def amplification(target: OdeTarget, x: np.ndarray, stiff: bool = False) -> np.ndarray:
+    """How much a tiny change in the parameters grows, relative to each state's size."""
+    signs = np.random.default_rng(0).choice([-1, 1], x.shape)
+    nudged = x + _NUDGE * signs * np.minimum(np.abs(x), 1)
+    first, second = (target.inspect(probe(target, stiff), u).sketch for u in (x, nudged))
+    with np.errstate(all="ignore"):
+        size = np.abs(first).max(1, keepdims=True)
+        size = np.maximum(size, 1e-6 * size.max(2, keepdims=True))
+        return np.nan_to_num(np.abs(second - first) / size).max((1, 2)) / _NUDGE
+
+
+def misfit_notes(target: OdeTarget, setting: Setting, x: np.ndarray) -> list[str]:
+    found = target.inspect(probe(target, setting.kind == "stiff"), x)
+    solved = np.isfinite(found.terms.likelihood)
+    notes = []
+    for i, (name, present) in enumerate(sorted(target.data.rows.present.items())):
+        if solved.any() and present.any():
+            squared, lagged = found.squared[solved, i], found.lagged[solved, i]
+            # A low quantile, since a draw's own distance from the best fit adds to both.
+            correlation = np.quantile(lagged / (squared + 1e-300), 0.25)
+            count = int(present.sum())
+            notes += residual_notes(name, count, np.median(squared) / count, correlation)
+    return notes
+
+
+def chaos_warnings(posterior: np.ndarray, prior: np.ndarray, misfit: bool) -> list[str]:
+    """Chaos may also show as a bad fit at tame parameters, where the sampler took refuge."""
+    if (posterior > CHAOTIC).mean() > 0.1:
+        sign = f"a small change in the fitted parameters grows over {CHAOTIC:,.0f}-fold"
+    elif misfit and (prior > CHAOTIC / 100).mean() > 0.1:
+        sign = "the residuals contradict the fit, and much of the prior is extremely sensitive"
+    else:
+        return []
+    return [
+        f"The system looks chaotic over the span of the data: {sign}. One solve from t0 cannot "
+        'follow such data. Use likelihood="filter" (--likelihood filter).'
+    ]
+
+
+def solver_warnings(
+    target: OdeTarget, setting: Setting, x: np.ndarray, evaluate: Evaluate
+) -> tuple[list[str], float]:
+    """Warnings, and the mean error of the log density at the draws."""
+    _, reference, terms = target.audit(setting, x, evaluate)
+    error, options, warnings = accuracy.posterior_error(reference, terms), target.ladder.options, []
+    if error > 4 * accuracy.POSTERIOR_ERROR:
+        if options.dt:
+            remedy = f"Use a smaller step than dt={options.dt:g}, or leave dt unset."
+        elif options.rtol or options.atol or options.solver:
+            remedy = "Tighten rtol and atol, or leave them and the solver unset."
+        elif target.single_precision:
+            remedy = 'Use precision="float64".'
+        else:
+            remedy = "List jumps of rhs in breakpoints=, or rescale the states to similar sizes."
+        warnings.append(
+            f"The solver's error matters: at the draws it changes the log likelihood by "
+            f"{error:.2g}{' or more' * (error > 0.3)} on average. {remedy}"
+        )
+    failed = np.isnan(reference.terms.likelihood).mean()
+    if failed > 0.01:
+        warnings.append(
+            f"Solves fail right beside {failed:.0%} of the draws, so failures, not the data, cut "
+            "the posterior off. Keep rhs and observe defined there (guard roots and logarithms), "
+            "or exclude that region in the priors."
+        )
+    return warnings, error
+
+
+def described(target: OdeTarget, setting: Setting) -> str:
+    solver = target.ladder.options.solver
+    name = "Tsit5" if solver is None else type(solver).__name__
+    if setting.kind == "fixed":
+        return f"{name}, fixed steps of at most {setting.dt:.4g}"
+    return f"{'implicit (stiff)' if setting.kind == 'stiff' else name}, rtol {setting.rtol:g}"

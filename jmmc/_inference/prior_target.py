@@ -1,0 +1,62 @@
+"""A target whose tempering starts from named priors."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import distributions as dist
+
+from jmmc._ensemble.target import Target
+from jmmc._jax.compiler import kept, tuned_jit
+from jmmc._model.priors import Space, joined
+from jmmc._results.verdict import Range
+
+BATCH = 256  # side computations always run on this many points, so each is compiled once
+
+
+def in_host_batches(function: Callable[[np.ndarray], Any], x: np.ndarray, size: int = BATCH) -> Any:
+    padded = np.minimum(np.arange(-(-len(x) // size) * size), len(x) - 1).reshape(-1, size)
+    parts = [function(x[rows]) for rows in padded]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *parts)
+
+
+class PriorTarget(Target):
+    def __init__(self, space: Space, programs: dict[Any, Any]) -> None:
+        self.space, self.programs, self.size = space, programs, space.size
+        self.shapes = space.shapes
+        self.n_values = sum(map(math.prod, space.shapes.values()))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.draw_prior(rng, n)
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.prior_draws(rng, n)[0]
+
+    def prior_draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Unconstrained vectors, and the parameters that they stand for."""
+        space = self.space
+
+        def one(seed: Any, uniform: Any) -> Any:
+            u = space.draw(jax.random.key(seed), uniform)
+            return u, joined(space.constrain(u)[0])
+
+        program = kept(self.programs, "draw", lambda: tuned_jit(jax.vmap(one)))
+        seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
+        return in_host_batches(lambda rows: program(seeds[rows], uniforms[rows]), np.arange(n))
+
+    def ranges(self) -> list[Range]:
+        found = []
+        for name, shape in self.shapes.items():
+            prior = self.space.priors[name]
+            prior = getattr(prior, "prior", prior)
+            support = getattr(prior, "support", None)
+            support = getattr(support, "base_constraint", support)
+            low, high = (
+                np.broadcast_to(getattr(support, side, default), shape).ravel()
+                for side, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+            )
+            logarithmic = isinstance(prior, dist.LogUniform)
+            found += [Range(float(a), float(b), logarithmic) for a, b in zip(low, high, strict=True)]
+        return found

@@ -1,0 +1,107 @@
+"""`start=`: continue from an earlier result once rows have been added."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmmc._data.table import Table
+from jmmc._errors import InputError
+from jmmc._inference.ode_target import OdeTarget
+from jmmc._inference.prior_target import BATCH, PriorTarget, in_host_batches
+from jmmc._jax.compiler import kept, tuned_jit
+from jmmc._model.priors import split
+from jmmc._model.rows import padded
+from jmmc._results.record import Record
+from jmmc._results.result import Result, load
+
+AFRESH = "Leave start out to begin afresh."
+
+
+def earlier_record(start: Any, method: str) -> Record | None:
+    if start is None:
+        return None
+    result = load(start) if isinstance(start, str | os.PathLike) else start
+    if not isinstance(result, Result):
+        raise InputError(f"start is a {type(start).__name__}; give a Result, or its file's path.")
+    if result.info["method"] != method:
+        raise InputError(f"start is a result of {result.info['method']}, not of {method}. {AFRESH}")
+    return result._record
+
+
+def inherited_warnings(earlier: Record | None) -> list[str]:
+    if earlier is None or not earlier.warnings:
+        return []
+    return [f"The result given as start was not ok, and this one rests on it. {AFRESH}"]
+
+
+def check_same_problem(earlier: Record, shapes: dict[str, Any], likelihood: str | None) -> None:
+    if earlier.info.get("likelihood") != likelihood:
+        then = earlier.info.get("likelihood")
+        raise InputError(f"start used likelihood={then!r}, and this is {likelihood!r}. {AFRESH}")
+    before = {name: value.shape[2:] for name, value in earlier.draws.items()}
+    if before != shapes:
+        raise InputError(f"The parameters changed: start has {before}, the model {shapes}. {AFRESH}")
+
+
+def old_rows(earlier: Record, table: Table) -> np.ndarray:
+    """Which of the table's rows the earlier result has seen. All of those must still be there."""
+    inputs = {f"input {name}": v[table.experiment] for name, v in table.inputs.items()}
+    now = {"time": table.times, **inputs}, table.values
+    then = {k: v for k, v in earlier.constants.items() if k != "experiment"}, earlier.observed
+    if [sorted(part) for part in now] != [sorted(part) for part in then]:
+        raise InputError(
+            f"The columns changed: start has {[*then[1]]}, and the model {[*now[1]]}. {AFRESH}"
+        )
+
+    def keyed(parts: Any, labels: np.ndarray) -> pd.MultiIndex:
+        # Rounded to eleven digits, which survive a trip through a spreadsheet.
+        pairs = [np.frexp(np.nan_to_num(part[k], nan=1e308)) for part in parts for k in sorted(part)]
+        columns = [np.ldexp(np.round(m * 2**36), e - 36) for m, e in pairs]
+        frame = pd.DataFrame(dict(enumerate([labels.astype(str), *columns])))
+        return pd.MultiIndex.from_frame(frame.assign(copy=frame.groupby(list(frame)).cumcount()))
+
+    new = keyed(now, table.labels[table.experiment])
+    old = keyed(then, np.array(earlier.labels)[earlier.constants["experiment"]])
+    if (lost := np.flatnonzero(~old.isin(new))).size:
+        values = {name: float(column[lost[0]]) for name, column in earlier.observed.items()}
+        raise InputError(
+            f"{table.source}: {len(lost)} old row(s) changed or went missing since start, such as "
+            f"{values} at time {earlier.constants['time'][lost[0]]:g}. Only add rows. {AFRESH}"
+        )
+    return new.isin(old)
+
+
+def earlier_points(earlier: Record, target: PriorTarget, most: int) -> np.ndarray:
+    """Draws spread over the earlier chains, unconstrained, in the order of `_spread`."""
+    space = target.space
+    values = np.concatenate([_spread(earlier.draws[name], most) for name in space.shapes], 1)
+
+    def unconstrain(vector: Any) -> Any:
+        return space.unconstrain(split(vector, space.shapes))
+
+    program = kept(target.programs, "unconstrain", lambda: tuned_jit(jax.vmap(unconstrain)))
+    return in_host_batches(program, values)
+
+
+def _spread(draws: np.ndarray, most: int) -> np.ndarray:
+    chains, n = draws.shape[:2]
+    picks = np.linspace(n - 1, 0, min(n, -(-most // chains))).astype(int)
+    return np.swapaxes(draws[:, picks], 0, 1).reshape(chains * len(picks), -1)
+
+
+def start_from(earlier: Record, target: OdeTarget, table: Table) -> None:
+    """Make the earlier posterior the target's β = 0, once it is seen to belong to this model."""
+    target.data = target.data._replace(old=padded(table, old_rows(earlier, table), False))
+    points = earlier_points(earlier, target, 4096)
+    now = target.ladder.reference(points[:BATCH], 1e-7).terms.base
+    gaps = np.abs(now - _spread(earlier.stats["lp"], 4096)[:BATCH, 0])
+    if not np.isfinite(points).all() or not np.median(gaps) < 0.03 + 2 * earlier.info["solver_error"]:
+        raise InputError(
+            "The model no longer gives start's log densities for the old rows: its priors or "
+            f"equations changed, or new rows precede old ones where that matters. {AFRESH}"
+        )
+    target.earlier, target.is_update = points, True
+    target.log_base_evidence = earlier.log_evidence or 0.0

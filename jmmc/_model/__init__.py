@@ -1,0 +1,1 @@
+"""The user's model, and its likelihoods as pure functions."""

@@ -1,0 +1,250 @@
+"""`Model`: equations, noise and priors."""
+
+import contextlib
+import datetime
+import functools
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jmmc._data.cells import Reading
+from jmmc._data.names import Wanted
+from jmmc._data.table import Table, read_table
+from jmmc._errors import InputError, listed, seed_number, suggestion
+from jmmc._jax.compiler import is_traced, kept
+from jmmc._model.dynamics import Dynamics, Params
+from jmmc._model.likelihood import each_experiment, trajectory_scorer
+from jmmc._model.outline import Outline, outline_of
+from jmmc._model.priors import Space
+from jmmc._model.rows import Rows, rows_of
+from jmmc._model.solving import Options, run_job
+from jmmc._ode.stepping import Control, Method
+
+if TYPE_CHECKING:
+    from jmmc._model.doses import Dose
+
+
+class Model:
+    """An ODE, how it is observed, and priors for its parameters. See docs/models.md.
+
+    `rhs(t, y, p)` is the derivative of the state `y`, which may be any pytree; `p` is a dict.
+    `initial` is the state at `t0`, or a function of `p` that gives it. `observe(t, y, p)` maps
+    each data column to a NumPyro distribution. `priors` maps each parameter to one.
+    """
+
+    def __init__(
+        self,
+        rhs: Callable[..., Any],
+        initial: Any,
+        observe: Callable[..., Any],
+        priors: Mapping[str, Any],
+        *,
+        t0: Any = None,
+        solver: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        dt: float | None = None,
+        inputs: Sequence[str] = (),
+        doses: "Sequence[Dose] | Callable[..., Sequence[Dose]]" = (),
+        breakpoints: Sequence[float] = (),
+        accumulators: Sequence[Any] = (),
+    ) -> None:
+        for name, function in (("rhs", rhs), ("observe", observe)):
+            if not callable(function):
+                raise InputError(f"{name} is {function!r}; give a function {name}(t, y, p).")
+        self._space = Space(priors)
+        self._t0 = _checked_t0(t0)
+        self._options = Options.checked(solver, rtol, atol, dt)
+        self._inputs = _as_tuple(inputs)
+        for name in self._inputs:
+            if not isinstance(name, str) or name in priors:
+                raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
+        jumps = tuple(_as_times("breakpoints", _as_tuple(breakpoints)).tolist())
+        doses = () if doses is None else doses
+        self._dynamics = Dynamics(rhs, initial, observe, doses, jumps, _as_tuple(accumulators))
+        self._shapes = {**self._space.shapes, **dict.fromkeys(self._inputs, ())}
+        self._shelves: dict[Any, Any] = {}
+
+    def __repr__(self) -> str:
+        return f"<jmmc.Model with the parameters {listed(self._space.shapes)}>"
+
+    def solve(self, params: Params, times: Any) -> Any:
+        """The state's pytree at `times`, in the caller's precision; NaN where a solve fails.
+
+        A leaf has the shape (len(times), ...), or (n, len(times), ...) if parameters have a
+        leading axis of n sets. Parameters that only `observe` uses may be left out.
+        """
+        outline = self._outline(observed=False)
+        sets, batched = self._sets(params, outline.used)
+        elapsed, origin, inverse = self._clock(times, outline)
+        dynamics, fixed = self._dynamics, origin if self._t0 != "first" else None
+
+        def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
+            elapsed, origin, inverse = shared
+            origin = origin if fixed is None else fixed
+            states, steps = dynamics.trajectory(method, control, p, elapsed, origin)
+            return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
+
+        programs = kept(outline.programs, ("solve", fixed), dict)
+        shared = elapsed, origin, inverse
+        states = run_job(job, self._options, programs, sets, shared, len(elapsed))
+        return states if batched else jax.tree.map(lambda y: y[0], states)
+
+    def simulate(self, params: Params, times: Any, *, seed: int = 0) -> pd.DataFrame:
+        """Noisy data, as a frame that `fit` accepts. Several sets get a column `experiment`."""
+        with jax.enable_x64(True):
+            key = jax.random.key(seed_number(seed))
+            outline = self._outline()
+            sets, batched = self._sets(params, [*outline.used, *self._inputs])
+            times = _as_times("times", times)
+            states = self.solve(sets, times)
+            for i in np.argwhere(np.isnan(jax.tree.leaves(states)[0]))[:1]:
+                raise InputError(
+                    f"The solve failed before t = {times[i[1]]:g} with the parameters "
+                    f"{ {k: np.asarray(v)[i[0]].tolist() for k, v in sets.items()} }. Check them."
+                )
+            noisy = kept(outline.programs, "simulate", lambda: jax.jit(functools.partial(self._noisy)))
+            values = noisy(key, sets, times, states)
+        n = len(next(iter(sets.values())))
+        columns = {"experiment": np.repeat(np.arange(n), len(times))} if batched else {}
+        columns["time" if "t" in {*values, *self._inputs} else "t"] = np.tile(times, n)
+        columns |= {name: np.repeat(np.asarray(sets[name]), len(times)) for name in self._inputs}
+        return pd.DataFrame(columns | {name: np.ravel(values[name]) for name in outline.laws})
+
+    def log_likelihood(
+        self,
+        params: Params,
+        data: Any,
+        *,
+        time: str | None = None,
+        by: str | None = None,
+        **reading: Unpack[Reading],
+    ) -> Any:
+        """The log likelihood of `data` for one parameter set; −inf if its solve fails.
+
+        A PerExperiment parameter has one value for each experiment, in the sorted labels' order.
+        """
+        traced = is_traced()
+        # Inside a transform the caller's precision holds: a backward pass outlives any context.
+        with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced):
+            outline = self._outline()
+            table, rows = self._read(data, time, by, reading, outline)
+            outline.check_values(table)
+            local, dynamics = self._space.local, self._dynamics
+            shapes = {
+                name: (len(table.labels),) * (name in local) + shape
+                for name, shape in self._space.shapes.items()
+            }
+            sets, batched = self._sets(params, outline.used, shapes)
+
+            def job(method: Method, control: Control, p: Params, rows: Rows) -> Any:
+                score = trajectory_scorer(dynamics, method, control, traced)
+                scores = each_experiment(score, p, local, rows)
+                return scores.rows.sum(), scores.steps.max()
+
+            programs = kept(outline.programs, "log_likelihood", dict)
+            values = run_job(job, self._options, programs, sets, rows, rows.times.shape[1])
+            if traced:
+                return jnp.where(jnp.isnan(values), -jnp.inf, values)[slice(None) if batched else 0]
+        values = np.where(np.isnan(values), -np.inf, values)
+        return values if batched else float(values[0])
+
+    def _outline(self, observed: bool = True) -> Outline:
+        return outline_of(self._dynamics, self._shapes, observed, self._shelves)
+
+    def _read(
+        self, data: Any, time: str | None, by: str | None, reading: Reading, outline: Outline
+    ) -> tuple[Table, Rows]:
+        table = read_table(data, Wanted(tuple(outline.laws), self._inputs, time, by), reading)
+        rows = rows_of(table, self._t0)
+        outline.check_doses(rows.origin.max())
+        return table, rows
+
+    def _noisy(self, key: Array, sets: Params, times: Array, states: Any) -> dict[str, Array]:
+        keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
+        over_times = jax.vmap(self._dynamics.measure, (0, 0, 0, None))
+        return jax.vmap(over_times, (0, None, 0, 0))(keys, times, states, sets)
+
+    def _sets(
+        self, params: Params, needed: Sequence[str], shapes: Mapping[str, Any] | None = None
+    ) -> tuple[dict[str, Any], bool]:
+        """Every parameter with a leading axis of sets, and whether the caller gave that axis."""
+        shapes = self._shapes if shapes is None else shapes
+        if not isinstance(params, Mapping):
+            raise InputError(f"params is {params!r}; give a dict with {listed(shapes)}.")
+        for name in set(params) - set(self._shapes):
+            raise InputError(
+                f"params has {name!r}, which is neither a prior nor an input."
+                f"{suggestion(name, shapes)} Use only {listed(shapes)}."
+            )
+        if absent := [name for name in needed if name in shapes and name not in params]:
+            raise InputError(f"params has no value for {listed(absent)}. Add it.")
+        xp: Any = jnp if is_traced() else np
+        values, counts = {}, set()
+        for name, shape in shapes.items():
+            try:
+                values[name] = xp.asarray(params.get(name, np.ones(shape)), jnp.result_type(float))
+            except (TypeError, ValueError):
+                raise InputError(f"params[{name!r}] is {params[name]!r}; use numbers.") from None
+            given = values[name].shape
+            counts |= {given[0]} if given and given[1:] == shape else set()
+            if shape not in (given, given[1:]) or len(counts) > 1 or 0 in counts:
+                raise InputError(
+                    f"params[{name!r}] has the shape {given}; use {shape} for one set, or put "
+                    "the same number of sets before that for every parameter that varies."
+                )
+        n = max(counts, default=1)
+        return {k: xp.broadcast_to(v, (n, *shapes[k])) for k, v in values.items()}, bool(counts)
+
+    def _clock(self, times: Any, outline: Outline) -> tuple[Any, Any, Any]:
+        """Sorted times since the origin, the origin, and how to restore the caller's order."""
+        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
+        xp: Any = jnp if traced else np
+        times = jnp.atleast_1d(jnp.asarray(times, float)) if traced else _as_times("times", times)
+        if not len(times):
+            raise InputError("times is empty; ask for at least one time.")
+        origin = self._t0 if isinstance(self._t0, float) else 0.0
+        origin = times.min() if self._t0 == "first" else origin
+        order = xp.argsort(times, stable=True)
+        elapsed = times[order] - origin  # in double precision, unless the caller traces the times
+        if traced:
+            return jnp.where(elapsed[0] < 0, jnp.nan, elapsed), origin, jnp.argsort(order)
+        if elapsed[0] < 0:
+            raise InputError(
+                f"times has {times.min():g}, which is before t0 = {origin:g}. "
+                'Set an earlier t0 in the Model, or t0="first".'
+            )
+        outline.check_doses(origin)
+        return elapsed, float(origin), None if (np.diff(order) > 0).all() else np.argsort(order)
+
+
+def _checked_t0(t0: Any) -> Any:
+    if t0 is None or (isinstance(t0, str) and t0 == "first"):
+        return t0
+    with contextlib.suppress(ValueError, TypeError):
+        if isinstance(t0, datetime.date | np.datetime64) or re.match(r"\d{4}-\d\d-\d\d", str(t0)):
+            return pd.to_datetime(t0, utc=True)
+        if not isinstance(t0, str) and math.isfinite(t0):
+            return float(t0)
+    raise InputError(f't0 is {t0!r}; use a number, "first", or a date such as "2024-01-31".')
+
+
+def _as_tuple(names: Any) -> tuple[Any, ...]:
+    if names is None:
+        return ()
+    return tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+
+
+def _as_times(place: str, times: Any) -> np.ndarray:
+    with contextlib.suppress(ValueError, TypeError):
+        values = np.atleast_1d(np.asarray(times, float))
+        if values.ndim == 1 and np.isfinite(values).all():
+            return values
+    raise InputError(f"{place} is {str(times)[:80]}; give a flat list of finite numbers.")

@@ -1,0 +1,100 @@
+"""What one trace of a model's functions shows. Making it checks those functions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from jmmc._data.table import Table
+from jmmc._errors import InputError
+from jmmc._jax.tracing import cost, dependencies, digest, trace
+from jmmc._model.dynamics import Dynamics, Params, has_noise
+
+
+@dataclass(frozen=True)
+class Law:
+    """A column's noise law, and the parts of its support that no parameter can move."""
+
+    kind: type | None
+    is_discrete: bool = False
+    low: float = -np.inf
+    high: float = np.inf
+
+    @classmethod
+    def of(cls, law: Any) -> "Law":
+        if not has_noise(law):
+            return cls(None)
+        low, high = (getattr(law.support, side, None) for side in ("lower_bound", "upper_bound"))
+        low = low if isinstance(low, int | float) else -np.inf
+        high = high if isinstance(high, int | float) else np.inf
+        if isinstance(law, dist.LogNormal | dist.Gamma | dist.InverseGamma | dist.Beta):
+            low, high = np.nextafter(low, high), np.nextafter(high, low)
+        return cls(type(law), law.is_discrete, low, high)
+
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        fractional = self.is_discrete & (np.abs(values - np.round(values)) > 0)
+        return fractional | (values < self.low) | (values > self.high)
+
+
+@dataclass(frozen=True)
+class Outline:
+    laws: dict[str, Law]
+    used: list[str]
+    first_dose: float  # of those whose times are plain numbers
+    row_cost: float
+    programs: dict[Any, Any]
+
+    def check_doses(self, origin: float) -> None:
+        if self.first_dose < origin:
+            raise InputError(
+                f"A dose at time {self.first_dose:g} is before t0 = {origin:g}. "
+                "Set an earlier t0, or put the dose into the initial state."
+            )
+
+    def check_values(self, table: Table) -> None:
+        """Refuse a column without noise, and values that its law gives no probability."""
+        for name, law in self.laws.items():
+            if law.kind is None:
+                raise InputError(
+                    f"observe gives a plain value for {name!r}, and a likelihood needs noise. "
+                    "Return a distribution, such as dist.Normal(value, sigma), or use jmmc.match."
+                )
+            values = table.values[name]
+            for row in np.flatnonzero(law.excludes(values))[:1]:
+                raise InputError(
+                    f"{table.place(row, name)}: the value {values[row]:g} is impossible under "
+                    f"{law.kind.__name__} noise. Correct it, empty the cell, or use another law."
+                )
+
+
+def outline_of(
+    dynamics: Dynamics, shapes: Mapping[str, Any], observed: bool, shelves: dict[Any, Any]
+) -> Outline:
+    """`shelves` keeps compiled programs until the functions, or a global they read, change."""
+    laws: dict[str, Law] = {}
+    dose_times = [np.inf]
+
+    def everything(t: Array, p: Params) -> Any:
+        y = dynamics.start(p)
+        dose_times.extend(
+            float(d.time) for d in dynamics.dose_list(p) if not isinstance(d.time, jax.core.Tracer)
+        )
+        columns = dynamics.observed(t, y, p) if observed else {}
+        laws.update({name: Law.of(law) for name, law in columns.items()})
+        scores = [law.log_prob(t) if has_noise(law) else law for law in columns.values()]
+        return y, dynamics.slope(t, y, p), dynamics.events(y, p, 0.0), scores
+
+    dtype = jnp.result_type(float)
+    example = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+    program = trace(everything, jax.ShapeDtypeStruct((), dtype), example)
+    inputs = frozenset[int]().union(*dependencies(program))
+    used = [name for i, name in enumerate(sorted(shapes), 1) if i in inputs]
+    identity, key = digest(program), (observed, dtype)
+    if identity is None or shelves.get(key, [None])[0] != (identity, list(laws)):
+        shelves[key] = (identity, list(laws)), {}
+    return Outline(laws, used, min(dose_times), cost(program), shelves[key][1])

@@ -1,0 +1,156 @@
+"""Named parameters with priors, as one unconstrained vector."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from jmmc._errors import InputError
+from jmmc._model.user import call
+
+
+@dataclass(frozen=True)
+class PerExperiment:
+    """A parameter with its own value in each experiment.
+
+    `prior` is a NumPyro distribution, or a function of the shared parameters that returns one.
+    """
+
+    prior: Any
+
+
+def check_name(place: str, name: object) -> None:
+    reserved = ("chain", "draw", "experiment", "")
+    if not isinstance(name, str) or name in reserved or "/" in name:
+        raise InputError(
+            f"{place} has the name {name!r}, which a result cannot store. Use text without '/', "
+            "other than 'chain', 'draw' and 'experiment'."
+        )
+
+
+def _checked(name: str, prior: Any) -> Any:
+    if not isinstance(prior, dist.Distribution):
+        raise InputError(
+            f"The prior of {name!r} is {prior!r}; use a NumPyro distribution, such as "
+            "dist.LogNormal(0, 1). Write a known constant into the equations instead."
+        )
+    try:
+        if prior.is_discrete:
+            raise NotImplementedError
+        dist.biject_to(prior.support)
+    except NotImplementedError:
+        raise InputError(
+            f"The prior of {name!r} is a {type(prior).__name__}; use one with a continuous support."
+        ) from None
+    return prior
+
+
+class Space:
+    """The map between parameters and the vector that chains move in."""
+
+    def __init__(self, priors: Mapping[str, Any], experiments: int | None = None) -> None:
+        """Without a number of `experiments`, a PerExperiment parameter has just one value."""
+        if not isinstance(priors, Mapping) or not priors:
+            raise InputError(f"priors is {priors!r}; give a dict from names to distributions.")
+        for name in priors:
+            check_name("A prior", name)
+        self.priors = dict(priors)
+        self.local = [name for name, prior in priors.items() if isinstance(prior, PerExperiment)]
+        self._shared = [name for name in priors if name not in self.local]
+        self._copies = () if experiments is None else (experiments,)
+        self.shapes: dict[str, tuple[int, ...]] = dict.fromkeys(priors, ())
+        self._free: dict[str, tuple[int, ...]] = {}
+
+        def measure(name: str, prior: Any) -> Array:
+            shape = _checked(name, prior).shape()
+            self.shapes[name] = self._leading(name) + shape
+            self._free[name] = self._leading(name) + dist.biject_to(prior.support).inverse_shape(shape)
+            return jnp.ones(self.shapes[name])
+
+        jax.eval_shape(lambda: self._walk(measure))
+        self.size = sum(map(math.prod, self._free.values()))
+
+    def _leading(self, name: str) -> tuple[int, ...]:
+        return self._copies if name in self.local else ()
+
+    def _walk(self, visit: Callable[[str, Any], Array]) -> dict[str, Array]:
+        """Shared parameters come first, because a population's prior depends on them."""
+        shared = {name: visit(name, self.priors[name]) for name in self._shared}
+        values = dict(shared)
+        for name in self.local:
+            prior = self.priors[name].prior
+            if callable(prior) and not isinstance(prior, dist.Distribution):
+                prior = call(f"The prior of {name!r}", prior, shared)
+            values[name] = visit(name, prior)
+        return {name: values[name] for name in self.priors}
+
+    def constrain(self, u: Array) -> tuple[dict[str, Array], Array]:
+        """The parameters, and the log prior density of `u`, Jacobian included."""
+        pieces, terms = split(u, self._free), []
+
+        def visit(name: str, prior: Any) -> Array:
+            transform = dist.biject_to(prior.support)
+            value = transform(pieces[name]).astype(u.dtype)
+            terms.append(jnp.sum(prior.log_prob(value)))
+            terms.append(jnp.sum(transform.log_abs_det_jacobian(pieces[name], value)))
+            return value
+
+        return self._walk(visit), sum(terms, jnp.zeros((), u.dtype))
+
+    def unconstrain(self, params: Mapping[str, Array]) -> Array:
+        return self._vector(lambda name, prior: params[name])
+
+    def draw(self, key: Array, uniform: Array) -> Array:
+        """One draw of `u`. `uniform`, of the same size, spares common priors a generator each."""
+        pieces = split(uniform, self._free)
+
+        def sample(name: str, prior: Any) -> Array:
+            if _has_quantiles(prior):
+                return prior.icdf(pieces[name])
+            try:
+                own = jax.random.fold_in(key, list(self.priors).index(name))
+                return prior.sample(own, self._leading(name))
+            except NotImplementedError:
+                raise InputError(
+                    f"The prior of {name!r} ({type(prior).__name__}) cannot be drawn from. Use a "
+                    "proper prior, or jmmc.sample(log_density, initial={...})."
+                ) from None
+
+        return self._vector(sample)
+
+    def _vector(self, value_of: Callable[[str, Any], Array]) -> Array:
+        pieces = []
+
+        def visit(name: str, prior: Any) -> Array:
+            value = jnp.asarray(value_of(name, prior), float)
+            pieces.append(jnp.ravel(dist.biject_to(prior.support).inv(value)))
+            return value
+
+        self._walk(visit)
+        return jnp.concatenate(pieces)
+
+
+def _has_quantiles(prior: Any) -> bool:
+    truncated = dist.LeftTruncatedDistribution, dist.TwoSidedTruncatedDistribution
+    simple = dist.Normal, dist.LogNormal, dist.HalfNormal, dist.Uniform, dist.LogUniform
+    kind = type(prior.base_dist if type(prior) in truncated else prior)
+    return kind in (*simple, dist.Cauchy, dist.HalfCauchy, dist.Exponential)
+
+
+def split(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Cut the last axis into named arrays."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
+    return {
+        name: vector[..., start:end].reshape(vector.shape[:-1] + tuple(shape))
+        for (name, shape), start, end in zip(shapes.items(), [0, *ends], ends, strict=False)
+    }
+
+
+def joined(params: Mapping[str, Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(value) for value in params.values()])

@@ -1,0 +1,86 @@
+"""How a model is solved outside a fit: to a tight tolerance, and implicitly where needed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmmc._errors import InputError, positive_number
+from jmmc._jax.compiler import in_batches, is_traced, kept, tuned_jit
+from jmmc._ode.stepping import Control, Method
+
+_MOST_STEPS = 100_000
+_BATCH = 1024
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user said about the solver. None leaves the choice to jmmc."""
+
+    solver: Any = None
+    rtol: float | None = None
+    atol: float | None = None
+    dt: float | None = None
+
+    @classmethod
+    def checked(cls, solver: Any, rtol: Any, atol: Any, dt: Any) -> "Options":
+        if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+            raise InputError(f"solver is {solver!r}; use an instance such as diffrax.Tsit5().")
+        if solver and dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise InputError(f"{type(solver).__name__} has no error estimate; give it a step, dt=.")
+        given = {"rtol": rtol, "atol": atol, "dt": dt}
+        return cls(solver, *(v if v is None else positive_number(k, v) for k, v in given.items()))
+
+    def summary(self) -> str:
+        return f"{type(self.solver).__name__}, rtol={self.rtol}, atol={self.atol}, dt={self.dt}"
+
+    @property
+    def method(self) -> Method:
+        return Method("fixed" if self.dt else "adaptive", self.solver)
+
+    @property
+    def may_switch(self) -> bool:
+        return self.solver is None and self.dt is None
+
+    def control(self, stops: int) -> Control:
+        rtol = 1e-9 if jnp.result_type(float) == np.float64 else 1e-5
+        most = float(_MOST_STEPS + 4 * stops)
+        return Control(self.dt or 0.0, self.rtol or rtol, self.atol or 0.0, most)
+
+
+# (method, control, one set's own arguments, shared arguments) → (result, steps taken)
+Job = Callable[[Method, Control, Any, Any], tuple[Any, Array]]
+
+
+def run_job(
+    job: Job, options: Options, programs: dict[Any, Any], sets: Any, shared: Any, stops: int
+) -> Any:
+    """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver."""
+    control = options.control(stops)
+    traced = is_traced()
+
+    def compiled(method: Method) -> Any:
+        def batch(sets: Any, shared: Any, control: Control) -> Any:
+            return in_batches(lambda own: job(method, control, own, shared), _BATCH)(sets)
+
+        return kept(programs, (method, traced), lambda: (jax.jit if traced else tuned_jit)(batch))
+
+    result, steps = compiled(options.method)(sets, shared, control)
+    if not options.may_switch:
+        return result
+    stuck = (lax.stop_gradient(steps) if traced else np.asarray(steps)) >= control.max_steps
+
+    def retried() -> Any:
+        # Under the caller's vmap this runs whether needed or not, so allow it no steps if not.
+        allowed = control._replace(max_steps=jnp.where(stuck.any(), control.max_steps, 0.0))
+        again, _ = compiled(Method("stiff"))(sets, shared, allowed)
+        return jax.tree.map(lambda new, old: jnp.where(stuck, new.T, old.T).T, again, result)
+
+    if traced:
+        return lax.cond(stuck.any(), retried, lambda: result)
+    return retried() if stuck.any() else result

@@ -1,0 +1,1 @@
+"""Results: diagnostics, the verdict, figures and storage."""

@@ -1,0 +1,47 @@
+"""All that a result holds, as plain data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass
+class Record:
+    draws: Arrays
+    warnings: list[str]
+    notes: list[str]
+    log_evidence: float | None
+    log_evidence_error: float | None
+    info: dict[str, Any]  # anything that JSON holds
+    diagnostics: Arrays  # one entry for each scalar quantity
+    stats: Arrays = field(default_factory=dict)  # of shape (chains, draws)
+    observed: Arrays = field(default_factory=dict)
+    constants: Arrays = field(default_factory=dict)  # each row's time, experiment and inputs
+    labels: list[Any] = field(default_factory=list)
+    per_experiment: list[str] = field(default_factory=list)
+    # "time" and "quantiles" of a band, "outputs" of a match, "prior" draws, what `start=` needs.
+    extras: Arrays = field(default_factory=dict)
+
+    def names(self) -> list[str]:
+        shapes = {name: value.shape[2:] for name, value in self.draws.items()}
+        return scalar_names(shapes, self.per_experiment, self.labels)
+
+    def columns(self) -> list[np.ndarray]:
+        """An array of shape (chains, draws) for each of `names`."""
+        return [
+            value[(..., *index)]
+            for value in self.draws.values()
+            for index in np.ndindex(value.shape[2:])
+        ]
+
+
+def scalar_names(shapes: dict[str, Any], per_experiment: Any = (), labels: Any = ()) -> list[str]:
+    names = []
+    for name, shape in shapes.items():
+        for index in np.ndindex(shape):
+            parts = [labels[index[0]], *index[1:]] if name in per_experiment else index
+            names.append(f"{name}[{', '.join(map(str, parts))}]" if index else name)
+    return names

@@ -1,0 +1,104 @@
+"""A record as ArviZ's DataTree, and as netCDF. docs/files.md has the format."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import jmmc
+from jmmc._errors import InputError
+from jmmc._results.record import Arrays, Record
+
+FORMAT_VERSION = 1
+_GROUPS = {
+    "draws": "posterior",
+    "stats": "sample_stats",
+    "observed": "observed_data",
+    "constants": "constant_data",
+    "diagnostics": "diagnostics",
+    "extras": "jmmc_extras",
+}
+_PLAIN = ("warnings", "notes", "log_evidence", "log_evidence_error", "info", "labels")
+
+
+def to_datatree(record: Record) -> xr.DataTree:
+    header = {name: getattr(record, name) for name in (*_PLAIN, "per_experiment")}
+    header["variables"], groups = {}, {}
+    for field, group in _GROUPS.items():
+        arrays = getattr(record, field)
+        stored = _storable_names(arrays)
+        header["variables"][group] = stored
+        if arrays:
+            groups[group] = _dataset(record, field, {stored[k]: v for k, v in arrays.items()})
+    attrs = {
+        "inference_library": "jmmc",
+        "inference_library_version": jmmc.__version__,
+        "format_version": FORMAT_VERSION,
+        "seed": record.info["seed"],
+        "ok": int(not record.warnings),
+        "jmmc": json.dumps(header),
+    }
+    attrs |= {f"{name}_version": version for name, version in record.info["versions"].items()}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def _storable_names(arrays: Arrays) -> dict[str, str]:
+    """netCDF reads a slash as a path, and a variable named like a dimension as its coordinate."""
+    stored: dict[str, str] = {}
+    for name in arrays:
+        safe = name.replace("/", " per ")
+        while safe in ("obs_id", ".", "", *stored.values()) or (safe != name and safe in arrays):
+            safe += "_"
+        stored[name] = safe
+    return stored
+
+
+def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
+    leading = {"draws": ["chain", "draw"], "stats": ["chain", "draw"], "diagnostics": ["quantity"]}
+    leading |= {"observed": ["obs_id"], "constants": ["obs_id"], "extras": []}
+    variables, coords = {}, dict[str, Any]()
+    for name, value in arrays.items():
+        dims = leading[field] + ["experiment"] * (field == "draws" and name in record.per_experiment)
+        dims += [f"{name}_dim_{i}" for i in range(value.ndim - len(dims))]
+        variables[name] = (dims, value)
+        if field != "extras":
+            coords |= {dim: np.arange(size) for dim, size in zip(dims, value.shape, strict=True)}
+    named = {"experiment": record.labels, "quantity": record.names()}
+    return xr.Dataset(variables, coords | {k: v for k, v in named.items() if k in coords})
+
+
+def to_bytes(record: Record) -> bytes:
+    return to_datatree(record).to_netcdf(engine="h5netcdf")  # type: ignore[return-value]
+
+
+def read(path: Path) -> Record:
+    if not path.is_file():
+        raise InputError(f"There is no result file {path}. Give the path of a posterior.nc.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return _record_of(tree, path)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is damaged, or is not a jmmc result ({type(error).__name__}: {error}). "
+            "Use a file that Result.save or the command line wrote."
+        ) from error
+
+
+def _record_of(tree: xr.DataTree, path: Path) -> Record:
+    version = int(tree.attrs["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this jmmc reads up to {FORMAT_VERSION}. "
+            "Upgrade jmmc."
+        )
+    header = json.loads(tree.attrs["jmmc"])
+    variables = header.pop("variables")
+    arrays = {
+        field: {name: tree[group][stored].to_numpy() for name, stored in variables[group].items()}
+        for field, group in _GROUPS.items()
+    }
+    return Record(**header, **arrays)
