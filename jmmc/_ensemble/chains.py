@@ -63,7 +63,7 @@ class Chains:
 
         def build() -> Spread:
             function = target.function(kind, micro == "gradient")
-            return Spread(block(function, _MICRO[micro], target.n_values), batch)
+            return Spread(block(function, _MICRO[micro], target.n_values), batch, threads=target.is_thread_safe)
 
         return kept(target.programs, ("block", kind, micro, batch), build)
 
@@ -71,8 +71,7 @@ class Chains:
         own = Chain(x, np.full(len(x), scale), np.arange(len(x), dtype=np.uint32))
         data = self.target.arguments(setting)
         shared = shared._replace(mixture=padded(shared.mixture, self.capacity), data=data)
-        # A Python number and an array of one would each get their own compiled program.
-        return jax.tree.map(np.asarray, (own, shared))
+        return own, shared
 
     def _call(self, setting: Setting, x: np.ndarray, scale: Any, shared: Shared) -> Any:
         with jax.enable_x64(not self.target.single_precision):

@@ -1,16 +1,21 @@
-"""Run a function of one chain for all chains, over every device of every process."""
+"""Run a function of one chain for all chains, over every core, device and process."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmmc._jax.compiler import in_batches, tuned_jit
 
-_BATCH_BYTES = 2**28
-_CPU_BATCH = 1024  # more than this falls out of the cache
+_BATCH_BYTES = 2**27
+_CPU_BATCH = 512  # more than this falls out of the cache
+_FEWEST_FOR_A_THREAD = 64
+_MOST_THREADS = 8
 
 
 def is_writer() -> bool:
@@ -18,41 +23,73 @@ def is_writer() -> bool:
     return jax.process_index() == 0
 
 
+def cores() -> int:
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return min(len(usable), _MOST_THREADS)
+
+
 def batch_size(bytes_per_chain: float) -> int:
-    """Chains that run at once on one device. A power of two, so few sizes are ever compiled."""
+    """Chains that run at once on one core or device. A power of two, so few are ever compiled."""
     fitting = 2 ** int(np.log2(max(1.0, _BATCH_BYTES / max(bytes_per_chain, 1.0))))
-    return min(fitting, _CPU_BATCH) if jax.default_backend() == "cpu" else fitting
+    return min(fitting, _CPU_BATCH) if jax.default_backend() == "cpu" else 8 * fitting
 
 
 class Spread:
-    """`function(own, shared)` for each row of `own`. Every process gets all of the results."""
+    """`function(own, shared)` for each row of `own`. Every process gets all of the results.
 
-    def __init__(self, function: Callable[[Any, Any], Any], batch: int) -> None:
+    Several devices share the rows by `shard_map`. One CPU device would keep one core busy, so
+    there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
+    number of rows use one compiled program.
+    """
+
+    def __init__(
+        self, function: Callable[[Any, Any], Any], batch: int, piece: int = 0, threads: bool = True
+    ) -> None:
         def local(own: Any, shared: Any) -> Any:
             return in_batches(lambda one: function(one, shared), batch)(own)
 
-        self._mesh = Mesh(np.array(jax.devices()), ("chains",))
-        if self._mesh.size == 1:
-            self.program = tuned_jit(local)
-            return
+        self._mesh = mesh = Mesh(np.array(jax.devices()), ("chains",))
+        self._piece, self._executables = piece, dict[Any, Any]()
+        self._threads = threads and mesh.size == 1 and jax.default_backend() == "cpu"
         split, whole = PartitionSpec("chains"), PartitionSpec()
-        sharded = jax.shard_map(
-            local, mesh=self._mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-        )
-        everywhere = NamedSharding(self._mesh, whole)
-        self.program = tuned_jit(
-            lambda own, shared: jax.lax.with_sharding_constraint(sharded(own, shared), everywhere)
-        )
+
+        def sharded(own: Any, shared: Any) -> Any:
+            specs = {"in_specs": (split, whole), "out_specs": split}
+            results = jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(own, shared)  # type: ignore[call-overload]
+            return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+
+        self.traceable = local if mesh.size == 1 else sharded
+        self._program = tuned_jit(self.traceable)
 
     def __call__(self, own: Any, shared: Any) -> Any:
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
-        if devices > 1:
-            rows = np.minimum(np.arange(-(-n // devices) * devices), n - 1)
-            own = jax.tree.map(lambda x: self._place(x[rows], PartitionSpec("chains")), own)
-            shared = jax.tree.map(lambda x: self._place(x, PartitionSpec()), shared)
-        return jax.tree.map(lambda y: np.asarray(y)[:n], self.program(own, shared))
+        workers = max(1, min(cores(), n // _FEWEST_FOR_A_THREAD)) if self._threads else 1
+        piece = devices * -(-(self._piece or -(-n // workers)) // devices)
+        rows = np.minimum(np.arange(-(-n // piece) * piece), n - 1).reshape(-1, piece)
+        pieces = [self._placed(jax.tree.map(lambda x, r=r: x[r], own), "chains") for r in rows]
+        shared, double = self._placed(shared, None), jnp.result_type(float) == np.float64
+        leaves, structure = jax.tree.flatten((pieces[0], shared))
+        key = structure, double, *((leaf.shape, leaf.dtype) for leaf in leaves)
+        if key not in self._executables:
+            self._executables[key] = self._program.lower(pieces[0], shared).compile()
 
-    def _place(self, value: Any, spec: PartitionSpec) -> jax.Array:
-        value = np.asarray(value)
-        sharding = NamedSharding(self._mesh, spec)
-        return jax.make_array_from_callback(value.shape, sharding, lambda index: value[index])
+        def run(piece: Any) -> Any:
+            with jax.enable_x64(double):  # a new thread does not inherit it
+                return jax.tree.map(np.asarray, self._executables[key](piece, shared))
+
+        if workers == 1:
+            results = list(map(run, pieces))
+        else:
+            with ThreadPoolExecutor(workers) as pool:
+                results = list(pool.map(run, pieces))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
+
+    def _placed(self, tree: Any, axis: str | None) -> Any:
+        # A Python number and an array of one would each get their own compiled program.
+        tree = jax.tree.map(np.asarray, tree)
+        if self._mesh.size == 1:
+            return tree
+        sharding = NamedSharding(self._mesh, PartitionSpec(axis) if axis else PartitionSpec())
+        return jax.tree.map(
+            lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
+        )

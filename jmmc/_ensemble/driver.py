@@ -99,7 +99,10 @@ def _sample(chains: Chains, run: Run) -> None:
 
 def draws_of(run: Run) -> np.ndarray:
     """Of shape (chains, draws, parameters + 1); the last is the log density."""
-    run.blocks = run.blocks if len(run.blocks) == 1 else [np.concatenate(run.blocks, 1)]
+    if len(run.blocks) > 1 or run.blocks[0].strides[1] != 8:
+        chains, _, quantities = run.blocks[0].shape
+        whole = np.empty((quantities, chains, run.kept))  # each quantity's draws lie together
+        run.blocks = [np.concatenate(run.blocks, 1, out=whole.transpose(1, 2, 0))]
     return run.blocks[0]
 
 

@@ -1,12 +1,16 @@
-"""The ensemble's moments κ: a mixture of Student t distributions, fitted on the host."""
+"""The ensemble's moments κ: a mixture of Student t distributions, fitted on the host.
 
-import math
+Inside, points are columns and components are a leading axis, so one NumPy call serves them all.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaln
 
 _DEFENSIVE_WEIGHT = 0.03
-_ROUGH_DF = 8
+_ROUGH_DF = 8.0
+_WIDEN = 1.09
 
 
 class Mixture(NamedTuple):
@@ -14,26 +18,19 @@ class Mixture(NamedTuple):
 
     log_weight: Any
     mean: Any
-    root: Any  # a square root of the scale matrix
+    root: Any  # the scale matrix's Cholesky factor
     inverse: Any
     df: Any
     log_height: Any  # the weight times the density at the mean
 
-    def log_density(self, x: np.ndarray) -> np.ndarray:
-        used = np.flatnonzero(np.isfinite(self.log_weight))
-        parts = [
-            self.log_height[k] + _log_kernel(_distance(x, self.mean[k], self.inverse[k]), self.df[k], x.shape[1])
-            for k in used
-        ]
-        return np.logaddexp.reduce(parts)
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return _shares(self, _distances(self, points.T))[1]
 
+    def select(self, index: Any) -> "Mixture":
+        return Mixture(*(leaf[index] for leaf in self))
 
-class _Part(NamedTuple):
-    weight: float
-    mean: np.ndarray
-    root: np.ndarray
-    inverse: np.ndarray
-    df: int
+    def reweighted(self, weights: Any) -> "Mixture":
+        return _mixture(weights, self.mean, self.root, self.inverse, self.df)
 
 
 def most_df(dimension: int) -> int:
@@ -41,35 +38,39 @@ def most_df(dimension: int) -> int:
     return 16 if dimension <= 12 else 48
 
 
-def fit_mixture(points: np.ndarray, effective: float, most: int, polish: int = 3) -> Mixture:
-    """At most `most` components, one of which is broad and guards the tails.
+def grown(points: np.ndarray, effective: float, most: int, polish: int = 2) -> Mixture:
+    """A new mixture of at most `most` components, the first of which guards the tails.
 
     Components are split for as long as that is expected to predict better, by Akaike's count of
     parameters against `effective`, the number of independent points that `points` are worth.
     """
     n, d = points.shape
-    whole = _refit(points, [_robust_start(points)], 3)[0][0]
+    x = np.ascontiguousarray(points.T)
+    whole = _improve(plain(points), x, 3)[0]
     price = (d * (d + 3) / 2 + 2) * n / effective
-    parts = _grow(points, whole, price, most - 1)
-    parts = _refit(points, parts, polish, choose_df=True)[0]
-    # A minor mode is proposed more often than its weight asks, or chains would stick in it.
-    weights = np.array([max(part.weight, 0.02) for part in parts])
-    weights *= (1 - _DEFENSIVE_WEIGHT) / weights.sum()
-    broad = whole._replace(weight=_DEFENSIVE_WEIGHT, root=1.5 * whole.root, inverse=whole.inverse / 1.5, df=2)
-    parts = [broad, *(part._replace(weight=w) for part, w in zip(parts, weights, strict=True))]
-    return _stacked(parts)
+    return _guarded(_improve(_grow(x, whole, price, most - 1), x, polish, True)[0])
 
 
-def plain_mixture(points: np.ndarray) -> Mixture:
+def updated(mixture: Mixture, points: np.ndarray, polish: int = 2) -> Mixture:
+    """The same components, moved to fit `points`. Far cheaper than growing them again."""
+    parts = mixture.select(slice(min(1, len(mixture.df) - 1), None))
+    return _guarded(_improve(parts, np.ascontiguousarray(points.T), polish, True)[0])
+
+
+def plain(points: np.ndarray) -> Mixture:
     """One uncorrelated component at the points' median, which outliers do not disturb."""
-    return _stacked([_robust_start(points)])
+    sd, centre = robust_sd(points), np.median(points, 0)[None]
+    return _mixture(np.ones(1), centre, np.diag(sd)[None], np.diag(1 / sd)[None], np.full(1, _ROUGH_DF))
+
+
+def joined(mixtures: list[Mixture]) -> Mixture:
+    return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
 
 
 def padded(mixture: Mixture, capacity: int) -> Mixture:
     """A fixed number of components keeps one compiled program."""
-    index = np.minimum(np.arange(capacity), len(mixture.df) - 1)
+    full = mixture.select(np.minimum(np.arange(capacity), len(mixture.df) - 1))
     off = np.where(np.arange(capacity) < len(mixture.df), 0, -np.inf)
-    full = Mixture(*(leaf[index] for leaf in mixture))
     return full._replace(log_weight=full.log_weight + off, log_height=full.log_height + off)
 
 
@@ -78,102 +79,102 @@ def robust_sd(points: np.ndarray) -> np.ndarray:
     return np.maximum((high - low) / 2.56, 1e-13 * (np.abs(low) + np.abs(high)) + 1e-150)
 
 
-def _stacked(parts: list[_Part]) -> Mixture:
-    weight, mean, root, inverse, df = (np.array(leaf, float) for leaf in zip(*parts, strict=True))
-    return Mixture(np.log(weight), mean, root, inverse, df, np.array([*map(_log_height, parts)]))
+def _mixture(weight: Any, mean: Any, root: Any, inverse: Any, df: Any) -> Mixture:
+    d = mean.shape[-1]
+    height = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * np.pi)
+    height += np.log(weight) - np.log(np.diagonal(root, 0, -2, -1)).sum(-1)
+    return Mixture(np.log(weight), mean, root, inverse, df, height)
 
 
-def _robust_start(points: np.ndarray, weight: float = 1.0) -> _Part:
-    sd = robust_sd(points)
-    return _Part(weight, np.median(points, 0), np.diag(sd), np.diag(1 / sd), _ROUGH_DF)
-
-
-def _distance(points: np.ndarray, mean: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    z = (points - mean) @ inverse.T
-    return np.minimum(np.einsum("ij,ij->i", z, z), 1e300)
-
-
-def _log_kernel(distance: np.ndarray, df: float, d: int) -> np.ndarray:
-    return -(df + d) / 2 * np.log1p(distance / df)
-
-
-def _log_height(part: _Part) -> float:
-    d = len(part.mean)
-    constant = math.lgamma((part.df + d) / 2) - math.lgamma(part.df / 2)
-    constant -= d / 2 * math.log(part.df * math.pi)
-    return float(math.log(part.weight) + constant - np.log(np.diag(part.root)).sum())
-
-
-def _part(points: np.ndarray, share: np.ndarray, pull: np.ndarray, df: int) -> _Part:
-    """Moments of the points, each counted by `share` and held in by `pull`."""
-    weights, d = share * pull, points.shape[1]
-    mean = weights @ points / weights.sum()
-    centred = points - mean
-    scale = (centred.T * weights) @ centred / weights.sum()
-    sd = np.maximum(np.sqrt(np.diag(scale)), 1e-13 * np.abs(mean) + 1e-150)
+def _from_moments(weight: Any, mean: np.ndarray, scale: np.ndarray, df: Any, count: Any) -> Mixture:
+    d = mean.shape[-1]
+    sd = np.maximum(np.sqrt(np.diagonal(scale, 0, -2, -1)), 1e-13 * np.abs(mean) + 1e-150)
     # Only a handful of points needs help; shrinking more would thicken a thin ridge.
-    shrink = min(1.0, max(1e-13 * d, (d + 1) / share.sum() - 0.2))
-    correlation = (1 - shrink) * scale / np.outer(sd, sd)
-    np.fill_diagonal(correlation, 1.0)
-    root = np.linalg.cholesky(correlation)
-    return _Part(share.mean(), mean, sd[:, None] * root, np.linalg.inv(root) / sd, df)
+    shrink = np.clip((d + 1) / count - 0.2, 1e-13 * d, 1)[..., None, None]
+    correlation = (1 - shrink) * scale / sd[..., None] / sd[..., None, :]
+    root = np.linalg.cholesky(np.where(np.eye(d, dtype=bool), 1.0, correlation))
+    return _mixture(weight, mean, sd[..., None] * root, np.linalg.inv(root) / sd[..., None, :], df)
 
 
-def _refit(
-    points: np.ndarray, parts: list[_Part], rounds: int, choose_df: bool = False
-) -> tuple[list[_Part], np.ndarray, float]:
-    """Expectation–maximisation. Also returns each point's shares, and the log likelihood."""
-    d = points.shape[1]
-    for done in range(rounds + 1):
-        distances = [_distance(points, part.mean, part.inverse) for part in parts]
-        logs = np.array(
-            [_log_height(p) + _log_kernel(r, p.df, d) for p, r in zip(parts, distances, strict=True)]
-        )
-        top = logs.max(0)
-        shares = np.exp(logs - top)
-        total = shares.sum(0)
-        shares /= total
-        if done == rounds:
-            break
-        updated = []
-        for part, distance, share in zip(parts, distances, shares, strict=True):
-            if share.sum() < min(4, shares.sum(1).max()):
-                continue
-            df = part.df
-            if choose_df and done == 0:
-                df, distance = _best_df(distance, share, d)
-            updated.append(_part(points, share, (df + d) / (df + distance), df))
-        parts = updated
-    return parts, shares, float((top + np.log(total)).sum())
+def _guarded(parts: Mixture) -> Mixture:
+    """Widen a fit into a proposal: a chain sticks wherever the proposal is too thin."""
+    weight = np.exp(parts.log_weight)
+    mean = weight @ parts.mean
+    gaps = parts.mean - mean
+    scale = np.einsum("k,kij->ij", weight, parts.root @ parts.root.mT) + (gaps.T * weight) @ gaps
+    broad = _from_moments(np.ones(1), mean[None], 2 * scale[None], np.full(1, 2.0), np.full(1, np.inf))
+    widen = 1 + (_WIDEN - 1) * min(1.0, 8 / len(mean))
+    parts = parts._replace(root=parts.root * widen, inverse=parts.inverse / widen)
+    weight = np.maximum(weight, 0.02)  # a minor mode is proposed more often than its weight asks
+    weight *= (1 - _DEFENSIVE_WEIGHT) / weight.sum()
+    return joined([broad, parts]).reweighted(np.append(_DEFENSIVE_WEIGHT, weight))
 
 
-def _best_df(distance: np.ndarray, share: np.ndarray, d: int) -> tuple[int, np.ndarray]:
-    """The likeliest tails, and the distances under the scale that goes with them."""
-    near = np.flatnonzero(share > 0.02)[:2000]
-    if not len(near):
-        return _ROUGH_DF, distance
-    r, w = distance[near], share[near] / share[near].sum()
-
-    def fitted(df: int) -> tuple[float, int, float]:
-        scale = 1.0
-        for _ in range(3):
-            pull = w / (df + r / scale)
-            scale = max(pull @ r / pull.sum() / d, 1e-6)
-        height = math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df * scale)
-        return height + w @ _log_kernel(r / scale, df, d), df, scale
-
-    _, df, scale = max(fitted(df) for df in {2, 4, 8, 16, most_df(d)})
-    return df, distance / scale
+def _distances(parts: Mixture, x: np.ndarray) -> np.ndarray:
+    z = parts.inverse @ (x - parts.mean[..., None])
+    return np.minimum(np.einsum("...ij,...ij->...j", z, z), 1e300)
 
 
-def _grow(points: np.ndarray, whole: _Part, price: float, most: int) -> list[_Part]:
+def _shares(parts: Mixture, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each component's share of each point, and the points' log densities."""
+    df, d = parts.df[..., None], parts.mean.shape[-1]
+    logs = parts.log_height[..., None] - (df + d) / 2 * np.log(1 + distances / df)
+    top = logs.max(-2, keepdims=True)
+    heights = np.exp(logs - top)
+    total = heights.sum(-2, keepdims=True)
+    return heights / total, (top + np.log(total))[..., 0, :]
+
+
+def _fitted(x: np.ndarray, shares: np.ndarray, distances: np.ndarray, df: np.ndarray) -> Mixture:
+    """Moments of the points, each counted by its share, and held in if it is far out."""
+    shares = shares + 1e-12
+    weights = shares / (df[..., None] + distances)
+    weights /= weights.sum(-1, keepdims=True)
+    mean = weights @ x.T
+    centred = x - mean[..., None]
+    scale = (centred * weights[..., None, :]) @ centred.mT
+    return _from_moments(shares.mean(-1), mean, scale, df, shares.sum(-1))
+
+
+def _improve(
+    parts: Mixture, x: np.ndarray, rounds: int, final: bool = False
+) -> tuple[Mixture, np.ndarray, np.ndarray]:
+    """Expectation–maximisation. Also returns the last shares and log likelihood that it saw."""
+    for done in range(rounds):
+        distances = _distances(parts, x)
+        shares, logs = _shares(parts, distances)
+        df = parts.df
+        if final:
+            kept = shares.sum(1) >= min(4, shares.sum(1).max())
+            shares, distances, df = shares[kept], distances[kept], df[kept]
+            if done == rounds - 1:
+                df, distances = _best_df(distances, shares, len(x))
+        parts = _fitted(x, shares, distances, df)
+    return parts, shares, logs.sum(-1)
+
+
+def _best_df(distances: np.ndarray, shares: np.ndarray, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """The likeliest tails, and the distances under the scales that go with them."""
+    options = np.array(sorted({2.0, 4.0, 8.0, 16.0, float(most_df(d))}))
+    df, r, w = options[:, None, None], distances[:, :1200], shares[:, :1200] + 1e-12
+    w, scale = w / w.sum(1, keepdims=True), np.ones((len(options), len(r), 1))
+    for _ in range(2):
+        pull = w / (df + r / scale)
+        scale = np.maximum((pull * r).sum(-1, keepdims=True) / pull.sum(-1, keepdims=True) / d, 1e-6)
+    height = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * scale)
+    fit = height - (df + d) / 2 * (w * np.log(1 + r / (scale * df))).sum(-1, keepdims=True)
+    best = fit[..., 0].argmax(0)
+    return options[best], distances / scale[best, np.arange(len(r))]
+
+
+def _grow(x: np.ndarray, whole: Mixture, price: float, most: int) -> Mixture:
     """Split the component that gains most, looking past a split that gains too little."""
-    leaves = [(whole, points, _split(points, whole))]
-    best, score, best_score = [whole], 0.0, 0.0
-    while len(leaves) < most and score > best_score - 1.5 * price:
+    leaves = [(whole, x, _split(x, whole))]
+    best, score, best_score = whole, 0.0, 0.0
+    while len(leaves) < most and score > best_score - price:
         i = max(range(len(leaves)), key=lambda i: leaves[i][2][0])
         gain, children = leaves[i][2]
-        if gain < 0.4 * price:
+        if gain < 0.6 * price:
             break
         score += gain - price
         more = len(leaves) + 1 < most
@@ -181,48 +182,46 @@ def _grow(points: np.ndarray, whole: _Part, price: float, most: int) -> list[_Pa
             (part, own, _split(own, part) if more else (0.0, [])) for part, own in children
         ]
         if score > best_score:
-            best_score = score
-            best = [part._replace(weight=len(own) / len(points)) for part, own, _ in leaves]
+            weights = np.array([own.shape[1] / x.shape[1] for _, own, _ in leaves])
+            best, best_score = joined([part for part, _, _ in leaves]).reweighted(weights), score
     return best
 
 
-def _split(points: np.ndarray, part: _Part) -> tuple[float, list[tuple[_Part, np.ndarray]]]:
-    n, d = points.shape
+def _split(x: np.ndarray, part: Mixture) -> tuple[float, list[tuple[Mixture, np.ndarray]]]:
+    """The gain in log likelihood from the best of a few splits, and the two halves."""
+    d, n = x.shape
     if n < 6 * (d + 2):
         return -np.inf, []
-    few = points[:: max(1, n // max(600, 40 * d))]
-    (single,), _, before = _refit(few, [part._replace(weight=1.0)], 1)
-    trials = [
-        _refit(few, [_part(few, 1.0 * side, pull, _ROUGH_DF) for side in (cut, ~cut)], 3)
-        for cut, pull in _cuts(few, single)
-        if 2 < cut.sum() < len(few) - 2
-    ]
-    if not trials:
-        return -np.inf, []
-    pair = max(trials, key=lambda trial: trial[2])[0]
-    pair, shares, after = _refit(points, pair, 2)
+    single = _improve(part.reweighted(np.ones(1)), x, 1)[0]
+    few = np.ascontiguousarray(x[:, :: max(1, n // max(400, 30 * d))])
+    distances = _distances(single, few)
+    cuts = _cuts(few, single, distances[0])
+    sides = np.stack([cuts, ~cuts], 1).astype(float)
+    trials = _fitted(few, sides, distances, np.full(sides.shape[:2], _ROUGH_DF))
+    trials, shares, fits = _improve(trials, few, 3)
+    # A component on a few repeated points would fit them perfectly.
+    fits = np.where(shares.sum(-1).min(-1) > min(d + 2, 6), fits, -np.inf)
+    pair, shares, fit = _improve(trials.select(fits.argmax()), x, 3)
     owner = shares.argmax(0)
-    if len(pair) < 2 or np.bincount(owner, minlength=2).min() < 4:
+    if not np.isfinite(fits.max()) or np.bincount(owner, minlength=2).min() < 6:
         return -np.inf, []
-    before = _refit(points, [single], 1)[2] if len(few) < n else before
-    return after - before, [(child, points[owner == k]) for k, child in enumerate(pair)]
+    gain = float(fit - single.log_density(x.T).sum())
+    return gain, [(pair.select([k]), np.ascontiguousarray(x[:, owner == k])) for k in (0, 1)]
 
 
-def _cuts(points: np.ndarray, part: _Part) -> list[tuple[np.ndarray, np.ndarray]]:
+def _cuts(x: np.ndarray, part: Mixture, distance: np.ndarray) -> np.ndarray:
     """Ways to start a split: at the clearest gap, along the most skewed axis, and core from tail."""
-    n, d = points.shape
-    z = (points - part.mean) @ part.inverse.T
-    distance = np.einsum("ij,ij->i", z, z)
-    pull = (_ROUGH_DF + d) / (_ROUGH_DF + distance)
+    n, centred = x.shape[1], x - part.mean.T
+    z = part.inverse[0] @ centred
     # A banana or a funnel shows as a third moment: some direction predicts the others' spread.
-    held = z * np.sqrt(pull)[:, None]
-    skew = held @ (held.T @ (held**2 - (held**2).mean(0)))
-    axes = np.concatenate([points - part.mean, z], 1)
-    ordered = np.sort(axes, 0)
-    below = np.cumsum(ordered - ordered.mean(0), 0)[:-1]
-    counts = np.arange(1, n)[:, None]
-    between = below**2 / (counts * (n - counts)) / (ordered.var(0) + 1e-300)
-    row, axis = np.unravel_index(between.argmax(), between.shape)
-    along = skew[:, (skew**2).sum(0).argmax()]
-    cuts = axes[:, axis] <= ordered[row, axis], along < np.median(along), distance < np.quantile(distance, 0.85)
-    return [(cut, pull) for cut in cuts]
+    held = z / np.sqrt(_ROUGH_DF + distance)
+    skew = (held**2 - (held**2).mean(1, keepdims=True)) @ held.T @ held
+    along = skew[(skew**2).sum(1).argmax()]
+    axes = np.concatenate([centred, z])
+    ordered = np.sort(axes, 1)
+    below = np.cumsum(ordered - ordered.mean(1, keepdims=True), 1)[:, :-1]
+    counts = np.arange(1, n)
+    between = below**2 / (counts * (n - counts)) / (ordered.var(1, keepdims=True) + 1e-300)
+    axis, place = np.unravel_index(between.argmax(), between.shape)
+    gap = axes[axis] <= ordered[axis, place]
+    return np.array([gap, along < np.median(along), distance < np.quantile(distance, 0.85)])

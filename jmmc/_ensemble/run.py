@@ -43,6 +43,8 @@ class Run:
     micro: str = "gaussian"
     capacity: int = 8
     effective: float = 1.0  # how many independent points the history is worth
+    regrow: bool = True  # whether the next mixture is built afresh
+    grown_rate: float = 0.0  # the macro move's acceptance just after it last was
     care: int = 1  # raised when a warm-up is done again
     is_update: bool = False
     tried_gradient: bool = False

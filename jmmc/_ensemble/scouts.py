@@ -10,9 +10,8 @@ import dataclasses
 
 import numpy as np
 
-from jmmc._ensemble import tuning
+from jmmc._ensemble import mixture, tuning
 from jmmc._ensemble.chains import Chains, evidence_guess
-from jmmc._ensemble.mixture import Mixture, fit_mixture, plain_mixture, robust_sd
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.weights import normalised, resample
 
@@ -27,7 +26,7 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     tuning.refit(run, rng)
     x = chains.target.draw_prior(rng, n)
     x = np.where(np.isfinite(x), x, run.x)
-    scouts = dataclasses.replace(run, x=x, mixture=plain_mixture(x), zeta=1.0)
+    scouts = dataclasses.replace(run, x=x, mixture=mixture.plain(x), zeta=1.0)
     scale = np.full(n, 0.3 * tuning.first_scale(run.micro, x.shape[1]))
     level = np.median(run.terms.at(1.0) - run.mixture.log_density(run.x))
     level = max(level, evidence_guess(run) - _SURPRISE)
@@ -42,7 +41,7 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
             scouts.x, scale = scouts.x[picks], scale[picks]
     surprise = height - known - level
     # A find matters if its density, over the volume of its steps, is not negligible.
-    volume = x.shape[1] * np.log(3 * scale * x.shape[1] ** 0.5) + np.log(robust_sd(x)).sum()
+    volume = x.shape[1] * np.log(3 * scale * x.shape[1] ** 0.5) + np.log(mixture.robust_sd(x)).sum()
     finds = np.flatnonzero((surprise > _SURPRISE) & (height + volume > level - 12))
     if len(finds):
         picks = finds[resample(rng, normalised(np.minimum(surprise[finds], 30) / 10), n)]
@@ -67,18 +66,16 @@ def _survey(chains: Chains, scouts: Run, scale: np.ndarray, rng: np.random.Gener
         scale = _climb(chains, scouts, scale)
     scouts.scale = tuning.first_scale(scouts.micro, scouts.x.shape[1])
     for _ in range(3):
+        scouts.regrow = True
         tuning.refit(scouts, rng)
         scouts.zeta = 1.0
         tuning.adapt(chains, scouts, 1)
 
 
 def _absorb(chains: Chains, run: Run, scouts: Run, rng: np.random.Generator) -> None:
-    def fitted(points: np.ndarray) -> Mixture:
-        return fit_mixture(rng.permutation(points)[:3000], len(run.x), run.capacity // 2)
-
-    both = Mixture(*map(np.concatenate, zip(fitted(run.history), fitted(scouts.history), strict=True)))
-    half = np.log(0.5)
-    run.mixture = both._replace(log_weight=both.log_weight + half, log_height=both.log_height + half)
+    samples = (rng.permutation(group.history)[:3000] for group in (run, scouts))
+    both = mixture.joined([mixture.grown(x, len(run.x), run.capacity // 2) for x in samples])
+    run.mixture = both.reweighted(np.exp(both.log_weight) / 2)
     for _ in range(3):
         run.zeta = 0.2
         tuning.adapt(chains, run, 2)

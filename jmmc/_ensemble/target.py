@@ -45,6 +45,7 @@ class Target:
     bytes_per_chain: float = 0
     gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient
     single_precision = False
+    is_thread_safe = True
     is_update = False  # then β = 0 is an earlier posterior, not the prior
     log_base_evidence = 0.0
     solves = 0

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jmmc._ensemble import mixture
 from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.mixture import fit_mixture, robust_sd
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.weights import effective_size, resample
@@ -32,8 +32,13 @@ def refit(
     effective *= effective_size(weights) / len(points)
     n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
     points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
-    run.mixture = fit_mixture(points, min(effective, len(points)), run.capacity, 6 if fine else 2)
-    run.spread = robust_sd(points[:1000])
+    if run.regrow:
+        effective = 1 / (1 / effective + 1 / len(points))
+        run.mixture = mixture.grown(points, effective, run.capacity, 5 if fine else 2)
+    else:
+        run.mixture = mixture.updated(run.mixture, points, 5 if fine else 2)
+    run.regrow, run.grown_rate = False, 0.0 if run.regrow else run.grown_rate
+    run.spread = mixture.robust_sd(points[:1000])
 
 
 def remember(run: Run, path: Path, memory: float) -> None:
@@ -70,7 +75,15 @@ def adapt(chains: Chains, run: Run, thin: int) -> tuple[Tally, float]:
     micro = tally.micro_jump / max(tally.micro_tries, 1)
     macro = tally.macro_jump / max(tally.macro_tries, 1)
     run.zeta = float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), 0.1, 0.9))
+    run.grown_rate = run.grown_rate or macro_rate(tally)
+    run.regrow = macro_rate(tally) < max(0.15, min(0.4, 0.8 * run.grown_rate)) or _is_uncovered(run)
     return tally, memory
+
+
+def _is_uncovered(run: Run) -> bool:
+    """Whether some chains, perhaps a whole minor mode, are where the mixture is far too thin."""
+    excess = run.terms.at(run.beta) - run.mixture.log_density(run.x)
+    return bool((excess > np.median(excess) + 4).mean() > 0.004)
 
 
 def macro_rate(tally: Tally) -> float:

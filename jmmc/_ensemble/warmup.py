@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from jmmc._ensemble import tuning
+from jmmc._ensemble import mixture, tuning
 from jmmc._ensemble.chains import Chains, first_capacity
-from jmmc._ensemble.mixture import plain_mixture, robust_sd
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.weights import (
@@ -46,7 +45,7 @@ def begin(chains: Chains, rng: np.random.Generator) -> Run:
     evidence += log_mean_exp(log_weights) - log_mean_exp(evidence) + target.log_base_evidence
     d = target.size
     return Run(
-        *(x, terms, setting, evidence, picks, x, terms, plain_mixture(x), robust_sd(x)),
+        *(x, terms, setting, evidence, picks, x, terms, mixture.plain(x), mixture.robust_sd(x)),
         scale=tuning.first_scale("gaussian", d),
         capacity=first_capacity(d),
         effective=min(alive, n),
@@ -104,7 +103,8 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     """Tune at the posterior until that stops paying, then freeze."""
     target, plan, best = chains.target, chains.plan, 0.0
     run.setting = target.refine(run.setting, run.x, chains.evaluate) or run.setting
-    for _ in range(6):
+    for done in range(6):
+        run.regrow = run.regrow or done < 2
         tuning.refit(run, rng, fine=True)
         thin = int(np.clip(run.thin, 1, max(1, stage_steps(chains, run) // tuning.ROUND)))
         tally, memory = tuning.adapt(chains, run, thin)

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmmc._ensemble.devices import batch_size
+from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.target import Setting
 from jmmc._inference.ode_target import Data, OdeTarget
-from jmmc._jax.compiler import in_batches, kept, tuned_jit
+from jmmc._jax.compiler import kept
 from jmmc._model.likelihood import each_experiment
 from jmmc._model.rows import Rows
 from jmmc._results.record import Arrays
@@ -47,13 +47,10 @@ def predictive_band(target: OdeTarget, setting: Setting, x: np.ndarray, columns:
 
     batch = batch_size(target.bytes_per_chain + 8.0 * _TIMES * rows.origin.size * target.states)
 
-    def program(own: Any, data: Data) -> Any:
-        return in_batches(lambda one: simulate(one, data), batch)(own)
-
     own = x[np.arange(1024) % len(x)], np.arange(1024)
     with jax.enable_x64(True):
         key = "band", setting.kind, batch, shown[1].step
-        made = np.asarray(kept(target.programs, key, lambda: tuned_jit(program))(own, data))
+        made = kept(target.programs, key, lambda: Spread(simulate, batch))(own, data)
     solved = np.isfinite(made).all((1, 2, 3))
     quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
     times = (rows.origin[:, None] + rows.times)[shown]

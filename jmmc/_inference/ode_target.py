@@ -15,7 +15,7 @@ from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.target import Evaluate, Function, Setting, Terms
 from jmmc._inference import accuracy
 from jmmc._inference.accuracy import Ladder, Trial
-from jmmc._inference.prior_target import BATCH, PriorTarget, in_host_batches
+from jmmc._inference.prior_target import BATCH, PriorTarget
 from jmmc._jax.compiler import kept
 from jmmc._model import filter as filtering
 from jmmc._model.dynamics import Dynamics
@@ -126,9 +126,8 @@ class OdeTarget(PriorTarget):
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
         function = functools.partial(self.likelihood.inspect, setting.kind)
         batch = batch_size(self.bytes_per_chain)
-        program = kept(self.programs, (setting.kind, batch), lambda: Spread(function, batch))
-        data = jax.tree.map(np.asarray, self.arguments(setting))
-        found: Inspection = in_host_batches(lambda x: program(x, data), x)
+        program = kept(self.programs, (setting.kind, batch), lambda: Spread(function, batch, BATCH))
+        found: Inspection = program(x, self.arguments(setting))
         self.solves += len(x)
         most = float(np.nan_to_num(found.steps).max())
         self.side_work += max(len(x), BATCH) * self.ladder.priced(setting.kind, 0, most).cost

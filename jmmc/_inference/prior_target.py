@@ -1,25 +1,19 @@
 """A target whose tempering starts from named priors."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from numpyro import distributions as dist
 
+from jmmc._ensemble.devices import Spread
 from jmmc._ensemble.target import Target
-from jmmc._jax.compiler import kept, tuned_jit
+from jmmc._jax.compiler import kept
 from jmmc._model.priors import Space, joined
 from jmmc._results.verdict import Range
 
 BATCH = 256  # side computations always run on this many points, so each is compiled once
-
-
-def in_host_batches(function: Callable[[np.ndarray], Any], x: np.ndarray, size: int = BATCH) -> Any:
-    padded = np.minimum(np.arange(-(-len(x) // size) * size), len(x) - 1).reshape(-1, size)
-    parts = [function(x[rows]) for rows in padded]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(x)], *parts)
 
 
 class PriorTarget(Target):
@@ -38,13 +32,13 @@ class PriorTarget(Target):
         """Unconstrained vectors, and the parameters that they stand for."""
         space = self.space
 
-        def one(seed: Any, uniform: Any) -> Any:
-            u = space.draw(jax.random.key(seed), uniform)
+        def one(own: Any, _: Any) -> Any:
+            u = space.draw(jax.random.key(own[0]), own[1])
             return u, joined(space.constrain(u)[0])
 
-        program = kept(self.programs, "draw", lambda: tuned_jit(jax.vmap(one)))
+        program = kept(self.programs, "draw", lambda: Spread(one, BATCH, BATCH))
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
-        return in_host_batches(lambda rows: program(seeds[rows], uniforms[rows]), np.arange(n))
+        return program((seeds, uniforms), ())
 
     def ranges(self) -> list[Range]:
         found = []

@@ -80,7 +80,7 @@ class _Given(Target):
         except (ValueError, NotImplementedError, TypeError):
             self.gradient_cost = None
         if "pure_callback" in primitives(program):
-            self.gradient_cost = None
+            self.gradient_cost, self.is_thread_safe = None, False
 
     def raise_pending(self) -> None:
         if self._errors:

@@ -3,15 +3,15 @@
 import os
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jmmc._data.table import Table
+from jmmc._ensemble.devices import Spread
 from jmmc._errors import InputError
 from jmmc._inference.ode_target import OdeTarget
-from jmmc._inference.prior_target import BATCH, PriorTarget, in_host_batches
-from jmmc._jax.compiler import kept, tuned_jit
+from jmmc._inference.prior_target import BATCH, PriorTarget
+from jmmc._jax.compiler import kept
 from jmmc._model.priors import split
 from jmmc._model.rows import padded
 from jmmc._results.record import Record
@@ -79,11 +79,11 @@ def earlier_points(earlier: Record, target: PriorTarget, most: int) -> np.ndarra
     space = target.space
     values = np.concatenate([_spread(earlier.draws[name], most) for name in space.shapes], 1)
 
-    def unconstrain(vector: Any) -> Any:
+    def unconstrain(vector: Any, _: Any) -> Any:
         return space.unconstrain(split(vector, space.shapes))
 
-    program = kept(target.programs, "unconstrain", lambda: tuned_jit(jax.vmap(unconstrain)))
-    return in_host_batches(program, values)
+    program = kept(target.programs, "unconstrain", lambda: Spread(unconstrain, BATCH, BATCH))
+    return program(values, ())
 
 
 def _spread(draws: np.ndarray, most: int) -> np.ndarray:

@@ -17,6 +17,8 @@ _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Handing a loop over a thousand numbers to a thread pool costs more than the loop.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The library's fused reductions are several times slower than a loop on so short an axis.
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 

@@ -1,10 +1,12 @@
 """Convergence diagnostics. Cheap ones see every chain; those that rank see a subset."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-_RANKED = 24_000  # draws in the subset
+_RANKED = 40_000  # draws in the subset
 
 
 class Diagnostics(NamedTuple):
@@ -14,7 +16,7 @@ class Diagnostics(NamedTuple):
     r_hat: np.ndarray
     nested_r_hat: np.ndarray
     mcse: np.ndarray
-    drift: np.ndarray  # from the first third to the last, in sds; 0 where chance explains it
+    drift: np.ndarray  # from the first half to the second, in sds; 0 where chance explains it
     frozen: float  # the share of chains that never moved
     distinct: int
     chains: int
@@ -24,8 +26,8 @@ class Diagnostics(NamedTuple):
 def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
     """`draws` has the shape (chains, draws, quantities); chain i is in group i % `groups`."""
     chains, n, quantities = draws.shape
-    with np.errstate(all="ignore"):
-        rows = [_of_one(np.ascontiguousarray(draws[..., i]), groups) for i in range(quantities)]
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        rows = list(pool.map(lambda i: _of_one(draws[..., i], groups), range(quantities)))
     still = np.flatnonzero((draws[:, 0] == draws[:, -1]).all(1))
     frozen = sum(bool((draws[i] == draws[i, 0]).all()) for i in still) / chains
     distinct = len(np.unique(draws[:, [n // 2, -1]].reshape(chains, -1), axis=0))
@@ -36,37 +38,75 @@ def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
 def _of_one(x: np.ndarray, groups: int) -> tuple[float, ...]:
     from arviz_stats.base import array_stats
 
+    x = np.ascontiguousarray(x)
     chains, n = x.shape
     if n < 4:
         return 0.0, np.nan, np.nan, np.nan, 0.0
-    subset = x[: max(groups, _RANKED // n)]
+    subset = x[: max(2 * groups, _RANKED // n)]
     low, median, high = np.quantile(subset, [0.002, 0.5, 0.998])
     if low == high and x.min() == x.max():  # a constant, such as a correlation's diagonal
         return float(x.size), 1.0, 1.0, 0.0, 0.0
-    # Clipping does for heavy tails what ranks do, at a hundredth of the cost.
-    clipped = np.clip(x, low, high) if low < high else x
-    views = clipped, np.abs(clipped - median)
-    halves = x.reshape(2, -1) if chains == 1 and n % 2 == 0 else x[:, : n // 2 * 2].reshape(2, -1)
-    ranked = array_stats.rhat(subset if chains > 1 else halves)
-    r_hat = max([ranked, *(array_stats.rhat(v, method="split") for v in views if chains > 1)])
-    ess = array_stats.ess(subset) * chains / len(subset)
-    nested, group_error = r_hat, 0.0
-    if chains >= 2 * groups:
-        whole = chains // groups * groups
-        ids = np.arange(whole) % groups
-        nested = max(array_stats.rhat_nested(v[:whole], ids, method="identity") for v in views)
-        group_error = x[:whole].mean(1).reshape(-1, groups).mean(0).std(ddof=1) / groups**0.5
-    if len(subset) < chains:  # a few stuck chains outside the subset show in the chains' means
-        ess = min(ess, chains * clipped.var() / clipped.mean(1).var(ddof=1))
-    ess = float(np.nan_to_num(ess))
-    # The groups were weighted apart, so their scatter includes the error of the modes' weights.
-    mcse = max(x.std() / np.sqrt(ess), group_error)
-    return ess, r_hat, nested, mcse, max(_drift(view, ess) for view in views)
+    with np.errstate(all="ignore"):
+        # Clipping does for heavy tails what ranks do, at a hundredth of the cost.
+        clipped = x - median
+        sd = np.sqrt(np.einsum("ij,ij", clipped, clipped) / x.size - clipped.mean() ** 2)
+        if low < high:
+            np.clip(clipped, low - median, high - median, out=clipped)
+        views = _Halves.of(clipped), _Halves.of(np.abs(clipped, out=clipped))
+        r_hat = np.max([view.r_hat() for view in views])
+        ess = array_stats.ess(subset) * chains / len(subset)
+        if len(subset) < chains:  # a few stuck chains outside the subset show in the chains' means
+            ess = min(ess, views[0].ess())
+        elif chains > 1:
+            r_hat = max(r_hat, array_stats.rhat(subset))
+        ess, nested, mcse = float(np.nan_to_num(ess)), r_hat, sd / np.sqrt(ess)
+        if chains >= 2 * groups:
+            nested = np.max([view.nested_r_hat(groups) for view in views])
+            # The groups were weighted apart, so their scatter includes the modes' weights' error.
+            means = _by_group(x.mean(1), groups).mean(0)
+            mcse = max(mcse, means.std(ddof=1) / groups**0.5)
+        return ess, r_hat, nested, mcse, max(view.drift(ess) for view in views)
 
 
-def _drift(x: np.ndarray, ess: float) -> float:
-    chains, third, sd = len(x), x.shape[1] // 3, x[:256].std()
-    change = x[:, -third:].mean(1) - x[:, :third].mean(1)
-    error = change.std(ddof=1) / chains**0.5 if chains >= 16 else sd * np.sqrt(6 / max(ess, 100))
-    shift = abs(change.mean())
-    return float(shift / sd) if shift > max(4.5 * error, 0.03 * sd) else 0.0
+def _by_group(values: np.ndarray, groups: int) -> np.ndarray:
+    return values[: len(values) // groups * groups].reshape(-1, groups)
+
+
+class _Halves(NamedTuple):
+    """Means and variances of each chain's two halves, from which the cheap checks all follow.
+
+    arviz-stats has the same formulas, but passes over the draws anew for each.
+    """
+
+    means: np.ndarray  # (2, chains)
+    variances: np.ndarray
+    length: int
+
+    @classmethod
+    def of(cls, x: np.ndarray) -> "_Halves":
+        n = x.shape[1] // 2
+        halves = x[:, :n], x[:, -n:]
+        means = np.array([half.mean(1) for half in halves])
+        squares = np.array([np.einsum("ij,ij->i", half, half) for half in halves])
+        return cls(means, np.maximum(squares - n * means**2, 0) / (n - 1), n)
+
+    def variance(self) -> float:
+        return float(self.variances.mean() + self.means.var())
+
+    def r_hat(self) -> float:
+        return float(np.sqrt(1 - 1 / self.length + self.means.var(ddof=1) / self.variances.mean()))
+
+    def nested_r_hat(self, groups: int) -> float:
+        """Margossian and others' R-hat for many short chains, with each chain split."""
+        means, variances = (np.concatenate([_by_group(h, groups) for h in x]) for x in self[:2])  # type: ignore[union-attr]
+        within = (variances.mean(0) + means.var(0, ddof=1)).mean()
+        return float(np.sqrt(1 + means.mean(0).var(ddof=1) / within))
+
+    def ess(self) -> float:
+        return float(self.means.shape[1] * self.variance() / self.means.mean(0).var(ddof=1))
+
+    def drift(self, ess: float) -> float:
+        change, sd = self.means[1] - self.means[0], self.variance() ** 0.5
+        chains, shift = len(change), abs(change.mean())
+        error = change.std(ddof=1) / chains**0.5 if chains >= 16 else 2 * sd / max(ess, 100) ** 0.5
+        return float(shift / sd) if shift > max(4.5 * error, 0.025 * sd) else 0.0

@@ -76,7 +76,7 @@ def _density(axis: Any, values: np.ndarray, limits: Any, bins: int = 40, **style
     axis.set(xlim=limits, yticks=[])
 
 
-def corner(record: Record, parameters: Any) -> Figure:
+def corner(record: Record, parameters: Any = None) -> Figure:
     chosen = _chosen(record, parameters, 10)
     n, values = len(chosen), [_thinned(column) for _, _, column in chosen]
     limits, side = [_limits(v) for v in values], max(4.0, 1.25 * n + 1.3)
@@ -106,7 +106,7 @@ def corner(record: Record, parameters: Any) -> Figure:
     return _titled(figure, record, "Joint distribution", n)
 
 
-def traces(record: Record, parameters: Any) -> Figure:
+def traces(record: Record, parameters: Any = None) -> Figure:
     chosen = _chosen(record, parameters, 12)
     figure, axes = _grid(len(chosen), 2, (5.2, 1.9))
     for axis, (_, name, column) in zip(axes, chosen, strict=True):
@@ -119,7 +119,7 @@ def traces(record: Record, parameters: Any) -> Figure:
     return _titled(figure, record, "Some chains, over the 90% band of all", len(chosen))
 
 
-def marginals(record: Record, parameters: Any) -> Figure:
+def marginals(record: Record, parameters: Any = None) -> Figure:
     chosen, prior = _chosen(record, parameters, 16), record.extras.get("prior")
     figure, axes = _grid(len(chosen), 4, (3.4, 2.6))
     for axis, (i, name, column) in zip(axes, chosen, strict=True):

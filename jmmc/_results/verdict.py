@@ -36,7 +36,7 @@ def chain_warnings(
         worst = int(found.drift.argmax())
         warnings.append(
             f"The chains drift: {names[worst]} moves by {found.drift[worst]:.2f} sd between the "
-            f"first and the last third of the draws, so they have not settled. {MORE_WORK}."
+            f"first and the second half of the draws, so they have not settled. {MORE_WORK}."
         )
     nested = np.where(np.isnan(found.nested_r_hat), np.inf, found.nested_r_hat)
     if nested.max() >= R_HAT:

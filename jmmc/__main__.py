@@ -1,0 +1,3 @@
+from jmmc._cli.main import run
+
+run()

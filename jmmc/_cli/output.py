@@ -1,0 +1,21 @@
+"""Tables and figures as the bytes of their files."""
+
+import io
+from typing import Any
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def csv_bytes(table: Any, index: bool) -> bytes:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+
+    def inert(name: Any) -> Any:
+        return f"'{name}" if isinstance(name, str) and name.lstrip(" ").startswith(_FORMULA) else name
+
+    return str(table.rename(index=inert).to_csv(index=index)).encode()
+
+
+def png_bytes(figure: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
