@@ -40,7 +40,7 @@ class Chains:
         self.micro, self.capacity = run.micro, run.capacity
         shared = Shared(
             *(np.uint32(self.plan.seed), np.int32(run.step), np.int32(records), np.int32(thin)),
-            *(run.beta, run.zeta, run.mixture, run.spread, evidence_guess(run), ()),  # type: ignore[call-arg]
+            *(run.beta, run.zeta, run.mixture, run.spread, run.level, ()),  # type: ignore[call-arg]
         )
         path, tally = self._call(run.setting, run.x, run.scale, shared)
         run.x, run.terms = path.x[:, -1], Terms(*(term[:, -1] for term in path.terms))
@@ -80,7 +80,3 @@ class Chains:
         self.target.solves += len(x) * int(shared.records * shared.thin + 1)
         rows = rows[:, : shared.records + 1].astype(float, copy=False)
         return path_of(rows, self.target.size), Tally(*(t.astype(float) for t in tally))
-
-
-def evidence_guess(run: Run) -> float:
-    return float(np.median(run.group_evidence[np.isfinite(run.group_evidence)]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jmmc._ensemble import tuning, warmup
 from jmmc._ensemble.block import RECORDS, Tally
-from jmmc._ensemble.chains import Chains, evidence_guess
+from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.checkpoint import Checkpoint
 from jmmc._ensemble.progress import Progress
 from jmmc._ensemble.run import CHEAP_WORK, Run
@@ -78,12 +78,14 @@ def _advance(
 
 def _start_sampling(chains: Chains, run: Run) -> None:
     run.phase, run.kept, run.blocks = "sample", 0, []
+    run.level = tuning.level(run)
     run.warmup_solves = chains.target.solves
     run.next_check = chains.plan.draws or 2 * RECORDS
     run.tally = Tally(*[0.0] * len(Tally._fields))
     # Dropped, so that a checkpoint while sampling costs little more than its new draws.
     run.history, run.history_terms = run.x[:0], Terms(np.zeros(0), np.zeros(0))
     if not chains.plan.draws:
+        run.thin *= 1 + run.restarts
         left = max(chains.plan.work_cap - run.work, chains.plan.work_cap / 10)
         run.thin = int(np.clip(left / (4 * RECORDS * chains.step_cost(run)), 1, run.thin))
 
@@ -143,4 +145,4 @@ def evidence(run: Run) -> tuple[float, float]:
     if size < 300:
         return log_mean_exp(run.group_evidence), warmup.evidence_error(run)
     error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
-    return float(evidence_guess(run) + np.log(tally.weight / tally.macro_tries)), float(error)
+    return float(run.level + np.log(tally.weight / tally.macro_tries)), float(error)

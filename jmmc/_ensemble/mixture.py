@@ -44,17 +44,22 @@ def grown(points: np.ndarray, effective: float, most: int, polish: int = 2) -> M
     Components are split for as long as that is expected to predict better, by Akaike's count of
     parameters against `effective`, the number of independent points that `points` are worth.
     """
-    n, d = points.shape
     x = np.ascontiguousarray(points.T)
     whole = _improve(plain(points), x, 3)[0]
-    price = (d * (d + 3) / 2 + 2) * n / effective
-    return _guarded(_improve(_grow(x, whole, price, most - 1), x, polish, True)[0])
+    parts = _grow(x, whole, effective / len(points), most - 1)
+    return _guarded(_improve(parts, x, polish, _fewest(points, effective))[0])
 
 
-def updated(mixture: Mixture, points: np.ndarray, polish: int = 2) -> Mixture:
+def updated(mixture: Mixture, points: np.ndarray, effective: float, polish: int = 2) -> Mixture:
     """The same components, moved to fit `points`. Far cheaper than growing them again."""
     parts = mixture.select(slice(min(1, len(mixture.df) - 1), None))
-    return _guarded(_improve(parts, np.ascontiguousarray(points.T), polish, True)[0])
+    x = np.ascontiguousarray(points.T)
+    return _guarded(_improve(parts, x, polish, _fewest(points, effective))[0])
+
+
+def _fewest(points: np.ndarray, effective: float) -> float:
+    """A component on fewer points would wrap itself around the paths of a few chains."""
+    return (points.shape[1] + 2) * len(points) / effective
 
 
 def plain(points: np.ndarray) -> Mixture:
@@ -137,15 +142,18 @@ def _fitted(x: np.ndarray, shares: np.ndarray, distances: np.ndarray, df: np.nda
 
 
 def _improve(
-    parts: Mixture, x: np.ndarray, rounds: int, final: bool = False
+    parts: Mixture, x: np.ndarray, rounds: int, fewest: float = 0
 ) -> tuple[Mixture, np.ndarray, np.ndarray]:
-    """Expectation–maximisation. Also returns the last shares and log likelihood that it saw."""
+    """Expectation–maximisation. Also returns the last shares and log likelihood that it saw.
+
+    With `fewest`, components with fewer points are dropped, and the tails are fitted too.
+    """
     for done in range(rounds):
         distances = _distances(parts, x)
         shares, logs = _shares(parts, distances)
         df = parts.df
-        if final:
-            kept = shares.sum(1) >= min(4, shares.sum(1).max())
+        if fewest:
+            kept = shares.sum(1) >= min(fewest, shares.sum(1).max())
             shares, distances, df = shares[kept], distances[kept], df[kept]
             if done == rounds - 1:
                 df, distances = _best_df(distances, shares, len(x))
@@ -167,23 +175,32 @@ def _best_df(distances: np.ndarray, shares: np.ndarray, d: int) -> tuple[np.ndar
     return options[best], distances / scale[best, np.arange(len(r))]
 
 
-def _grow(x: np.ndarray, whole: Mixture, price: float, most: int) -> Mixture:
+def _grow(x: np.ndarray, whole: Mixture, worth: float, most: int) -> Mixture:
     """Split the component that gains most, looking past a split that gains too little."""
-    leaves = [(whole, x, _split(x, whole))]
-    best, score, best_score = whole, 0.0, 0.0
-    while len(leaves) < most and score > best_score - price:
-        i = max(range(len(leaves)), key=lambda i: leaves[i][2][0])
-        gain, children = leaves[i][2]
-        if gain < 0.6 * price:
+    d = len(x)
+    size = d * (d + 3) / 2 + 2
+
+    def price(own: np.ndarray) -> float:
+        count = worth * own.shape[1]
+        return 1.5 * size * count / (count - d - 2) if count > d + 3 else np.inf
+
+    def leaf(part: Mixture, own: np.ndarray, may_split: bool) -> Any:
+        gain, children = _split(own, part) if may_split and price(own) < np.inf else (0.0, [])
+        if not children:
+            return part, own, -np.inf, []
+        return part, own, worth * gain + price(own) - sum(price(c) for _, c in children), children
+
+    leaves, best, score, best_score = [leaf(whole, x, True)], whole, 0.0, 0.0
+    while len(leaves) < most and score > best_score - size:
+        i = max(range(len(leaves)), key=lambda i: leaves[i][2])
+        _, _, profit, children = leaves[i]
+        if profit < -0.7 * size:
             break
-        score += gain - price
-        more = len(leaves) + 1 < most
-        leaves[i : i + 1] = [
-            (part, own, _split(own, part) if more else (0.0, [])) for part, own in children
-        ]
+        score += profit
+        leaves[i : i + 1] = [leaf(part, own, len(leaves) + 1 < most) for part, own in children]
         if score > best_score:
-            weights = np.array([own.shape[1] / x.shape[1] for _, own, _ in leaves])
-            best, best_score = joined([part for part, _, _ in leaves]).reweighted(weights), score
+            weights = np.array([own.shape[1] / x.shape[1] for _, own, _, _ in leaves])
+            best, best_score = joined([part for part, *_ in leaves]).reweighted(weights), score
     return best
 
 

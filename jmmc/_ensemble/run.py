@@ -39,6 +39,7 @@ class Run:
     beta: float = 0.0
     scale: float = 1.0
     zeta: float = 0.5
+    level: float = 0.0  # near the log evidence; importance weights are relative to it
     thin: int = 1
     micro: str = "gaussian"
     capacity: int = 8

@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 
 from jmmc._ensemble import mixture, tuning
-from jmmc._ensemble.chains import Chains, evidence_guess
+from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.weights import normalised, resample
 
@@ -24,12 +24,11 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     if _ROUNDS * tuning.ROUND * chains.step_cost(run) > chains.plan.work_cap / 8:
         return
     tuning.refit(run, rng)
-    x = chains.target.draw_prior(rng, n)
-    x = np.where(np.isfinite(x), x, run.x)
+    x = _recruits(chains, run, rng)
     scouts = dataclasses.replace(run, x=x, mixture=mixture.plain(x), zeta=1.0)
-    scale = np.full(n, 0.3 * tuning.first_scale(run.micro, x.shape[1]))
+    scale = np.full(n, 0.15 * tuning.first_scale(run.micro, x.shape[1]))
     level = np.median(run.terms.at(1.0) - run.mixture.log_density(run.x))
-    level = max(level, evidence_guess(run) - _SURPRISE)
+    level = max(level(run) - _SURPRISE)
     covered = np.quantile(run.mixture.log_density(run.x), 0.01)
     for done in range(1, _ROUNDS + 1):
         scale = _climb(chains, scouts, scale)
@@ -50,6 +49,17 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     run.step, run.work = scouts.step, scouts.work
     if len(finds):
         _absorb(chains, run, scouts, rng)
+
+
+def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
+    """Of many prior draws, those that stand highest among others as far from what is known."""
+    n, many = len(run.x), int(np.clip(1e9 / chains.step_cost(run), 4, 32))
+    x = chains.target.draw_prior(rng, many * n)
+    x = np.where(np.isfinite(x), x, run.x[0])
+    height = np.concatenate([chains.evaluate(run.setting, part).at(1.0) for part in np.split(x, many)])
+    run.work += many * chains.step_cost(run)
+    peers = np.argsort(run.mixture.log_density(x)).reshape(n, many)
+    return x[peers[np.arange(n), height[peers].argmax(1)]]
 
 
 def _climb(chains: Chains, scouts: Run, scale: np.ndarray) -> np.ndarray:
@@ -79,3 +89,4 @@ def _absorb(chains: Chains, run: Run, scouts: Run, rng: np.random.Generator) -> 
     for _ in range(3):
         run.zeta = 0.2
         tuning.adapt(chains, run, 2)
+    run.regrow = True

@@ -9,8 +9,10 @@ from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.target import Terms
-from jmmc._ensemble.weights import effective_size, resample
+from jmmc._ensemble.weights import effective_size, normalised, resample
 
+import os
+EMPHASIS = float(os.environ.get('EM',0.5))
 ROUND = 8  # records between two adaptations
 FORGOTTEN = 0.3  # the correlation with their start below which chains count as independent
 _ACCEPTANCE = {"gaussian": 0.35, "gradient": 0.62}  # the random short steps raise the usual aims
@@ -25,18 +27,26 @@ def summed(tally: Tally) -> Tally:
 
 
 def refit(
-    run: Run, rng: np.random.Generator, weights: np.ndarray | None = None, fine: bool = False
+    run: Run, rng: np.random.Generator, beta: float | None = None, fine: bool = False
 ) -> None:
+    """Fit the mixture to the history, for the temperature `beta` if that is about to change."""
+    beta = run.beta if beta is None else beta
     points, effective = run.history, run.effective
-    weights = np.full(len(points), 1 / len(points)) if weights is None else weights
-    effective *= effective_size(weights) / len(points)
+    logs = (beta - run.beta) * run.history_terms.likelihood
+    effective *= effective_size(normalised(logs)) / len(points)
+    if run.stage:
+        # Favour points that the last mixture covered thinly. Fitted to the points as they are,
+        # it would only ever propose where the chains have already been.
+        excess = run.history_terms.at(run.beta) - run.mixture.log_density(points)
+        logs = logs + EMPHASIS * np.clip(excess - np.median(excess), 0, 4)
+    weights = normalised(logs)
     n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
     points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
+    effective = 1 / (1 / effective + 1 / len(points))
     if run.regrow:
-        effective = 1 / (1 / effective + 1 / len(points))
         run.mixture = mixture.grown(points, effective, run.capacity, 5 if fine else 2)
     else:
-        run.mixture = mixture.updated(run.mixture, points, 5 if fine else 2)
+        run.mixture = mixture.updated(run.mixture, points, effective, 5 if fine else 2)
     run.regrow, run.grown_rate = False, 0.0 if run.regrow else run.grown_rate
     run.spread = mixture.robust_sd(points[:1000])
 
@@ -60,6 +70,15 @@ def correlation(start: np.ndarray, end: np.ndarray) -> float:
     return float(np.clip(largest - chance * (1 - largest), 0.01, 0.999))
 
 
+def has_shifted(before: np.ndarray, after: np.ndarray) -> bool:
+    """Chains can forget their start and still, all together, be on their way somewhere."""
+    ranks = np.argsort(np.argsort(np.concatenate([before, after]), 0), 0) / (2 * len(before))
+    change = (ranks[len(before) :] - ranks[: len(before)]).reshape(len(before), -1)
+    changed = (before != after).reshape(change.shape).any(0)
+    allowed = (2.5 + 0.3 * np.log(change.shape[1])) * np.sqrt(1 / 4 / len(before))
+    return bool((changed & (np.abs(change.mean(0)) > allowed)).any())
+
+
 def snapshot(run: Run) -> np.ndarray:
     return np.column_stack([run.x, run.terms.likelihood])
 
@@ -76,11 +95,16 @@ def adapt(chains: Chains, run: Run, thin: int) -> tuple[Tally, float]:
     macro = tally.macro_jump / max(tally.macro_tries, 1)
     run.zeta = float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), 0.1, 0.9))
     run.grown_rate = run.grown_rate or macro_rate(tally)
-    run.regrow = macro_rate(tally) < max(0.15, min(0.4, 0.8 * run.grown_rate)) or _is_uncovered(run)
+    run.regrow = macro_rate(tally) < max(0.15, min(0.4, 0.8 * run.grown_rate)) or is_uncovered(run)
     return tally, memory
 
 
-def _is_uncovered(run: Run) -> bool:
+def level(run: Run) -> float:
+    """The typical log ratio of the target to the mixture, which is near the log evidence."""
+    return float(np.nan_to_num(np.median(run.terms.at(run.beta) - run.mixture.log_density(run.x))))
+
+
+def is_uncovered(run: Run) -> bool:
     """Whether some chains, perhaps a whole minor mode, are where the mixture is far too thin."""
     excess = run.terms.at(run.beta) - run.mixture.log_density(run.x)
     return bool((excess > np.median(excess) + 4).mean() > 0.004)
@@ -96,14 +120,14 @@ def mix(chains: Chains, run: Run, rng: np.random.Generator, most_steps: float) -
     aim = FORGOTTEN / run.care**0.5
     while True:
         thin = int(np.clip(run.thin, 1, max(1, (most_steps - taken) // ROUND)))
+        before = run.terms.likelihood
         tally, memory = adapt(chains, run, thin)
         if taken == 0:  # aim for about two rounds a stage
             run.thin = int(np.clip(round(thin * np.log(aim) / np.log(memory) / 2), 1, 2 * thin))
         taken += ROUND * thin
-        if correlation(start, snapshot(run)) < aim:
-            return True
-        if taken + ROUND > most_steps:
-            return False
+        forgotten = correlation(start, snapshot(run)) < aim
+        if (forgotten and not has_shifted(before, run.terms.likelihood)) or taken + ROUND > most_steps:
+            return forgotten
         strengthen(chains, run, tally)
         refit(run, rng)
 

@@ -11,7 +11,6 @@ from jmmc._ensemble.weights import (
     effective_size,
     log_mean_exp,
     next_beta,
-    normalised,
     resample_groups,
 )
 from jmmc._errors import InputError
@@ -73,7 +72,7 @@ def temper(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     run.setting, terms = chains.target.choose(run.setting, run.x, run.terms, betas, chains.evaluate)
     with np.errstate(invalid="ignore"):
         log_weights = np.where(np.isfinite(before), terms.at(beta) - before, -np.inf)
-    tuning.refit(run, rng, normalised((beta - run.beta) * run.history_terms.likelihood))
+    tuning.refit(run, rng, beta)
     gains = _by_group(log_weights)
     run.group_evidence = run.group_evidence + np.maximum(gains, gains.max() - 50)
     parents = resample_groups(rng, log_weights, len(run.x))
@@ -103,15 +102,22 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     """Tune at the posterior until that stops paying, then freeze."""
     target, plan, best = chains.target, chains.plan, 0.0
     run.setting = target.refine(run.setting, run.x, chains.evaluate) or run.setting
-    for done in range(6):
-        run.regrow = run.regrow or done < 2
+    earlier = []
+    for done in range(40):
+        run.regrow = run.regrow or done < 2 - run.is_update
         tuning.refit(run, rng, fine=True)
         thin = int(np.clip(run.thin, 1, max(1, stage_steps(chains, run) // tuning.ROUND)))
+        earlier.append(tuning.snapshot(run))
         tally, memory = tuning.adapt(chains, run, thin)
         rate = tuning.macro_rate(tally)
-        if rate > 0.6 or (best and rate < 1.1 * best):
+        is_tuned = rate < 1.1 * best or (run.is_update and rate > 0.5)
+        # A slow spread shows only over several rounds, so look back over half of them.
+        shifted = tuning.has_shifted(earlier[done // 2], tuning.snapshot(run))
+        spreading = shifted or (done < 8 and tuning.is_uncovered(run))
+        if (is_tuned and not spreading) or (done and run.work > 0.6 * plan.work_cap):
             break
         best = max(best, rate, 1e-9)
+        run.thin = int(np.clip(round(thin * np.log(0.2) / np.log(memory)), 1, 2 * thin))
         tuning.strengthen(chains, run, tally)
     if plan.proposal in ("gaussian", "gradient"):
         if run.micro != plan.proposal:
@@ -122,4 +128,4 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
         run.zeta = 1.0
     # Keep about four draws for each independent one.
     steps_to_forget = 2 * tuning.ROUND * thin / -np.log(memory)
-    run.thin = 1 if plan.draws else int(np.clip(steps_to_forget / 4, 1, 64)) * 2**run.restarts
+    run.thin = 1 if plan.draws else int(np.clip(steps_to_forget / 4, 1, 64))

@@ -15,7 +15,7 @@ from jmmc._model.solving import Options
 
 POSTERIOR_ERROR = 0.01  # mean error of the log density; a mean then moves by about as many sds
 _FIXED_PREMIUM = 3.0  # fixed steps may cost this much more, to spare compiling another program
-_TOLERANCES = {"adaptive": (1e-4, 1e-6, 1e-8, 1e-10), "stiff": (1e-3, 1e-4, 1e-6, 1e-8)}
+_TOLERANCES = {"adaptive": (1e-4, 1e-6, 1e-8, 1e-10), "stiff": (1e-3, 1e-4, 1e-5, 1e-6)}
 
 
 class Trial(NamedTuple):
@@ -61,7 +61,7 @@ class Ladder:
         terms, steps = self.solve(Setting("adaptive", 0.0, rtol, budget), x)
         terms, stuck = Terms(*map(np.array, terms)), steps >= budget
         steps = np.where(stuck, np.inf, steps)
-        attempts = [(Setting("stiff", 0.0, 10 * rtol, budget), 0.002)]
+        attempts = [(Setting("stiff", 0.0, 100 * rtol, budget), 0.002)]
         attempts.append((Setting("adaptive", 0.0, rtol, 50 * budget), 0.1))
         for setting, share in attempts:
             if stuck.mean() > share:

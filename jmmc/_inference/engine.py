@@ -13,7 +13,7 @@ from jmmc._ensemble.driver import Review
 from jmmc._ensemble.progress import Progress
 from jmmc._ensemble.run import WORK_CAP, Plan, Run
 from jmmc._ensemble.target import Target
-from jmmc._ensemble.weights import GROUPS
+from jmmc._ensemble.weights import GROUPS, log_mean_exp
 from jmmc._errors import InputError, fits_in_memory, one_of, positive_number, seed_number, whole_number
 from jmmc._inference.prior_target import PriorTarget
 from jmmc._model.priors import split
@@ -139,6 +139,12 @@ def _warmup_warnings(run: Run) -> list[str]:
             "Independent groups of chains disagree on the evidence (their logs span "
             f"{np.ptp(run.group_evidence):.1f}), so some missed part of the posterior on the way "
             f"from the prior. {verdict.MORE_WORK}."
+        )
+    (direct, error), tempered = driver.evidence(run), log_mean_exp(run.group_evidence)
+    if tempered - direct > 1.5 + 5 * np.hypot(error, warmup.evidence_error(run)):
+        warnings.append(
+            f"The warm-up met more evidence (log {tempered:.1f}) than the final draws account for "
+            f"({direct:.1f}), so part of the posterior was lost on the way. {verdict.MORE_WORK}."
         )
     return warnings
 

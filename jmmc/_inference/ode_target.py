@@ -143,7 +143,7 @@ class OdeTarget(PriorTarget):
         if self.likelihood.options.dt:
             self.cost = self.ladder.fixed(self.likelihood.options.dt).cost
         elif np.isinf(reference.steps).mean() > 0.25:
-            self.cost = self.ladder.priced("stiff", 0, 400 + self.ladder.spans.shape[1]).cost
+            self.cost = self.ladder.priced("stiff", 0, 120 + self.ladder.spans.shape[1]).cost
         else:
             self.cost = self.ladder.priced("fixed", 0, steps).cost
 
@@ -158,6 +158,10 @@ class OdeTarget(PriorTarget):
         betas: tuple[float, float],
         evaluate: Evaluate,
     ) -> tuple[Setting, Terms]:
+        # Error control looks after itself for a while, and checking it costs more than a stage.
+        is_controlled = setting.kind in ("adaptive", "stiff")
+        if is_controlled and int(np.log10(betas[0])) == int(np.log10(betas[1])):
+            return setting, terms
         reference = self.ladder.reference(x, 1e-7)
         measure, relevant = accuracy.tempering_measure(reference, terms.at(betas[0]), betas[1])
         current = Trial(setting, terms, measure(terms))

@@ -82,13 +82,16 @@ def prior_notes(
             f"The data do not inform {listed(np.array(names)[unmoved].tolist())}: the answer is "
             "the prior. Measure something that depends on it, or fix its value."
         )
+    pressed = []
     for i in np.flatnonzero(~unmoved):
         for sign, bound in ((1, ranges[i].low), (-1, ranges[i].high)):
             if np.isfinite(bound) and _is_pressed(draws[:, i], prior[:, i], bound, sign, ranges[i]):
-                notes.append(
-                    f"{names[i]} is pressed against its prior's {'lower' if sign > 0 else 'upper'} "
-                    f"bound, {bound:.6g}. If the bound is not a law of nature, widen the prior."
-                )
+                pressed.append(f"{names[i]} ({'lower' if sign > 0 else 'upper'}, {bound:.6g})")
+    if pressed:
+        notes.append(
+            f"The posterior is pressed against a prior's bound for {', '.join(pressed[:8])}"
+            f"{' and others' * (len(pressed) > 8)}. If that is no law of nature, widen the prior."
+        )
     return notes
 
 

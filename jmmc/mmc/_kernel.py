@@ -88,11 +88,17 @@ class Kernel:
         Returns their last states, and what `record` kept, with leading axes (steps, chains).
         """
 
-        def advance(states: State, key: Array) -> tuple[State, Any]:
-            states, infos = jax.vmap(self.step)(jax.random.split(key, len(states.n)), states)
-            return states, jax.vmap(record)(states, infos)
+        # The chains share one step number, so a loop over it in the target needs no mask.
+        axes, chains = State(0, 0, None), len(states.point.x)  # type: ignore[arg-type]
 
-        return jax.lax.scan(advance, states, jax.random.split(key, steps))
+        def advance(states: State, key: Array) -> tuple[State, Any]:
+            step = jax.vmap(self.step, (0, axes), (axes, 0))
+            states, infos = step(jax.random.split(key, chains), states)
+            return states, jax.vmap(record, (axes, 0))(states, infos)
+
+        first = states._replace(n=states.n[0])
+        last, records = jax.lax.scan(advance, first, jax.random.split(key, steps))
+        return last._replace(n=jnp.full(chains, last.n)), records
 
     def _evaluate(self, x: Array, n: Array) -> Point:
         def target(x: Array) -> tuple[Array, Any]:

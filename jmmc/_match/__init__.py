@@ -1,0 +1,1 @@
+"""Distribution matching: a distance between sets of rows, and a tilt of the prior to shrink it."""
