@@ -10,6 +10,7 @@ from jax import Array, lax
 from jmmc import mmc
 from jmmc._ensemble.mixture import Mixture
 from jmmc._ensemble.moves import Extras, Independent, Local, Opening, locate
+from jmmc._ensemble.stretch import Funnel, Stretch
 from jmmc._ensemble.target import Function, Terms
 
 RECORDS = 25  # the most that one block keeps
@@ -29,6 +30,7 @@ class Shared(NamedTuple):
     beta: Any
     zeta: Any
     mixture: Mixture
+    funnel: Funnel
     spread: Any  # jumps are measured in these units
     log_evidence: Any  # a guess, to keep the importance weights in range
     data: Any
@@ -38,11 +40,13 @@ class Tally(NamedTuple):
     """Sums over a chain's steps."""
 
     micro_tries: Any
-    micro_accepted: Any
     micro_jump: Any
+    walk_tries: Any  # the micro moves whose length is tuned
+    walk_accepted: Any
     macro_tries: Any
     macro_accepted: Any
     macro_jump: Any
+    accepted: Any
     failed: Any
     weight: Any  # the macro proposals are an importance sample, which gives the evidence
     weight_squared: Any
@@ -65,7 +69,8 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             extras = Extras(terms, values, *locate(shared.mixture, lax.stop_gradient(x)))
             return terms.base + shared.beta * terms.likelihood, extras
 
-        mask = mmc.MicroMacro(Local(micro, chain.scale), Independent(d), shared.zeta)
+        local = mmc.MicroMacro(Local(micro, chain.scale), Stretch(shared.funnel), 1 - shared.funnel.share)
+        mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
         key = jax.random.fold_in(jax.random.key(shared.seed), chain.number)
 
         def step(i: Array, carry: Any) -> Any:
@@ -107,7 +112,17 @@ def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:
     weight = jnp.where(info.note[0] | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, 40)))
     terms = proposed.extras.terms
     failed = jnp.isnan(terms.likelihood) & jnp.isfinite(terms.base)
+    walk, macro = micro * info.note[1][0], 1 - micro
     return Tally(
-        *(share * x for share in (micro, 1 - micro) for x in (1, info.probability, jump)),
-        *(failed.astype(dtype), weight, weight**2),  # type: ignore[call-arg]
+        micro_tries=micro,
+        micro_jump=micro * jump,
+        walk_tries=walk,
+        walk_accepted=walk * info.probability,
+        macro_tries=macro,
+        macro_accepted=macro * info.probability,
+        macro_jump=macro * jump,
+        accepted=info.probability,
+        failed=failed.astype(dtype),
+        weight=weight,
+        weight_squared=weight**2,
     )

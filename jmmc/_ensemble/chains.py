@@ -10,6 +10,7 @@ from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block, pat
 from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.mixture import Mixture, padded
 from jmmc._ensemble.run import Plan, Run
+from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.target import Setting, Target, Terms
 from jmmc._jax.compiler import kept
 
@@ -40,7 +41,7 @@ class Chains:
         self.micro, self.capacity = run.micro, run.capacity
         shared = Shared(
             *(np.uint32(self.plan.seed), np.int32(run.step), np.int32(records), np.int32(thin)),
-            *(run.beta, run.zeta, run.mixture, run.spread, run.level, ()),  # type: ignore[call-arg]
+            *(run.beta, run.zeta, run.mixture, run.funnel, run.spread, run.level, ()),  # type: ignore[call-arg]
         )
         path, tally = self._call(run.setting, run.x, run.scale, shared)
         run.x, run.terms = path.x[:, -1], Terms(*(term[:, -1] for term in path.terms))
@@ -53,7 +54,7 @@ class Chains:
         eye = np.eye(d)[None]
         unit = Mixture(np.zeros(1), np.zeros((1, d)), eye, eye, np.full(1, 2.0), np.zeros(1))
         integers = np.uint32(0), np.int32(0), np.int32(0), np.int32(1)
-        path, _ = self._call(setting, x, 1.0, Shared(*integers, 1.0, 1.0, unit, np.ones(d), 0.0, ()))
+        path, _ = self._call(setting, x, 1.0, Shared(*integers, 1.0, 1.0, unit, no_funnel(d), np.ones(d), 0.0, ()))
         return Terms(*(term[:, 0] for term in path.terms))
 
     def program(self, kind: str) -> Spread:

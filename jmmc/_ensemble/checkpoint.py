@@ -20,13 +20,14 @@ from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.devices import is_writer
 from jmmc._ensemble.mixture import Mixture
 from jmmc._ensemble.run import Plan, Run
+from jmmc._ensemble.stretch import Funnel
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
 
 FORMAT_VERSION = 1
 _STATE = "state.npz"
-_ARRAY_TUPLES: dict[str, Any] = {"terms": Terms, "history_terms": Terms, "mixture": Mixture}
+_ARRAY_TUPLES: dict[str, Any] = {"terms": Terms, "history_terms": Terms, "mixture": Mixture, "funnel": Funnel}
 _PLAIN_TUPLES: dict[str, Any] = {"setting": Setting, "tally": Tally}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
 

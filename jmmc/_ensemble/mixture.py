@@ -45,8 +45,7 @@ def grown(points: np.ndarray, effective: float, most: int, polish: int = 2) -> M
     parameters against `effective`, the number of independent points that `points` are worth.
     """
     x = np.ascontiguousarray(points.T)
-    whole = _improve(plain(points), x, 3)[0]
-    parts = _grow(x, whole, effective / len(points), most - 1)
+    parts = _grow(x, single(points), effective / len(points), most - 1)
     return _guarded(_improve(parts, x, polish, _fewest(points, effective))[0])
 
 
@@ -60,6 +59,10 @@ def updated(mixture: Mixture, points: np.ndarray, effective: float, polish: int 
 def _fewest(points: np.ndarray, effective: float) -> float:
     """A component on fewer points would wrap itself around the paths of a few chains."""
     return (points.shape[1] + 2) * len(points) / effective
+
+
+def single(points: np.ndarray) -> Mixture:
+    return _improve(plain(points), np.ascontiguousarray(points.T), 3)[0]
 
 
 def plain(points: np.ndarray) -> Mixture:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jmmc._ensemble.block import Tally
 from jmmc._ensemble.mixture import Mixture
+from jmmc._ensemble.stretch import Funnel
 from jmmc._ensemble.target import Setting, Terms
 
 # In the units of `jmmc._jax.tracing.cost`; one core does a few billion a second.
@@ -35,6 +36,7 @@ class Run:
     history_terms: Terms
     mixture: Mixture
     spread: np.ndarray
+    funnel: Funnel
     phase: str = "temper"  # then "scout", "settle", "sample" and "done"
     beta: float = 0.0
     scale: float = 1.0

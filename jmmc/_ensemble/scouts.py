@@ -13,6 +13,7 @@ import numpy as np
 from jmmc._ensemble import mixture, tuning
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import Run
+from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.weights import normalised, resample
 
 _ROUNDS = 12
@@ -26,9 +27,9 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     tuning.refit(run, rng)
     x = _recruits(chains, run, rng)
     scouts = dataclasses.replace(run, x=x, mixture=mixture.plain(x), zeta=1.0)
+    scouts.funnel = no_funnel(x.shape[1])
     scale = np.full(n, 0.15 * tuning.first_scale(run.micro, x.shape[1]))
-    level = np.median(run.terms.at(1.0) - run.mixture.log_density(run.x))
-    level = max(level(run) - _SURPRISE)
+    level = tuning.level(run)
     covered = np.quantile(run.mixture.log_density(run.x), 0.01)
     for done in range(1, _ROUNDS + 1):
         scale = _climb(chains, scouts, scale)
@@ -67,7 +68,7 @@ def _climb(chains: Chains, scouts: Run, scale: np.ndarray) -> np.ndarray:
     scouts.scale = scale  # type: ignore[assignment]
     path, tally = chains.move(scouts, tuning.ROUND, 1)
     tuning.remember(scouts, path, 0.5)
-    return scale * np.exp(3 * (tally.micro_accepted / tuning.ROUND - 0.35))
+    return scale * np.exp(3 * (tally.walk_accepted / tuning.ROUND - 0.35))
 
 
 def _survey(chains: Chains, scouts: Run, scale: np.ndarray, rng: np.random.Generator) -> None:

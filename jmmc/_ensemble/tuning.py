@@ -8,11 +8,10 @@ from jmmc._ensemble import mixture
 from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import Run
+from jmmc._ensemble.stretch import find_funnel
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.weights import effective_size, normalised, resample
 
-import os
-EMPHASIS = float(os.environ.get('EM',0.5))
 ROUND = 8  # records between two adaptations
 FORGOTTEN = 0.3  # the correlation with their start below which chains count as independent
 _ACCEPTANCE = {"gaussian": 0.35, "gradient": 0.62}  # the random short steps raise the usual aims
@@ -38,7 +37,7 @@ def refit(
         # Favour points that the last mixture covered thinly. Fitted to the points as they are,
         # it would only ever propose where the chains have already been.
         excess = run.history_terms.at(run.beta) - run.mixture.log_density(points)
-        logs = logs + EMPHASIS * np.clip(excess - np.median(excess), 0, 4)
+        logs = logs + 0.5 * np.clip(excess - np.median(excess), 0, 4)
     weights = normalised(logs)
     n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
     points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
@@ -48,7 +47,9 @@ def refit(
     else:
         run.mixture = mixture.updated(run.mixture, points, effective, 5 if fine else 2)
     run.regrow, run.grown_rate = False, 0.0 if run.regrow else run.grown_rate
-    run.spread = mixture.robust_sd(points[:1000])
+    some = points[: max(800, 60 * points.shape[1])]
+    run.spread = mixture.robust_sd(some)
+    run.funnel = find_funnel(rng, some, min(effective, len(some)))
 
 
 def remember(run: Run, path: Path, memory: float) -> None:
@@ -89,11 +90,12 @@ def adapt(chains: Chains, run: Run, thin: int) -> tuple[Tally, float]:
     path, tally = chains.move(run, ROUND, thin)
     tally, memory = summed(tally), correlation(start, snapshot(run))
     remember(run, path, memory)
-    rate = tally.micro_accepted / max(tally.micro_tries, 1)
+    rate = tally.walk_accepted / max(tally.walk_tries, 1)
     run.scale = float(np.clip(run.scale * np.exp(2 * (rate - _ACCEPTANCE[run.micro])), 1e-6, 4))
     micro = tally.micro_jump / max(tally.micro_tries, 1)
     macro = tally.macro_jump / max(tally.macro_tries, 1)
-    run.zeta = float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), 0.1, 0.9))
+    least = 0.5 if run.funnel.share else 0.1  # only local moves reach a funnel's far end
+    run.zeta = float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), least, 0.9))
     run.grown_rate = run.grown_rate or macro_rate(tally)
     run.regrow = macro_rate(tally) < max(0.15, min(0.4, 0.8 * run.grown_rate)) or is_uncovered(run)
     return tally, memory

@@ -5,6 +5,7 @@ import numpy as np
 from jmmc._ensemble import mixture, tuning
 from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
+from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.weights import (
     GROUPS,
@@ -45,6 +46,7 @@ def begin(chains: Chains, rng: np.random.Generator) -> Run:
     d = target.size
     return Run(
         *(x, terms, setting, evidence, picks, x, terms, mixture.plain(x), mixture.robust_sd(x)),
+        funnel=no_funnel(d),
         scale=tuning.first_scale("gaussian", d),
         capacity=first_capacity(d),
         effective=min(alive, n),
@@ -122,6 +124,7 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     if plan.proposal in ("gaussian", "gradient"):
         if run.micro != plan.proposal:
             run.micro, run.scale = plan.proposal, tuning.first_scale(plan.proposal, target.size)
+        run.funnel = no_funnel(target.size)
         for thin in (1, 1, 1, 1, 2):
             run.zeta = 1.0
             _, memory = tuning.adapt(chains, run, thin)

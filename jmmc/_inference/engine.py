@@ -160,7 +160,7 @@ def _info(run: Run, plan: Plan) -> dict[str, Any]:
     return common_info("sample", plan.seed) | {
         "micro": run.micro,
         "zeta": run.zeta,
-        "acceptance": (tally.micro_accepted + tally.macro_accepted) / steps,
+        "acceptance": tally.accepted / steps,
         "thin": run.thin,
         "stages": run.stage,
         "solves": run.solves,

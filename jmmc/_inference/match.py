@@ -138,8 +138,11 @@ class _Matcher:
         for done in range(_MOST_ROUNDS):
             bar.say(f"matching, round {done + 1}", min(1.0, done / len(strengths)))
             pool, strength = Pool(self.batches), strengths[min(done, len(strengths) - 1)]
-            inputs = pool.u, pool.log_base, pool.cells, self.slices.reference, np.float64(strength)
-            self.tilt = jax.tree.map(np.asarray, improve(self.tilt, *inputs))
+            u = np.clip((pool.u - self.tilt.centre) * self.tilt.gain, -1e6, 1e6)
+            inputs = u, pool.log_base, pool.cells, self.slices.reference, np.float64(strength)
+            with jax.enable_x64(False):
+                layers = improve(tuple(self.tilt[2:]), *inputs)
+            self.tilt = Tilt(*self.tilt[:2], *map(np.asarray, layers))
             self.add_batch(*pool.resampled(self.rng, self.tilt, self.size))
             now, then = (self.score(self.batches[i].cells) for i in (-1, -3))
             is_close = now < 1.5 * self.noise(self.size)

@@ -15,7 +15,7 @@ from jax import Array
 from jmmc._match.distance import Reference, distance
 
 _WIDTH = 24
-_ITERATIONS = 50
+_ITERATIONS = 35
 _DECAY = 2e-3  # on the first layer, so that an input without effect is let go
 
 
@@ -52,34 +52,32 @@ def flat(rng: np.random.Generator, centre: np.ndarray, gain: np.ndarray) -> Tilt
 
 
 def improve(
-    tilt: Tilt, u: Array, log_base: Array, cells: Array, reference: Reference, strength: Array
-) -> Tilt:
+    layers: Any, u: Array, log_base: Array, cells: Array, reference: Reference, strength: Array
+) -> Any:
     """Minimise strength × distance + the relative entropy to the prior, on weighted draws.
 
-    `log_base` would weight the draws `u` to the prior.
+    `log_base` would weight the draws `u` to the prior. This runs in single precision, so the
+    draws come standardised, and `layers` are the tilt's own from `first` on.
     """
-    log_base, reference = jax.tree.map(lambda x: x.astype(jnp.float32), (log_base, reference))
 
     def loss(layers: Any) -> Array:
-        psi = Tilt(tilt.centre, tilt.gain, *layers)(u)
+        psi = Tilt(0, 1, *layers)(u)
         log_weights = jax.nn.log_softmax(psi + log_base)
         weights = jnp.exp(log_weights)
         entropy = weights @ (log_weights - log_base)
         # Where few draws carry the weight, their distance says little: stay where they are many.
         caution = 2e-3 * len(u) * weights @ weights
-        fit = strength.astype(jnp.float32) * distance(reference, cells, weights)
+        fit = strength * distance(reference, cells, weights)
         return fit + entropy + caution + _DECAY * jnp.sqrt((layers[0] ** 2).sum(1) + 1e-4).sum()
 
-    optimiser = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(12, store_grad=True))
-    value_and_grad = optax.value_and_grad_from_state(loss)
+    optimiser = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(12, increase_factor=4))
 
     def step(_: Array, carry: Any) -> Any:
         layers, state = carry
-        value, grad = value_and_grad(layers, state=state)
+        value, grad = jax.value_and_grad(loss)(layers)
         updates, state = optimiser.update(grad, state, layers, value=value, grad=grad, value_fn=loss)
         return optax.apply_updates(layers, updates), state
 
-    layers = tuple(tilt[2:])
     better, _ = jax.lax.fori_loop(0, _ITERATIONS, step, (layers, optimiser.init(layers)))
     helped = loss(better) < loss(layers)
-    return Tilt(*tilt[:2], *jax.tree.map(lambda a, b: jnp.where(helped, a, b), better, layers))
+    return jax.tree.map(lambda a, b: jnp.where(helped, a, b), better, layers)

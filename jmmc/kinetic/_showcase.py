@@ -15,7 +15,7 @@ from jmmc.kinetic._grid import Grid
 from jmmc.kinetic._particles import particles
 
 REGIMES = ("fokker-planck", "micro-macro", "boltzmann")
-_STEPS = (0.5, 0.25, 0.125, 0.0125)
+_STEPS = (0.5, 0.25, 0.125, 0.02)
 _TIMES = np.array([0, 0.5, 1, 1.5, 2, 3, 4])
 
 
@@ -74,9 +74,9 @@ def study(regime: str, n: int, cells: int, seed: int) -> Study:
     else:
         kernel = mmc.Kernel(_normal, mmc.MicroMacro(mmc.Gaussian(0.7), mmc.Macro(None), 0.5))
         moments = mmc.Moments(np.array([0.5]), np.array([1.5]))  # type: ignore[arg-type]
-        parts = dist.Normal(2.0, 0.4), dist.Normal(1.0, 0.7)
+        parts = dist.Normal(2.0, 0.4), dist.Normal(1.5, 0.7)
         start = dist.MixtureGeneral(dist.Categorical(np.array([0.2, 0.8])), list(parts))
-        split: Any = {"zeta": lambda s: 0.5 - 0.3 * jnp.exp(-s), "gamma": "zeta", "moments": moments}
+        split: Any = {"zeta": lambda s: 0.4 - 0.2 * jnp.exp(-s), "gamma": 1.0, "moments": moments}
         equation, closed = (
             micro_macro(kernel, grid, parts, _TIMES, closure=closure, **split)
             for closure in ("grid", "gaussian")

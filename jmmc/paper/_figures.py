@@ -35,7 +35,8 @@ def histograms(experiment: "Experiment") -> Figure:
 def gradients(horizon: float) -> Figure:
     times = np.linspace(0, horizon, 401)[1:]
     with jax.enable_x64(True):
-        v, exact = jax.jit(jax.vmap(Flow().state_and_jacobian, (None, 0)))(X_STAR, times)
+        v = Flow().states(np.tile(X_STAR, (len(times), 1)), times)
+        exact = jax.jit(jax.vmap(jax.jacfwd(Flow().state), (None, 0)))(X_STAR, times)
         rough = np.asarray(jax.jit(jax.vmap(one_step_jacobian, (None, 0, 0)))(X_STAR, v, times))
     exact = np.asarray(exact)
     norms = [np.linalg.norm(j, axis=(1, 2)) for j in (exact, rough)]

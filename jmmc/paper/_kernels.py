@@ -13,7 +13,7 @@ from jmmc.paper._lorenz import START, X_STAR, Flow, one_step_jacobian
 
 LOW, HIGH = 0.75 * X_STAR, 1.25 * X_STAR
 FIRST_POINTS = 100  # the paper's N₀
-LONGEST_STEP = 3**0.5  # the Gaussian proposal's typical length
+LONGEST_STEP = (HIGH - LOW) / 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +38,11 @@ class Projected(mmc.Proposal):
 class AlongGradient(mmc.Proposal):
     """x ± ∇L, with the sign by a coin."""
 
-    longest: float
+    longest: Any  # for each component
 
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
         step = jnp.nan_to_num(current.extras.gradient, posinf=1e150, neginf=-1e150)
-        step = step / jnp.maximum(1, jnp.linalg.norm(step) / self.longest)
+        step = step / jnp.maximum(1, (jnp.abs(step) / self.longest).max())
         return current.x + jnp.sign(noise.normal[0]) * step, None
 
 
