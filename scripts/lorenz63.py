@@ -1,8 +1,8 @@
 """Lorenz-63 in Herty and Ringhofer's shifted form, seen with noise of sd 1.
 
-    jmmc fit scripts/lorenz63.py data.csv                        # a few time units
-    jmmc fit scripts/lorenz63.py long.csv --likelihood filter    # long enough to be chaotic
-    python scripts/lorenz63.py [--chaotic]                       # on simulated data
+jmmc fit scripts/lorenz63.py data.csv                        # a few time units
+jmmc fit scripts/lorenz63.py long.csv --likelihood filter    # long enough to be chaotic
+python scripts/lorenz63.py [--chaotic]                       # on simulated data
 """
 
 import sys

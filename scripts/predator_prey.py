@@ -1,7 +1,7 @@
 """Predator and prey (Lotka–Volterra), with the priors of posteriordb's lynx and hare model.
 
-    jmmc fit scripts/predator_prey.py pelts.csv    # columns: a time, hare, lynx
-    python scripts/predator_prey.py                # on simulated data
+jmmc fit scripts/predator_prey.py pelts.csv    # columns: a time, hare, lynx
+python scripts/predator_prey.py                # on simulated data
 """
 
 import jax.numpy as jnp

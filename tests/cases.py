@@ -34,7 +34,9 @@ def drug_elimination(**options):
         return 15 * p["k_a"] * jnp.exp(-p["k_a"] * t) - p["V_m"] / 2 * c / (p["K_m"] + c)
 
     priors = {name: dist.HalfCauchy(1.0) for name in ("k_a", "K_m", "V_m", "sigma")}
-    model = jmmc.Model(rhs, 0.0, lambda t, c, p: {"conc": dist.LogNormal(jnp.log(c), p["sigma"])}, priors)
+    model = jmmc.Model(
+        rhs, 0.0, lambda t, c, p: {"conc": dist.LogNormal(jnp.log(c), p["sigma"])}, priors
+    )
     return jmmc.fit(model, folder("drug_elimination") / "data.csv", **options)
 
 
@@ -45,7 +47,10 @@ def cholera(**options):
         return {"S": -force, "I": force - p["gamma"] * y["I"], "B": shed, "new": force}
 
     def observe(t, y, p):
-        return {"new_cases": dist.Poisson(y["new"]), "bacteria": dist.LogNormal(jnp.log(y["B"]), 0.15)}
+        return {
+            "new_cases": dist.Poisson(y["new"]),
+            "bacteria": dist.LogNormal(jnp.log(y["B"]), 0.15),
+        }
 
     scales = {"beta": 2.5, "gamma": 1.0, "xi": 25.0, "delta": 1.0}
     priors = {name: dist.HalfCauchy(scale) for name, scale in scales.items()}
@@ -129,7 +134,9 @@ def boehm(**options):
 def eight_schools(**options):
     y, sigma = data("eight_schools")[["y", "sigma"]].to_numpy(float).T
     priors = {"mu": dist.Normal(0, 5), "tau": dist.HalfCauchy(5.0), "z": dist.Normal().expand([8])}
-    result = jmmc.sample(lambda p: norm.logpdf(y, p["mu"] + p["tau"] * p["z"], sigma).sum(), priors, **options)
+    result = jmmc.sample(
+        lambda p: norm.logpdf(y, p["mu"] + p["tau"] * p["z"], sigma).sum(), priors, **options
+    )
     d = result.draws
     d.update({f"theta{j + 1}": d["mu"] + d["tau"] * d["z"][..., j] for j in range(8)})
     return result

@@ -33,7 +33,10 @@ def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
 
         from jmmc.paper import TRUTH, lorenz_model
 
-        model, times = lorenz_model(), 0.1 * np.arange(1, 251) if chaotic else 0.05 * np.arange(1, 41)
+        model, times = (
+            lorenz_model(),
+            0.1 * np.arange(1, 251) if chaotic else 0.05 * np.arange(1, 41),
+        )
         data = model.simulate(TRUTH, times.round(10), seed=options["seed"])
         print("Lorenz-63, simulated with a = 10, b = 2.667, c = 28 and noise of sd 1.\n")
         return model, data, {"data.csv": csv_bytes(data, index=False)}

@@ -10,7 +10,9 @@ def csv_bytes(table: Any, index: bool) -> bytes:
     """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
 
     def inert(name: Any) -> Any:
-        return f"'{name}" if isinstance(name, str) and name.lstrip(" ").startswith(_FORMULA) else name
+        return (
+            f"'{name}" if isinstance(name, str) and name.lstrip(" ").startswith(_FORMULA) else name
+        )
 
     return str(table.rename(index=inert).to_csv(index=index)).encode()
 

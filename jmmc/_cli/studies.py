@@ -15,22 +15,29 @@ from jmmc._ensemble.devices import cores
 from jmmc._files import write_atomically
 
 
-def paper(out: Path, names: list[str], experiment: list[str], progress: bool, **options: Any) -> int:
+def paper(
+    out: Path, names: list[str], experiment: list[str], progress: bool, **options: Any
+) -> int:
     from jmmc.paper import _experiments, _figures
 
     chosen = list(dict.fromkeys(names + experiment)) or list(_experiments.EXPERIMENTS)
     defaults = inspect.signature(_experiments.run).parameters
-    settings = {name: options.get(name, p.default) for name, p in defaults.items() if name != "name"}
+    settings = {
+        name: options.get(name, p.default) for name, p in defaults.items() if name != "name"
+    }
     for name in chosen:
         _experiments.check(name, **{k: v for k, v in settings.items() if k != "seed"})
     runs = _side_by_side(lambda name: _experiments.run(name, **settings), chosen, progress)
     figures = {run.name: run.plot() for run in runs}
     figures["gradients"] = _figures.gradients(settings["horizon"])
-    figures |= {"zeta": _figures.zeta(run) for run in runs if run.name == "running-micro-macro"}
+    if "running-micro-macro" in chosen:
+        figures["zeta"] = _figures.zeta(runs[chosen.index("running-micro-macro")])
     return _finish(out, pd.concat([run.summary() for run in runs]), figures)
 
 
-def kinetic(out: Path, seed: int, progress: bool, particles: int = 100_000, cells: int = 320) -> int:
+def kinetic(
+    out: Path, seed: int, progress: bool, particles: int = 100_000, cells: int = 320
+) -> int:
     from jmmc.kinetic import _figures, _showcase
 
     studies = _side_by_side(

@@ -59,7 +59,7 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         f"{len(rows):,} rows" + (f" in {len(labels)} experiments" if wanted.by else ""),
         f"time column {time_name!r}{clock}",
         f"observed {listed(values)}",
-        f"{sum(int(np.isnan(column).sum()) for column in values.values())} missing value(s) skipped",
+        f"{np.isnan(list(values.values())).sum()} missing value(s) skipped",
         *([f"{len(times) - len(rows)} empty row(s) passed over"] if len(rows) < len(times) else []),
         *cells.remarks,
     ]

@@ -41,7 +41,9 @@ def times_of(cells: Cells, reading: Reading) -> tuple[np.ndarray, pd.Timestamp |
 def _is_date(cell: Any, cells: Cells) -> bool:
     text = str(cell).strip()
     if text.isdigit():  # 20240131 is a date only under a name that says so
-        return bool(_ISO.match(text)) and bool(re.search("da(te|y)", cells.header[cells.time], re.I))
+        return bool(_ISO.match(text)) and bool(
+            re.search("da(te|y)", cells.header[cells.time], re.I)
+        )
     return bool(_ISO.match(text) or _NUMERIC.match(text) or _NAMED.search(text))
 
 

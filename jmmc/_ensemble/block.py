@@ -69,7 +69,9 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             extras = Extras(terms, values, *locate(shared.mixture, lax.stop_gradient(x)))
             return terms.base + shared.beta * terms.likelihood, extras
 
-        local = mmc.MicroMacro(Local(micro, chain.scale), Stretch(shared.funnel), 1 - shared.funnel.share)
+        local = mmc.MicroMacro(
+            Local(micro, chain.scale), Stretch(shared.funnel), 1 - shared.funnel.share
+        )
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
         key = jax.random.fold_in(jax.random.key(shared.seed), chain.number)
 

@@ -54,7 +54,9 @@ class Chains:
         eye = np.eye(d)[None]
         unit = Mixture(np.zeros(1), np.zeros((1, d)), eye, eye, np.full(1, 2.0), np.zeros(1))
         integers = np.uint32(0), np.int32(0), np.int32(0), np.int32(1)
-        path, _ = self._call(setting, x, 1.0, Shared(*integers, 1.0, 1.0, unit, no_funnel(d), np.ones(d), 0.0, ()))
+        path, _ = self._call(
+            setting, x, 1.0, Shared(*integers, 1.0, 1.0, unit, no_funnel(d), np.ones(d), 0.0, ())
+        )
         return Terms(*(term[:, 0] for term in path.terms))
 
     def program(self, kind: str) -> Spread:
@@ -64,7 +66,11 @@ class Chains:
 
         def build() -> Spread:
             function = target.function(kind, micro == "gradient")
-            return Spread(block(function, _MICRO[micro], target.n_values), batch, threads=target.is_thread_safe)
+            return Spread(
+                block(function, _MICRO[micro], target.n_values),
+                batch,
+                threads=target.is_thread_safe,
+            )
 
         return kept(target.programs, ("block", kind, micro, batch), build)
 

@@ -27,7 +27,12 @@ from jmmc._files import check_writable, reporting, write_atomically
 
 FORMAT_VERSION = 1
 _STATE = "state.npz"
-_ARRAY_TUPLES: dict[str, Any] = {"terms": Terms, "history_terms": Terms, "mixture": Mixture, "funnel": Funnel}
+_ARRAY_TUPLES: dict[str, Any] = {
+    "terms": Terms,
+    "history_terms": Terms,
+    "mixture": Mixture,
+    "funnel": Funnel,
+}
 _PLAIN_TUPLES: dict[str, Any] = {"setting": Setting, "tally": Tally}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
 

@@ -94,7 +94,9 @@ def _sample(chains: Chains, run: Run) -> None:
     records = min(RECORDS, run.next_check - run.kept)
     path, tally = chains.move(run, records, run.thin)
     log_density = np.add(*path.terms)[..., None]
-    run.blocks.append(np.concatenate([x[: chains.plan.chains, 1:] for x in (path.values, log_density)], -1))
+    run.blocks.append(
+        np.concatenate([x[: chains.plan.chains, 1:] for x in (path.values, log_density)], -1)
+    )
     run.kept += records
     run.tally = Tally(*map(sum, zip(run.tally, tuning.summed(tally), strict=True)))
 

@@ -68,7 +68,9 @@ def single(points: np.ndarray) -> Mixture:
 def plain(points: np.ndarray) -> Mixture:
     """One uncorrelated component at the points' median, which outliers do not disturb."""
     sd, centre = robust_sd(points), np.median(points, 0)[None]
-    return _mixture(np.ones(1), centre, np.diag(sd)[None], np.diag(1 / sd)[None], np.full(1, _ROUGH_DF))
+    return _mixture(
+        np.ones(1), centre, np.diag(sd)[None], np.diag(1 / sd)[None], np.full(1, _ROUGH_DF)
+    )
 
 
 def joined(mixtures: list[Mixture]) -> Mixture:
@@ -110,7 +112,9 @@ def _guarded(parts: Mixture) -> Mixture:
     mean = weight @ parts.mean
     gaps = parts.mean - mean
     scale = np.einsum("k,kij->ij", weight, parts.root @ parts.root.mT) + (gaps.T * weight) @ gaps
-    broad = _from_moments(np.ones(1), mean[None], 2 * scale[None], np.full(1, 2.0), np.full(1, np.inf))
+    broad = _from_moments(
+        np.ones(1), mean[None], 2 * scale[None], np.full(1, 2.0), np.full(1, np.inf)
+    )
     widen = 1 + (_WIDEN - 1) * min(1.0, 8 / len(mean))
     parts = parts._replace(root=parts.root * widen, inverse=parts.inverse / widen)
     weight = np.maximum(weight, 0.02)  # a minor mode is proposed more often than its weight asks
@@ -171,7 +175,9 @@ def _best_df(distances: np.ndarray, shares: np.ndarray, d: int) -> tuple[np.ndar
     w, scale = w / w.sum(1, keepdims=True), np.ones((len(options), len(r), 1))
     for _ in range(2):
         pull = w / (df + r / scale)
-        scale = np.maximum((pull * r).sum(-1, keepdims=True) / pull.sum(-1, keepdims=True) / d, 1e-6)
+        scale = np.maximum(
+            (pull * r).sum(-1, keepdims=True) / pull.sum(-1, keepdims=True) / d, 1e-6
+        )
     height = gammaln((df + d) / 2) - gammaln(df / 2) - d / 2 * np.log(df * scale)
     fit = height - (df + d) / 2 * (w * np.log(1 + r / (scale * df))).sum(-1, keepdims=True)
     best = fit[..., 0].argmax(0)
@@ -230,7 +236,7 @@ def _split(x: np.ndarray, part: Mixture) -> tuple[float, list[tuple[Mixture, np.
 
 
 def _cuts(x: np.ndarray, part: Mixture, distance: np.ndarray) -> np.ndarray:
-    """Ways to start a split: at the clearest gap, along the most skewed axis, and core from tail."""
+    """Starts of a split: the clearest gap, the most skewed axis, and core against tail."""
     n, centred = x.shape[1], x - part.mean.T
     z = part.inverse[0] @ centred
     # A banana or a funnel shows as a third moment: some direction predicts the others' spread.

@@ -22,8 +22,8 @@ _SURPRISE = 4.0  # in log density, above what the mixture explains
 
 def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     n = len(run.x)
-    if _ROUNDS * tuning.ROUND * chains.step_cost(run) > chains.plan.work_cap / 8:
-        return
+    affordable = chains.plan.work_cap / 100 / (tuning.ROUND * chains.step_cost(run))
+    rounds = int(np.clip(affordable, 3, _ROUNDS))
     tuning.refit(run, rng)
     x = _recruits(chains, run, rng)
     scouts = dataclasses.replace(run, x=x, mixture=mixture.plain(x), zeta=1.0)
@@ -31,10 +31,10 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     scale = np.full(n, 0.15 * tuning.first_scale(run.micro, x.shape[1]))
     level = tuning.level(run)
     covered = np.quantile(run.mixture.log_density(run.x), 0.01)
-    for done in range(1, _ROUNDS + 1):
+    for done in range(1, rounds + 1):
         scale = _climb(chains, scouts, scale)
         height, known = scouts.terms.at(1.0), run.mixture.log_density(scouts.x)
-        if done % 3 == 0 and done < _ROUNDS:
+        if done % 3 == 0 and done < rounds:
             # Those who have come home, and the lower half of the rest, join the better ones.
             order = np.argsort(np.where(known > covered, np.inf, -height), kind="stable")
             picks = order[np.arange(n) % (n // 2)]
@@ -54,10 +54,12 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
 
 def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
     """Of many prior draws, those that stand highest among others as far from what is known."""
-    n, many = len(run.x), int(np.clip(1e9 / chains.step_cost(run), 4, 32))
+    n, many = len(run.x), int(np.clip(4e8 / chains.step_cost(run), 1, 32))
     x = chains.target.draw_prior(rng, many * n)
     x = np.where(np.isfinite(x), x, run.x[0])
-    height = np.concatenate([chains.evaluate(run.setting, part).at(1.0) for part in np.split(x, many)])
+    height = np.concatenate(
+        [chains.evaluate(run.setting, part).at(1.0) for part in np.split(x, many)]
+    )
     run.work += many * chains.step_cost(run)
     peers = np.argsort(run.mixture.log_density(x)).reshape(n, many)
     return x[peers[np.arange(n), height[peers].argmax(1)]]

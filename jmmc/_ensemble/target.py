@@ -83,7 +83,9 @@ class Target:
         """The cheapest setting that is accurate at `betas[1]`, for `x` drawn at `betas[0]`."""
         return setting, terms
 
-    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate, only_finer: bool = False) -> Setting | None:
+    def refine(
+        self, setting: Setting, x: np.ndarray, evaluate: Evaluate, only_finer: bool = False
+    ) -> Setting | None:
         """A setting that suits the posterior draws `x` better than this one, if there is one."""
         return None
 

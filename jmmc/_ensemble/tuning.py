@@ -128,7 +128,9 @@ def mix(chains: Chains, run: Run, rng: np.random.Generator, most_steps: float) -
             run.thin = int(np.clip(round(thin * np.log(aim) / np.log(memory) / 2), 1, 2 * thin))
         taken += ROUND * thin
         forgotten = correlation(start, snapshot(run)) < aim
-        if (forgotten and not has_shifted(before, run.terms.likelihood)) or taken + ROUND > most_steps:
+        if (
+            forgotten and not has_shifted(before, run.terms.likelihood)
+        ) or taken + ROUND > most_steps:
             return forgotten
         strengthen(chains, run, tally)
         refit(run, rng)

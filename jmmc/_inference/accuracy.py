@@ -15,7 +15,7 @@ from jmmc._model.solving import Options
 
 POSTERIOR_ERROR = 0.01  # mean error of the log density; a mean then moves by about as many sds
 _FIXED_PREMIUM = 3.0  # fixed steps may cost this much more, to spare compiling another program
-_TOLERANCES = {"adaptive": (1e-4, 1e-6, 1e-8, 1e-10), "stiff": (1e-3, 1e-4, 1e-5, 1e-6)}
+_TOLERANCES = {"adaptive": (1e-4, 1e-5, 1e-6, 1e-7), "stiff": (1e-3, 1e-4, 1e-5, 1e-6)}
 
 
 class Trial(NamedTuple):
@@ -61,7 +61,7 @@ class Ladder:
         terms, steps = self.solve(Setting("adaptive", 0.0, rtol, budget), x)
         terms, stuck = Terms(*map(np.array, terms)), steps >= budget
         steps = np.where(stuck, np.inf, steps)
-        attempts = [(Setting("stiff", 0.0, 100 * rtol, budget), 0.002)]
+        attempts = [(Setting("stiff", 0.0, 30 * rtol, budget), 0.002)]
         attempts.append((Setting("adaptive", 0.0, rtol, 50 * budget), 0.1))
         for setting, share in attempts:
             if stuck.mean() > share:
@@ -95,7 +95,7 @@ class Ladder:
             return tried(self.fixed(self.options.dt))
         relevant = relevant if relevant.any() else ~relevant
         steps = float(min(reference.steps[relevant].max(), 50 * self.budget))
-        guess = self.priced("adaptive", 0.0, max(0.4 * steps, self.spans.shape[1])).cost
+        guess = self.priced("adaptive", 0.0, max(0.5 * steps, self.spans.shape[1])).cost
         may_fix = self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
@@ -138,7 +138,7 @@ class Ladder:
         may_switch = is_hard and self.options.solver is None
         trials = [] if ran_out and may_switch else climb("adaptive", 2 * steps + self.budget)
         # Stiff: stability sets the step, so a far looser tolerance saves few of them.
-        if may_switch and (ran_out or counts["adaptive"] > 0.5 * steps):
+        if may_switch and (ran_out or counts["adaptive"] > 0.65 * steps):
             trials += climb("stiff", self.budget)
         return trials
 

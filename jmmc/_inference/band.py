@@ -19,14 +19,16 @@ _MOST_EXPERIMENTS = 12
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-def predictive_band(target: OdeTarget, setting: Setting, x: np.ndarray, columns: list[str]) -> Arrays:
+def predictive_band(
+    target: OdeTarget, setting: Setting, x: np.ndarray, columns: list[str]
+) -> Arrays:
     likelihood, data = target.likelihood, target.arguments(setting)
     rows = data.rows
     # A count depends on the intervals, and the filter on the data, so those keep the data's times.
     if data.diffusion is None and not likelihood.dynamics.accumulators:
         times = np.linspace(0, rows.times[:, -1], _TIMES, axis=1)
         values = {name: np.repeat(v[:, :1], _TIMES, 1) for name, v in rows.values.items()}
-        rows = rows._replace(times=times, values=values, present={k: times < 0 for k in values})
+        rows = rows._replace(times=times, values=values, present=dict.fromkeys(values, times < 0))
     control = data.control._replace(max_steps=data.control.max_steps + 2 * _TIMES)
     data = data._replace(rows=rows, control=control, old=None)
     shown = (slice(_MOST_EXPERIMENTS), slice(None, None, max(1, rows.times.shape[1] // 1000)))

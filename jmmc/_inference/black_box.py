@@ -13,16 +13,21 @@ from jax import Array, lax
 from jmmc._errors import InputError
 from jmmc._model.user import call
 
-
 # An exception cannot cross a compiled loop. While `sample` traces, this is where one will be put.
 pending: ContextVar[list[BaseException] | None] = ContextVar("pending", default=None)
 
 
 def _checked(function: Callable[[Any], Any], params: Any, n: int) -> np.ndarray:
     try:
-        value = call("The black_box", function, params) if isinstance(params, dict) else function(params)
+        value = (
+            call("The black_box", function, params)
+            if isinstance(params, dict)
+            else function(params)
+        )
     except InputError as error:
-        given = f" It was given {jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, params))}."
+        given = (
+            f" It was given {jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, params))}."
+        )
         raise InputError(f"{error}{given if n == 1 else ''}") from error
     values = np.asarray(value)
     if values.size != n or values.dtype.kind not in "fiu":

@@ -23,7 +23,9 @@ class FreeSpace:
 
     def __init__(self, initial: Any, constraints: Mapping[str, Any] | None) -> None:
         if not isinstance(initial, Mapping) or not initial:
-            raise InputError(f"initial is {initial!r}; give a dict with a value for each parameter.")
+            raise InputError(
+                f"initial is {initial!r}; give a dict with a value for each parameter."
+            )
         constraints = dict(constraints or {})
         for name in set(constraints) - set(initial):
             raise InputError(f"constraints has {name!r}; use names of initial: {listed(initial)}.")
@@ -64,7 +66,9 @@ class Cloud(NamedTuple):
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         k = rng.integers(len(self.means), size=n)
-        z = rng.standard_normal((n, self.means.shape[1])) * np.sqrt(_DF / rng.chisquare(_DF, (n, 1)))
+        z = rng.standard_normal((n, self.means.shape[1])) * np.sqrt(
+            _DF / rng.chisquare(_DF, (n, 1))
+        )
         return self.means[k] + np.einsum("nij,nj->ni", self.roots[k], z)
 
     def log_density(self, u: Array) -> Array:
@@ -90,12 +94,20 @@ def cloud_around_mode(log_density: Callable[[Array], Any], space: FreeSpace, smo
     with warnings.catch_warnings():  # a poor optimum only costs stages of tempering
         warnings.simplefilter("ignore")
         found = optimize.minimize(loss, space.start, jac=slope, options={"maxiter": 500})
-        mode = found.x if np.isfinite(found.x).all() and found.fun <= loss(space.start) else space.start
+        mode = (
+            found.x
+            if np.isfinite(found.x).all() and found.fun <= loss(space.start)
+            else space.start
+        )
         wide = np.diag(np.maximum(np.abs(space.start), 1))
         root = _root(found.hess_inv, wide)
         if smooth:  # differences of the gradient, in the optimiser's own units, sharpen its guess
-            rows = np.array([slope(mode + 1e-3 * e) - slope(mode - 1e-3 * e) for e in root.T]) @ root
-            root = root @ _root(np.linalg.pinv(np.nan_to_num(rows + rows.T) / 4e-3), np.eye(len(mode)))
+            rows = (
+                np.array([slope(mode + 1e-3 * e) - slope(mode - 1e-3 * e) for e in root.T]) @ root
+            )
+            root = root @ _root(
+                np.linalg.pinv(np.nan_to_num(rows + rows.T) / 4e-3), np.eye(len(mode))
+            )
     means = np.array([mode, mode, mode, space.start])
     return Cloud(means, np.array([root, 2 * root, 12 * root, 3 * wide]))
 

@@ -14,7 +14,14 @@ from jmmc._ensemble.progress import Progress
 from jmmc._ensemble.run import WORK_CAP, Plan, Run
 from jmmc._ensemble.target import Target
 from jmmc._ensemble.weights import GROUPS, log_mean_exp
-from jmmc._errors import InputError, fits_in_memory, one_of, positive_number, seed_number, whole_number
+from jmmc._errors import (
+    InputError,
+    fits_in_memory,
+    one_of,
+    positive_number,
+    seed_number,
+    whole_number,
+)
 from jmmc._inference.prior_target import PriorTarget
 from jmmc._model.priors import split
 from jmmc._results import verdict
@@ -71,7 +78,9 @@ def _review(found: Diagnostics, plan: Plan) -> Review:
     # The margins let a user who computes these from all draws find that they pass too.
     more = 1.15 * verdict.needed_ess(found.chains, fixed) / max(found.ess.min(), 1)
     excess = (np.nan_to_num(found.r_hat, nan=2).max() ** 2 - 1) / (1.009**2 - 1)
-    passes = not verdict.chain_warnings(found, [""] * len(found.ess), fixed) and (fixed or more <= 1)
+    passes = not verdict.chain_warnings(found, [""] * len(found.ess), fixed) and (
+        fixed or more <= 1
+    )
     return Review(passes, bool(found.drift.any()), 1.1 * more, excess * (1.15 if excess > 1 else 1))
 
 
@@ -132,7 +141,7 @@ def _warmup_warnings(run: Run) -> list[str]:
     if run.fewest_families < warmup.FEWEST_FAMILIES:
         warnings.append(
             f"The warm-up collapsed onto about {max(1, run.fewest_families):.0f} ancestor(s), as "
-            f"the chains could not keep up with it, so it may have lost a mode. {verdict.MORE_WORK}."
+            f"the chains could not keep up, so it may have lost a mode. {verdict.MORE_WORK}."
         )
     if warmup.evidence_error(run) > warmup.EVIDENCE_ERROR:
         warnings.append(

@@ -101,7 +101,9 @@ def _prepare(
 ) -> np.ndarray:
     """Learn from prior draws what the run depends on. Returns their sensitivity."""
     if earlier is not None:
-        updating.check_same_problem(earlier, target.shapes, "filter" if use_filter else "trajectory")
+        updating.check_same_problem(
+            earlier, target.shapes, "filter" if use_filter else "trajectory"
+        )
     # A seed of its own, so that the filter's likelihood is the same for every `seed`.
     x = target.draw_prior(np.random.default_rng(0), BATCH)
     if use_filter:

@@ -96,8 +96,9 @@ class _Matcher:
         self.batches, self.before = [Batch(u, cells, None, 0.0)] * 4, self.score(cells)
         read = [[name in outline.used] * math.prod(s) for name, s in model._space._free.items()]
         self.tilt = tilts.flat(self.rng, np.median(u, 0), np.concatenate(read) / robust_sd(u))
-        # With this weight, fitting the data's sampling noise away is worth about two nats.
-        self.final = 2 / max(self.slices.noise, 2e-5)
+        # At this weight a row counts for about as much as it would in a likelihood. Beyond the
+        # ensemble's own size, more weight would only fit the ensemble's noise.
+        self.final = 3.0 * min(len(table.times), 3 * size)
 
     def simulate(self, u: np.ndarray, rtol: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Rows are dealt out evenly and in order, so that neighbours solve equally far."""
@@ -133,7 +134,10 @@ class _Matcher:
         """Raise the distance's weight slowly, so that the draws keep up with the tilt."""
         first = self.resume(earlier) if earlier else min(self.final, 3 / self.before)
         rising = math.ceil(math.log(self.final / first, _GROWTH))
-        strengths = [*np.geomspace(first, self.final, rising + 1), *[self.final] * (_LAST_ROUNDS - 1)]
+        strengths = [
+            *np.geomspace(first, self.final, rising + 1),
+            *[self.final] * (_LAST_ROUNDS - 1),
+        ]
         improve = kept(self.programs, "improve", lambda: tuned_jit(tilts.improve))
         for done in range(_MOST_ROUNDS):
             bar.say(f"matching, round {done + 1}", min(1.0, done / len(strengths)))
@@ -159,7 +163,11 @@ class _Matcher:
         u, log_norm = Pool(self.batches).resampled(self.rng, self.tilt, n)
         u, values, log_prior = self.simulator.refreshed(self.rng, u, self.tilt)
         cells, times, outputs = self.simulate(u, 1e-7)
-        after, noise, solved = self.score(cells), self.noise(n), np.flatnonzero(~np.isnan(outputs[:, 0]))
+        after, noise, solved = (
+            self.score(cells),
+            self.noise(n),
+            np.flatnonzero(~np.isnan(outputs[:, 0])),
+        )
         picks = np.resize(self.rng.permutation(solved if len(solved) else np.arange(n)), draws)
         names = np.array(scalar_names(self.target.shapes))
         undetermined = names[verdict.uninformed(values, self.prior)].tolist()
@@ -187,7 +195,15 @@ class _Matcher:
         extras |= {f"tilt_{name}": leaf for name, leaf in self.tilt._asdict().items()}
         extras["log_norm"] = np.array(log_norm)
         return Record(
-            *(split(values[picks][None], self.target.shapes), warnings, notes, None, None, info, {}),
+            *(
+                split(values[picks][None], self.target.shapes),
+                warnings,
+                notes,
+                None,
+                None,
+                info,
+                {},
+            ),
             stats={"log_prior": log_prior[picks][None]},
             extras=extras,
         )

@@ -12,7 +12,9 @@ _NUDGE = 1e-7
 
 
 def probe(target: OdeTarget, stiff: bool = False) -> Setting:
-    return Setting("stiff" if stiff else "adaptive", 0.0, 1e-5 if stiff else 1e-7, target.ladder.budget)
+    return Setting(
+        "stiff" if stiff else "adaptive", 0.0, 1e-5 if stiff else 1e-7, target.ladder.budget
+    )
 
 
 def amplification(target: OdeTarget, x: np.ndarray, stiff: bool = False) -> np.ndarray:

@@ -27,6 +27,7 @@ from jmmc._model.rows import Rows
 from jmmc._model.solving import Options
 from jmmc._ode.solvers import Rodas4, Unrolled
 from jmmc._ode.stepping import Control, Method
+from jmmc._results.verdict import Range
 
 _SKETCH = 16  # times at which an inspection keeps the states
 
@@ -116,21 +117,30 @@ class OdeTarget(PriorTarget):
     def arguments(self, setting: Setting) -> Data:
         # Only a priced setting is for sampling. The reference must not share the user's atol.
         atol = (self.likelihood.options.atol or 0.0) if setting.cost else 0.0
-        return self.data._replace(control=Control(setting.dt, setting.rtol, atol, setting.max_steps))
+        return self.data._replace(
+            control=Control(setting.dt, setting.rtol, atol, setting.max_steps)
+        )
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         if self.earlier is None:
             return self.draw_prior(rng, n)
         return self.earlier[np.arange(n) % len(self.earlier)]
 
+    def ranges(self) -> list[Range]:
+        """The filter's process noise belongs at its lower bound when the equations are right."""
+        ranges = super().ranges()
+        if self.data.diffusion is not None:
+            ranges[-1] = ranges[-1]._replace(low=-np.inf)
+        return ranges
+
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
         function = functools.partial(self.likelihood.inspect, setting.kind)
         batch = batch_size(self.bytes_per_chain)
-        program = kept(self.programs, (setting.kind, batch), lambda: Spread(function, batch, BATCH))
+        program = kept(self.programs, (setting.kind, batch), lambda: Spread(function, batch, BATCH // 2 if self.ladder.row_cost > 1e5 else BATCH))
         found: Inspection = program(x, self.arguments(setting))
         self.solves += len(x)
         most = float(np.nan_to_num(found.steps).max())
-        self.side_work += max(len(x), BATCH) * self.ladder.priced(setting.kind, 0, most).cost
+        self.side_work += len(x) * self.ladder.priced(setting.kind, 0, most).cost
         return found
 
     def _solve(self, setting: Setting, x: np.ndarray) -> tuple[Terms, np.ndarray]:
@@ -138,7 +148,7 @@ class OdeTarget(PriorTarget):
 
     def survey(self, x: np.ndarray) -> None:
         """Learn the typical cost of a solve, which sets the number of chains."""
-        reference = self.ladder.reference(x, 1e-7)
+        reference = self.ladder.reference(x, 1e-6)
         steps = float(np.median(reference.steps))
         if self.likelihood.options.dt:
             self.cost = self.ladder.fixed(self.likelihood.options.dt).cost
@@ -148,7 +158,7 @@ class OdeTarget(PriorTarget):
             self.cost = self.ladder.priced("fixed", 0, steps).cost
 
     def first(self, x: np.ndarray, evaluate: Evaluate) -> tuple[Setting, Terms]:
-        return Setting("reference", cost=self.cost), self.ladder.reference(x, 1e-7).terms
+        return Setting("reference", cost=self.cost), self.ladder.reference(x, 1e-6).terms
 
     def choose(
         self,
@@ -158,11 +168,11 @@ class OdeTarget(PriorTarget):
         betas: tuple[float, float],
         evaluate: Evaluate,
     ) -> tuple[Setting, Terms]:
-        # Error control looks after itself for a while, and checking it costs more than a stage.
-        is_controlled = setting.kind in ("adaptive", "stiff")
-        if is_controlled and int(np.log10(betas[0])) == int(np.log10(betas[1])):
+        # Where a check costs more than a stage's moves, make one only when β passes a power of 8.
+        is_costly = setting.kind in ("adaptive", "stiff") or setting.cost > 3e5
+        if is_costly and betas[0] and len({int(np.log2(beta) / 3) for beta in betas}) == 1:
             return setting, terms
-        reference = self.ladder.reference(x, 1e-7)
+        reference = self.ladder.reference(x, 1e-6)
         measure, relevant = accuracy.tempering_measure(reference, terms.at(betas[0]), betas[1])
         current = Trial(setting, terms, measure(terms))
         return self.ladder.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
@@ -175,7 +185,7 @@ class OdeTarget(PriorTarget):
         near = x + 0.1 * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
         terms = evaluate(setting, near)
         x = np.where((np.isnan(terms.likelihood) & np.isfinite(terms.base))[:, None], near, x)
-        return x, self.ladder.reference(x, 1e-9), evaluate(setting, x)
+        return x, self.ladder.reference(x, 1e-8), evaluate(setting, x)
 
     def refine(
         self, setting: Setting, x: np.ndarray, evaluate: Evaluate, only_finer: bool = False

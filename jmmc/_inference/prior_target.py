@@ -52,5 +52,7 @@ class PriorTarget(Target):
                 for side, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
             )
             logarithmic = isinstance(prior, dist.LogUniform)
-            found += [Range(float(a), float(b), logarithmic) for a, b in zip(low, high, strict=True)]
+            found += [
+                Range(float(a), float(b), logarithmic) for a, b in zip(low, high, strict=True)
+            ]
         return found

@@ -123,7 +123,9 @@ class _FromMode(_Given):
         self._adopt("log_density", function, space, errors)
         smooth = self.gradient_cost is not None
         try:
-            self._cloud: Cloud = cloud_around_mode(lambda u: sum(self._density(u)[0]), space, smooth)
+            self._cloud: Cloud = cloud_around_mode(
+                lambda u: sum(self._density(u)[0]), space, smooth
+            )
         finally:
             self.raise_pending()
 

@@ -43,7 +43,9 @@ def check_same_problem(earlier: Record, shapes: dict[str, Any], likelihood: str 
         raise InputError(f"start used likelihood={then!r}, and this is {likelihood!r}. {AFRESH}")
     before = {name: value.shape[2:] for name, value in earlier.draws.items()}
     if before != shapes:
-        raise InputError(f"The parameters changed: start has {before}, the model {shapes}. {AFRESH}")
+        raise InputError(
+            f"The parameters changed: start has {before}, the model {shapes}. {AFRESH}"
+        )
 
 
 def old_rows(earlier: Record, table: Table) -> np.ndarray:
@@ -58,7 +60,9 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
 
     def keyed(parts: Any, labels: np.ndarray) -> pd.MultiIndex:
         # Rounded to eleven digits, which survive a trip through a spreadsheet.
-        pairs = [np.frexp(np.nan_to_num(part[k], nan=1e308)) for part in parts for k in sorted(part)]
+        pairs = [
+            np.frexp(np.nan_to_num(part[k], nan=1e308)) for part in parts for k in sorted(part)
+        ]
         columns = [np.ldexp(np.round(m * 2**36), e - 36) for m, e in pairs]
         frame = pd.DataFrame(dict(enumerate([labels.astype(str), *columns])))
         return pd.MultiIndex.from_frame(frame.assign(copy=frame.groupby(list(frame)).cumcount()))
@@ -98,7 +102,10 @@ def start_from(earlier: Record, target: OdeTarget, table: Table) -> None:
     points = earlier_points(earlier, target, 4096)
     now = target.ladder.reference(points[:BATCH], 1e-7).terms.base
     gaps = np.abs(now - _spread(earlier.stats["lp"], 4096)[:BATCH, 0])
-    if not np.isfinite(points).all() or not np.median(gaps) < 0.03 + 2 * earlier.info["solver_error"]:
+    if (
+        not np.isfinite(points).all()
+        or not np.median(gaps) < 0.03 + 2 * earlier.info["solver_error"]
+    ):
         raise InputError(
             "The model no longer gives start's log densities for the old rows: its priors or "
             f"equations changed, or new rows precede old ones where that matters. {AFRESH}"

@@ -210,7 +210,9 @@ def _scatter_add(equation: JaxprEqn, operands: list[np.ndarray]) -> np.ndarray:
     entries = list(base.flat)
     dtype = getattr(equation.outvars[0].aval, "dtype", None)
     for update, unit in zip(updates.flat, np.eye(updates.size, dtype=dtype), strict=True):
-        (hit,) = _fold(equation, [np.zeros(base.shape, dtype), indices, unit.reshape(updates.shape)])
+        (hit,) = _fold(
+            equation, [np.zeros(base.shape, dtype), indices, unit.reshape(updates.shape)]
+        )
         for i in np.flatnonzero(hit):
             entries[i] = jnp.add(entries[i], update)
     return _boxed(entries, base.shape)

@@ -26,9 +26,13 @@ class Reference(NamedTuple):
 
 def distance(reference: Reference, cells: Array, weights: Array) -> Array:
     bins, directions, edges = reference.below.shape
-    counts = jnp.zeros(bins * directions * (edges + 1), weights.dtype).at[cells].add(weights[:, None])
+    counts = (
+        jnp.zeros(bins * directions * (edges + 1), weights.dtype).at[cells].add(weights[:, None])
+    )
     below = jnp.cumsum(counts.reshape(bins, directions, -1), -1)
-    return (reference.weight * (below[..., :-1] / (below[..., -1:] + 1e-12) - reference.below) ** 2).sum()
+    return (
+        reference.weight * (below[..., :-1] / (below[..., -1:] + 1e-12) - reference.below) ** 2
+    ).sum()
 
 
 class Slices:
@@ -49,7 +53,9 @@ class Slices:
         every = np.arange(len(times))
         along = self._project(every, values)
         self._edges = np.array([_edges_of(along[rows]) for rows in self._rows])
-        counts = np.bincount(self.cells(every, values).ravel(), minlength=self._edges.size + self._edges[..., 0].size)
+        counts = np.bincount(
+            self.cells(every, values).ravel(), minlength=self._edges.size + self._edges[..., 0].size
+        )
         below = np.cumsum(counts.reshape(*self._edges.shape[:2], -1), -1)
         sizes = below[..., -1:]
         weight = 2 * np.gradient(self._edges, axis=-1) * sizes / len(times) / len(self._directions)
@@ -78,7 +84,10 @@ class Slices:
 
 def _bins_of(times: np.ndarray) -> np.ndarray:
     """Runs of sorted times with about equally many rows. Equal times stay together."""
-    least = max(_FEWEST_ROWS, len(times) // (2 * _MOST_BINS if len(set(times)) <= _MOST_BINS else _MOST_BINS))
+    least = max(
+        _FEWEST_ROWS,
+        len(times) // (2 * _MOST_BINS if len(set(times)) <= _MOST_BINS else _MOST_BINS),
+    )
     bins, first = np.zeros(len(times), int), 0
     for start in np.flatnonzero(np.diff(times)) + 1:
         if start - first >= least and len(times) - start >= least:
@@ -91,7 +100,9 @@ def _directions(columns: int, timed: bool) -> np.ndarray:
     axes = np.eye(columns, columns + 1)
     if columns == 1 and not timed:
         return axes
-    mixed = np.random.default_rng(0).standard_normal((max(_DIRECTIONS - columns, columns), columns + 1))
+    mixed = np.random.default_rng(0).standard_normal(
+        (max(_DIRECTIONS - columns, columns), columns + 1)
+    )
     mixed[:, -1] *= timed
     return np.concatenate([axes, mixed / np.linalg.norm(mixed, axis=1, keepdims=True)])
 

@@ -32,8 +32,12 @@ class Pool:
     """The prior's batch and the three latest, weighted as draws from one mixture."""
 
     def __init__(self, batches: list[Batch]) -> None:
-        self.u, self.cells = (np.concatenate(x) for x in zip(*(b[:2] for b in batches), strict=True))
-        logs = [b.tilt(self.u, np) - b.log_norm if b.tilt else np.zeros(len(self.u)) for b in batches]
+        self.u, self.cells = (
+            np.concatenate(x) for x in zip(*(b[:2] for b in batches), strict=True)
+        )
+        logs = [
+            b.tilt(self.u, np) - b.log_norm if b.tilt else np.zeros(len(self.u)) for b in batches
+        ]
         self.log_base = np.log(len(batches)) - np.logaddexp.reduce(np.array(logs, float))
 
     def resampled(self, rng: np.random.Generator, tilt: Tilt, n: int) -> tuple[np.ndarray, float]:
@@ -60,7 +64,12 @@ class Simulator:
         return program((u, rng.integers(2**63, size=len(u))), shared)
 
     def outputs(
-        self, rng: np.random.Generator, u: np.ndarray, elapsed: np.ndarray, origin: float, rtol: float
+        self,
+        rng: np.random.Generator,
+        u: np.ndarray,
+        elapsed: np.ndarray,
+        origin: float,
+        rtol: float,
     ) -> np.ndarray:
         """One noisy row for each draw, at its own time; NaN where the solve fails."""
         options = self._model._options

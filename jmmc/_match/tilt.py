@@ -15,7 +15,7 @@ from jax import Array
 from jmmc._match.distance import Reference, distance
 
 _WIDTH = 24
-_ITERATIONS = 35
+_ITERATIONS = 45
 _DECAY = 2e-3  # on the first layer, so that an input without effect is let go
 
 
@@ -29,7 +29,9 @@ class Tilt(NamedTuple):
     last: Any
 
     def __call__(self, u: Any, xp: Any = jnp) -> Any:
-        hidden = xp.tanh(((u - self.centre) * self.gain).astype(self.last.dtype) @ self.first + self.first_bias)
+        hidden = xp.tanh(
+            ((u - self.centre) * self.gain).astype(self.last.dtype) @ self.first + self.first_bias
+        )
         return xp.tanh(hidden @ self.second + self.second_bias) @ self.last
 
     def recentred(self, centre: np.ndarray, spread: np.ndarray) -> "Tilt":
@@ -70,12 +72,16 @@ def improve(
         fit = strength * distance(reference, cells, weights)
         return fit + entropy + caution + _DECAY * jnp.sqrt((layers[0] ** 2).sum(1) + 1e-4).sum()
 
-    optimiser = optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(12, increase_factor=4))
+    optimiser = optax.lbfgs(
+        linesearch=optax.scale_by_backtracking_linesearch(12, increase_factor=4)
+    )
 
     def step(_: Array, carry: Any) -> Any:
         layers, state = carry
         value, grad = jax.value_and_grad(loss)(layers)
-        updates, state = optimiser.update(grad, state, layers, value=value, grad=grad, value_fn=loss)
+        updates, state = optimiser.update(
+            grad, state, layers, value=value, grad=grad, value_fn=loss
+        )
         return optax.apply_updates(layers, updates), state
 
     better, _ = jax.lax.fori_loop(0, _ITERATIONS, step, (layers, optimiser.init(layers)))

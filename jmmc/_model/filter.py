@@ -36,9 +36,10 @@ _MOST_OPERATIONS = 4000
 def check_filter(dynamics: Dynamics, laws: dict[str, Law], names: Any) -> None:
     for name, law in laws.items():
         if law.kind not in (dist.Normal, dist.LogNormal):
+            kind = law.kind.__name__ if law.kind else "no noise"
             raise InputError(
                 f'likelihood="filter" needs Normal or LogNormal noise, but observe gives '
-                f"{law.kind.__name__ if law.kind else 'no noise'} for {name!r}. Use one of those, or the plain likelihood."
+                f"{kind} for {name!r}. Use one of those, or the plain likelihood."
             )
     if dynamics.accumulators:
         raise InputError(

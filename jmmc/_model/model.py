@@ -110,7 +110,9 @@ class Model:
                     f"The solve failed before t = {times[i[1]]:g} with the parameters "
                     f"{ {k: np.asarray(v)[i[0]].tolist() for k, v in sets.items()} }. Check them."
                 )
-            noisy = kept(outline.programs, "simulate", lambda: jax.jit(functools.partial(self._noisy)))
+            noisy = kept(
+                outline.programs, "simulate", lambda: jax.jit(functools.partial(self._noisy))
+            )
             values = noisy(key, sets, times, states)
         n = len(next(iter(sets.values())))
         columns = {"experiment": np.repeat(np.arange(n), len(times))} if batched else {}

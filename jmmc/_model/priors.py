@@ -70,7 +70,9 @@ class Space:
         def measure(name: str, prior: Any) -> Array:
             shape = _checked(name, prior).shape()
             self.shapes[name] = self._leading(name) + shape
-            self._free[name] = self._leading(name) + dist.biject_to(prior.support).inverse_shape(shape)
+            self._free[name] = self._leading(name) + dist.biject_to(prior.support).inverse_shape(
+                shape
+            )
             return jnp.ones(self.shapes[name])
 
         jax.eval_shape(lambda: self._walk(measure))

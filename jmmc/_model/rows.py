@@ -27,7 +27,9 @@ def padded(table: Table, column: np.ndarray, fill: Any = None) -> np.ndarray:
     fits_in_memory("Padding the experiments", 64.0 * len(counts) * counts.max(), remedy)
     within = np.arange(counts.max())
     index = (np.cumsum(counts) - counts)[:, None] + np.minimum(within, counts[:, None] - 1)
-    return column[index] if fill is None else np.where(within < counts[:, None], column[index], fill)
+    return (
+        column[index] if fill is None else np.where(within < counts[:, None], column[index], fill)
+    )
 
 
 def rows_of(table: Table, t0: Any) -> Rows:

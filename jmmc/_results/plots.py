@@ -16,11 +16,15 @@ _MOST_POINTS = 3000
 def _chosen(record: Record, parameters: Any, most: int) -> list[tuple[int, str, np.ndarray]]:
     names, columns = record.names(), record.columns()
     if parameters is None:  # shared parameters first
-        order = sorted(range(len(names)), key=lambda i: names[i].split("[")[0] in record.per_experiment)
+        order = sorted(
+            range(len(names)), key=lambda i: names[i].split("[")[0] in record.per_experiment
+        )
         return [(i, names[i], columns[i]) for i in order[:most]]
     picks = []
     for wanted in [parameters] if isinstance(parameters, str) else list(parameters) or [None]:
-        hits = [i for i, name in enumerate(names) if name == wanted or name.startswith(f"{wanted}[")]
+        hits = [
+            i for i, name in enumerate(names) if name == wanted or name.startswith(f"{wanted}[")
+        ]
         if not hits:
             raise InputError(f"parameters has {wanted!r}; use some of {listed(names)}.")
         picks += hits
@@ -48,7 +52,11 @@ def _grid(panels: int, columns: int, size: tuple[float, float]) -> tuple[Figure,
     grid = figure.add_gridspec(
         *(rows, columns),
         **{"left": 0.85 / width, "right": 1 - 0.15 / width, "bottom": 0.55 / height},
-        **{"top": 1 - 0.65 / height, "wspace": 0.9 / (size[0] - 0.9), "hspace": 0.75 / (size[1] - 0.75)},
+        **{
+            "top": 1 - 0.65 / height,
+            "wspace": 0.9 / (size[0] - 0.9),
+            "hspace": 0.75 / (size[1] - 0.75),
+        },
     )
     return figure, [_tidy(figure.add_subplot(grid[i])) for i in range(panels)]
 
@@ -159,8 +167,12 @@ def predictive(record: Record) -> Figure:
             axis.set_title(f"{record.info['by']} {record.labels[e]}", fontsize=9, parse_math=False)
     top = 1 - 0.25 / figure.get_figheight()
     handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="upper right", bbox_to_anchor=(1, top), ncols=4, frameon=False, fontsize=8)
-    some = f" ({len(times)} of {len(record.labels)} experiments)" * (len(times) < len(record.labels))
+    figure.legend(
+        *handles, loc="upper right", bbox_to_anchor=(1, top), ncols=4, frameon=False, fontsize=8
+    )
+    some = f" ({len(times)} of {len(record.labels)} experiments)" * (
+        len(times) < len(record.labels)
+    )
     return _titled(figure, record, f"Posterior predictive and data{some}")
 
 

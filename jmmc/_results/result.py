@@ -152,7 +152,9 @@ def announce(result: Result, stacklevel: int) -> Result:
 
 @functools.cache
 def library_versions() -> dict[str, str]:
-    return {name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpyro", "numpy")}
+    return {
+        name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpyro", "numpy")
+    }
 
 
 def _is_first_process() -> bool:

@@ -60,7 +60,9 @@ def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
     leading |= {"observed": ["obs_id"], "constants": ["obs_id"], "extras": []}
     variables, coords = {}, dict[str, Any]()
     for name, value in arrays.items():
-        dims = leading[field] + ["experiment"] * (field == "draws" and name in record.per_experiment)
+        dims = leading[field] + ["experiment"] * (
+            field == "draws" and name in record.per_experiment
+        )
         dims += [f"{name}_dim_{i}" for i in range(value.ndim - len(dims))]
         variables[name] = (dims, value)
         if field != "extras":

@@ -85,7 +85,9 @@ def micro_macro(
         if not ((seen >= 0) & (seen < 1)).all():
             raise InputError(f"zeta spans {seen.min():g} to {seen.max():g}; keep it in [0, 1).")
         target = target_masses(grid, kernel)
-        micro, macro = (start_masses(grid, s) for s in (start if isinstance(start, tuple) else [start] * 2))
+        micro, macro = (
+            start_masses(grid, s) for s in (start if isinstance(start, tuple) else [start] * 2)
+        )
         q = _checked(jax.jit(lambda: _operators.collisions(kernel, grid, moments))(), grid)
         shrink, expand = _gaussian_closure(grid) if closure == "gaussian" else (jnp.asarray,) * 2
 
@@ -108,7 +110,9 @@ def micro_macro(
         )
     parts = {"micro": on_grid(grid, times, micros), "macro": on_grid(grid, times, macros)}
     error = np.abs(total - np.asarray(wholes)).sum(1) if closure == "gaussian" else None
-    return on_grid(grid, times, total, parts=parts, closure_error=error, _target=target, _operator=q)
+    return on_grid(
+        grid, times, total, parts=parts, closure_error=error, _target=target, _operator=q
+    )
 
 
 def _gaussian_closure(grid: Grid) -> tuple[Any, Any]:
@@ -163,7 +167,9 @@ def _with_running_mean(
 
     speed = max(grid._high[0] - means._low[0], means._high[0] - grid._low[0]) / times[0]
     fastest = float(q.leaving.max()) + speed / means.volume
-    joint = np.asarray(_integrate(field, np.outer(start_masses(means, start), f), times, fastest, q))
+    joint = np.asarray(
+        _integrate(field, np.outer(start_masses(means, start), f), times, fastest, q)
+    )
     if np.abs(joint[:, [0, -1]].sum((1, 2))).max() > 2e-3:
         raise InputError(f"The running mean reaches the edge of {means}. Widen that grid.")
     parts = {"running_mean": on_grid(means, times, joint.sum(2))}

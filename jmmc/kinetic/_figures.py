@@ -40,6 +40,8 @@ def error(studies: list[Study]) -> Figure:
         axis.loglog(list(study.runs), study.gaps(), "o-", label=label)
     noise = 2 * np.sqrt(2 / studies[0].finest._particles)
     axis.axhline(noise, color="grey", linestyle="--", label="sampling noise (two standard errors)")
-    axis.set(xlabel="h", ylabel="largest gap in mean or variance", title="Particles against equations")
+    axis.set(
+        xlabel="h", ylabel="largest gap in mean or variance", title="Particles against equations"
+    )
     axis.legend()
     return figure

@@ -19,13 +19,21 @@ class Grid:
     def __init__(self, low: Any, high: Any, cells: Any) -> None:
         try:
             lows, highs, counts = np.broadcast_arrays(np.atleast_1d(low), high, cells)
-            fine = lows.shape in ((1,), (2,)) and np.isfinite(highs - lows).all() and (lows < highs).all()
+            fine = (
+                lows.shape in ((1,), (2,))
+                and np.isfinite(highs - lows).all()
+                and (lows < highs).all()
+            )
         except (TypeError, ValueError):
             fine = False
         if not fine:
             raise InputError(f"A Grid from {low} to {high}: give one or two finite, rising ranges.")
         self.shape = tuple(whole_number("A Grid's cells", n, 4) for n in counts)
-        self._low, self._high, self._size = lows.astype(float), highs.astype(float), math.prod(self.shape)
+        self._low, self._high, self._size = (
+            lows.astype(float),
+            highs.astype(float),
+            math.prod(self.shape),
+        )
         fits_in_memory(f"A grid of {self._size:,} cells", 4000.0 * self._size, "Use fewer cells.")
         self._width = (self._high - self._low) / self.shape
         self.volume = float(self._width.prod())
@@ -41,7 +49,11 @@ class Grid:
 
 def masses(grid: Grid, log_density: Callable[[Any], Any], what: str) -> np.ndarray:
     """Each cell's probability. Refuses a grid outside which there is more to be seen."""
-    around = Grid(2 * grid._low - grid._high, 2 * grid._high - grid._low, np.minimum(3 * np.array(grid.shape), 300))
+    around = Grid(
+        2 * grid._low - grid._high,
+        2 * grid._high - grid._low,
+        np.minimum(3 * np.array(grid.shape), 300),
+    )
     outside = around._points[((around._points < grid._low) | (around._points > grid._high)).any(1)]
     logs = np.asarray(jax.jit(jax.vmap(log_density))(np.concatenate([grid._points, outside])))
     logs = np.where(np.isfinite(logs), logs, -np.inf)
@@ -57,7 +69,9 @@ def masses(grid: Grid, log_density: Callable[[Any], Any], what: str) -> np.ndarr
 
 def check_start(start: Any, dimension: int) -> None:
     if not hasattr(start, "log_prob") or math.prod(start.shape()) != dimension:
-        raise InputError(f"start is {start!r}; give a NumPyro distribution of {dimension} number(s).")
+        raise InputError(
+            f"start is {start!r}; give a NumPyro distribution of {dimension} number(s)."
+        )
 
 
 def start_masses(grid: Grid, start: Any) -> np.ndarray:
@@ -73,8 +87,15 @@ def target_masses(grid: Grid, kernel: Any) -> np.ndarray:
 
 def checked_times(times: Any, positive: bool) -> np.ndarray:
     times = np.atleast_1d(np.asarray(times, float))
-    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
-        raise InputError(f"times is {times}; give two or more rising times. The first is the start's.")
+    if (
+        times.ndim != 1
+        or len(times) < 2
+        or not np.isfinite(times).all()
+        or (np.diff(times) <= 0).any()
+    ):
+        raise InputError(
+            f"times is {times}; give two or more rising times. The first is the start's."
+        )
     if positive and times[0] <= 0:
         raise InputError(f"times starts at {times[0]:g}; a running mean needs a start after s = 0.")
     return times

@@ -31,7 +31,9 @@ class Operator(NamedTuple):
         return (-self.leaving * f).at[self.sink].add(self.rates * f[self.source])
 
 
-def _acceptance(kernel: mmc.Kernel, moments: Any, current: Any, proposed: Any, correction: Any) -> Array:
+def _acceptance(
+    kernel: mmc.Kernel, moments: Any, current: Any, proposed: Any, correction: Any
+) -> Array:
     frozen = dataclasses.replace(kernel, update=None)  # in the limit, one step leaves κ as it is
     return frozen._probability(frozen._move(current, proposed, correction, moments, jnp.int32(1)))
 
@@ -97,7 +99,11 @@ def _coefficients(kernel: mmc.Kernel, moments: Any, x: Array) -> tuple[Array, Ar
     # A proposal falls on either side of Metropolis's kink equally often, so average the slopes.
     aside = 1e-7 * jnp.array([1.0, 0.618])[: len(x)]
     slope = (jax.grad(alpha)(x + aside) + jax.grad(alpha)(x - aside)) / 2
-    return alpha(x) * push + variance * slope, diffusivity(variance, 1 - alpha(x)), point.log_density
+    return (
+        alpha(x) * push + variance * slope,
+        diffusivity(variance, 1 - alpha(x)),
+        point.log_density,
+    )
 
 
 def is_corrected(proposal: Any) -> bool:
@@ -107,7 +113,9 @@ def is_corrected(proposal: Any) -> bool:
 
 def check_balanced(kernel: mmc.Kernel, x: np.ndarray, moments: Any) -> None:
     point = kernel.init(x).point
-    up, down = (float(_acceptance(kernel, moments, point, point, jnp.asarray(r))) for r in (0.5, -0.5))
+    up, down = (
+        float(_acceptance(kernel, moments, point, point, jnp.asarray(r))) for r in (0.5, -0.5)
+    )
     if not np.isclose(up, np.exp(0.5) * down):
         raise InputError(
             "With a Hastings term the limit is known only for a rule in detailed balance, and "

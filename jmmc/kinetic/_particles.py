@@ -10,7 +10,14 @@ import numpy as np
 from jax import Array
 
 from jmmc import mmc
-from jmmc._errors import InputError, fits_in_memory, one_of, positive_number, seed_number, whole_number
+from jmmc._errors import (
+    InputError,
+    fits_in_memory,
+    one_of,
+    positive_number,
+    seed_number,
+    whole_number,
+)
 from jmmc._jax.compiler import in_batches, tuned_jit
 from jmmc.kinetic._evolution import Evolution
 from jmmc.kinetic._grid import Grid, check_start, checked_times, target_masses
@@ -54,9 +61,11 @@ def particles(
         if running_mean is not None:
             means = np.asarray(running_mean[1].sample(keys[-2], (n,)), float).reshape(n, 1)
         advance, seen, seen_means = _program(kernel, regime), [], []
-        for i, s in enumerate(times):
+        for i in range(len(times)):
             if i:
-                x, means = advance(keys[i - 1], x, means, moments, h, times[i - 1], round(steps[i - 1]))
+                x, means = advance(
+                    keys[i - 1], x, means, moments, h, times[i - 1], round(steps[i - 1])
+                )
             seen.append(_measure(grid, x))
             seen_means += [_measure(running_mean[0], means)] if running_mean else []
     parts = {"running_mean": _collect(running_mean[0], times, seen_means)} if running_mean else {}
@@ -98,7 +107,9 @@ def _program(kernel: mmc.Kernel, regime: str) -> Any:
         return last.point.x, None if mean is None else last.moments.mean
 
     def advance(key: Array, x: Array, means: Any, *shared: Any) -> Any:
-        return in_batches(lambda own: chain(*own, (key, *shared)), 4096)((jnp.arange(len(x)), x, means))  # type: ignore[call-arg]
+        return in_batches(lambda own: chain(*own, (key, *shared)), 4096)(
+            (jnp.arange(len(x)), x, means)
+        )  # type: ignore[call-arg]
 
     return tuned_jit(advance)
 

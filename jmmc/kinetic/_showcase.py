@@ -15,7 +15,7 @@ from jmmc.kinetic._grid import Grid
 from jmmc.kinetic._particles import particles
 
 REGIMES = ("fokker-planck", "micro-macro", "boltzmann")
-_STEPS = (0.5, 0.25, 0.125, 0.02)
+_STEPS = {"fokker-planck": (0.1, 0.05, 0.025, 0.005), "boltzmann": (0.5, 0.25, 0.125, 0.02)}
 _TIMES = np.array([0, 0.5, 1, 1.5, 2, 3, 4])
 
 
@@ -33,7 +33,9 @@ class Study:
     def gaps(self) -> np.ndarray:
         """For each h, the largest gap in mean or variance."""
         exact = np.hstack([self.equation.mean, self.equation.variance])
-        return np.array([abs(np.hstack([r.mean, r.variance]) - exact).max() for r in self.runs.values()])
+        return np.array(
+            [abs(np.hstack([r.mean, r.variance]) - exact).max() for r in self.runs.values()]
+        )
 
     def order(self) -> float:
         """Without the finest h, whose gap is mostly sampling noise."""
@@ -52,10 +54,12 @@ class Study:
     def remarks(self) -> list[str]:
         lines = [
             f"{self.regime}: largest gap {self.gaps()[-1]:.4f} at h = {min(self.runs):g}, "
-            f"shrinking as h^{self.order():.2f}; H - 1 decays at rate {self.equation.decay_rate:.3f}."
+            f"shrinking as h^{self.order():.2f}; entropy decay rate {self.equation.decay_rate:.3f}."
         ]
         if self.closed is not None and self.closed.closure_error is not None:
-            lines.append(f"  The Gaussian closure is off by up to {self.closed.closure_error.max():.3f} in L1.")
+            lines.append(
+                f"  Largest Gaussian closure error: {self.closed.closure_error.max():.3f} in L1."
+            )
         return lines
 
 
@@ -83,7 +87,9 @@ def study(regime: str, n: int, cells: int, seed: int) -> Study:
         )
     scaling = "fokker-planck" if regime == "fokker-planck" else "boltzmann"
     runs = {
-        h: particles(kernel, grid, start, _TIMES, regime=scaling, h=h, n=n, moments=moments, seed=seed)
-        for h in _STEPS
+        h: particles(
+            kernel, grid, start, _TIMES, regime=scaling, h=h, n=n, moments=moments, seed=seed
+        )
+        for h in _STEPS[scaling]
     }
     return Study(regime, equation, runs, closed)

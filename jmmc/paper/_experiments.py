@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jmmc import mmc
-from jmmc._errors import InputError, fits_in_memory, one_of, positive_number, seed_number, whole_number
+from jmmc._errors import (
+    InputError,
+    fits_in_memory,
+    one_of,
+    positive_number,
+    seed_number,
+    whole_number,
+)
 from jmmc._jax.compiler import one_kernel, tuned_jit
 from jmmc.paper import _kernels
 from jmmc.paper._kernels import FIRST_POINTS, HIGH, LOW, Split
@@ -50,7 +57,9 @@ class Experiment:
         columns = {"mean": draws.mean(0), "sd": draws.std(0)}
         columns["on_wall"] = ((draws <= LOW) | (draws >= HIGH)).mean(0)
         shares = {"accepted": self.accepted.mean(), "macro_share": self.macro.mean()}
-        return pd.DataFrame({"experiment": self.name, "parameter": list(TRUTH), **columns, **shares})
+        return pd.DataFrame(
+            {"experiment": self.name, "parameter": list(TRUTH), **columns, **shares}
+        )
 
     def plot(self) -> "Figure":
         """The paper's figure: histograms of x₂, x₃, v₂ and v₃ under P₀ and P_N."""
@@ -59,7 +68,9 @@ class Experiment:
         return _figures.histograms(self)
 
 
-def check(name: str, horizon: Any, steps: Any, data: Any, chains: Any, solver: Any, gradient: Any) -> None:
+def check(
+    name: str, horizon: Any, steps: Any, data: Any, chains: Any, solver: Any, gradient: Any
+) -> None:
     one_of("The experiment", name, EXPERIMENTS)
     one_of("gradient", gradient, ("bounded", "raw", "one-step"))
     Flow(solver)
@@ -120,4 +131,6 @@ def run(
         x = np.clip(initial.mean(1), LOW, HIGH)
         # So few chains take millions of tiny steps, and dispatching each would dominate.
         records = tuned_jit(one_kernel(program))(key, x, moments, z.to_numpy(), spread)
-    return Experiment(name, horizon, solver, initial, *(np.asarray(r).swapaxes(0, 1) for r in records))
+    return Experiment(
+        name, horizon, solver, initial, *(np.asarray(r).swapaxes(0, 1) for r in records)
+    )

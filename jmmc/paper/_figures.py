@@ -24,7 +24,9 @@ def histograms(experiment: "Experiment") -> Figure:
     for axis, (label, values) in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
         edges = np.histogram_bin_edges(values, 40).tolist()
         axis.hist(values[:_SHOWN], edges, density=True, color="tab:blue", alpha=0.55, label="$P_0$")
-        axis.hist(values[_SHOWN:-1], edges, density=True, color="tab:red", alpha=0.55, label="$P_N$")
+        axis.hist(
+            values[_SHOWN:-1], edges, density=True, color="tab:red", alpha=0.55, label="$P_N$"
+        )
         axis.axvline(values[-1], color="black", linestyle="--", label="true value")
         axis.set(xlabel=label, ylabel="density")
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -3,7 +3,7 @@
     python scripts/studies/filter_coverage.py [lorenz=40] [lorenz-v1=20] [rossler=20]
 
 Each data set has 250 rows, solved by SciPy. An interval needs far fewer than the default 4,000
-effective draws, so each fit uses 256 chains of 25 draws.
+effective draws, so each fit uses 128 chains of 25 draws.
 """
 
 import sys
@@ -45,16 +45,27 @@ def study(name, sets):
         {key: dist.Uniform(*value[1:]) for key, value in parameters.items()},
     )
     times = gap * np.arange(1, 251)
-    path = solve_ivp(rhs, (0, times[-1]), np.ones(3), "DOP853", times, args=(truth,), rtol=1e-11, atol=1e-11).y
+    path = solve_ivp(
+        rhs, (0, times[-1]), np.ones(3), "DOP853", times, args=(truth,), rtol=1e-11, atol=1e-11
+    ).y
     rows = []
     for seed in range(sets):
         values = path + noise * np.random.default_rng(seed).standard_normal(path.shape)
         data, start = {"t": times} | {f"v{i}": values[i] for i in range(seen)}, time.perf_counter()
-        result = jmmc.fit(model, data, likelihood="filter", seed=seed, chains=256, draws=25, progress=False)
+        result = jmmc.fit(
+            model, data, likelihood="filter", seed=seed, chains=128, draws=25, progress=False
+        )
         table, true = result.summary().loc[list(truth)], np.array(list(truth.values()))
         covered = (table["5%"] < true) & (true < table["95%"])
         rows.append([covered, abs(table["mean"] / true - 1), (table["mean"] - true) / table["sd"]])
-        print(name, seed, result.ok, np.round(rows[-1][2].to_numpy(), 1), f"{time.perf_counter() - start:.0f} s", flush=True)
+        print(
+            name,
+            seed,
+            result.ok,
+            np.round(rows[-1][2].to_numpy(), 1),
+            f"{time.perf_counter() - start:.0f} s",
+            flush=True,
+        )
     covered, error, z = np.array(rows, float).transpose(1, 0, 2)
     print(
         f"{name}: {sets} sets, coverage {covered.mean():.0%} {covered.mean(0).round(2)}, "

@@ -34,7 +34,9 @@ def outputs(x, times):
     (a, b, c), v, steps = x.T, np.ones((3, len(x))), int(np.ceil(times.max() / 0.005))
 
     def f(v):
-        return np.array([a * (v[1] - v[0]), -a * v[0] - v[1] - v[0] * v[2], v[0] * v[1] - b * (v[2] + c + a)])
+        return np.array(
+            [a * (v[1] - v[0]), -a * v[0] - v[1] - v[0] * v[2], v[0] * v[1] - b * (v[2] + c + a)]
+        )
 
     h = times / steps
     for _ in range(steps):
@@ -58,12 +60,18 @@ def compare(path, matched, rng):
     for name, x in sets.items():
         v = outputs(x, times)
         label = f"{name} (distance {energy(v, data):.3f})"
-        for axis, values, title in zip(axes, [*x.T, *v.T], ["a", "b", "c", "v1", "v2", "v3"], strict=True):
-            style = {"color": "0.75"} if name == "made the data" else {"histtype": "step", "lw": 1.5}
+        for axis, values, title in zip(
+            axes, [*x.T, *v.T], ["a", "b", "c", "v1", "v2", "v3"], strict=True
+        ):
+            style = (
+                {"color": "0.75"} if name == "made the data" else {"histtype": "step", "lw": 1.5}
+            )
             axis.hist(values, 36, density=True, label=label, **style)
             axis.set(xlabel=title, yticks=[])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle("The paper's fixed-time data at T = 25: parameters, and outputs by a fresh solver")
+    figure.suptitle(
+        "The paper's fixed-time data at T = 25: parameters, and outputs by a fresh solver"
+    )
     figure.savefig(path, dpi=90)
 
 

@@ -1,0 +1,106 @@
+"""Tables and a figure from the measurements. A wrong answer scores nothing."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.samplers import PEERS
+
+
+def is_right(run, runs):
+    """Against the median over jmmc and its peers, so that no one sampler is the truth."""
+    mean, sd = (np.median([r[key] for r in runs.values()], 0) for key in ("mean", "sd"))
+    allowed = 0.05 + 4 / np.sqrt(run["ess"])
+    return bool(
+        (abs(run["mean"] - mean) < allowed * sd).all()
+        and (abs(run["sd"] / sd - 1) < 2 * allowed).all()
+    )
+
+
+def score(run, runs):
+    return run["ess_per_second"] if is_right(run, runs) else 0.0
+
+
+def _table(title, header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(
+        [f"### {title}", "", *("| " + " | ".join(map(str, line)) + " |" for line in lines), ""]
+    )
+
+
+def _solves(results):
+    rows = []
+    for system, methods in results.items():
+        for kind in ("value", "gradient"):
+            truth = methods["diffrax"][kind]["answer"]
+            times = {
+                name: found[kind]["microseconds"]
+                if np.allclose(found[kind]["answer"], truth, 1e-5, 1e-5)
+                else np.inf
+                for name, found in methods.items()
+                if kind in found
+            }
+            cells = [f"{times[name]:,.1f}" if name in times else "" for name in methods]
+            limit = f"{times['jmmc'] / times['c']:.1f}" if "c" in times else ""
+            rows.append(
+                [f"{system}, {kind}", *cells, f"{times['diffrax'] / times['jmmc']:.1f}", limit]
+            )
+    return _table("Solves, µs each", ["", *methods, "diffrax / jmmc", "jmmc / c"], rows)
+
+
+def _inference(results):
+    rates, waits = [], []
+    for name, runs in results.items():
+        scores = {sampler: score(run, runs) for sampler, run in runs.items()}
+        best = max(scores[peer] for peer in PEERS)
+        ratio = f"{scores['jmmc-auto'] / best:.1f}" if best else "no peer was right"
+        rates.append([name, *(f"{s:,.0f}" if s else "wrong" for s in scores.values()), ratio])
+        waits.append(
+            [name, *(f"{runs[k]['to_4000']:.0f}" if s else "wrong" for k, s in scores.items())]
+        )
+    return "\n".join(
+        [
+            _table("Smallest bulk ESS per second", ["", *runs, "jmmc / best peer"], rates),
+            _table("Seconds from process start to 4,000 effective draws", ["", *runs], waits),
+        ]
+    )
+
+
+def _proposals(results):
+    rows = []
+    for name, runs in results["proposals"].items():
+        others = results["inference"][name]
+        runs = runs | {"jmmc-auto": others["jmmc-auto"]}
+        rows.append([name, *(f"{score(run, others):,.0f}" for run in runs.values())])
+    return _table("Our proposals, ESS per second", ["", *runs], rows)
+
+
+def _timings(title, runs):
+    rows = [
+        [name, f"{r['seconds']:.1f}", f"{r['peak_gb']:.2f}", r["ok"]] for name, r in runs.items()
+    ]
+    return _table(title, ["", "seconds", "peak GB", "ok"], rows)
+
+
+def tables(results):
+    versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
+    parts = [f"{results['hardware']}; {versions}.\n"]
+    parts += [_solves(results["solves"])] if "solves" in results else []
+    parts += [_inference(results["inference"])] if "inference" in results else []
+    parts += [_proposals(results)] if {"proposals", "inference"} <= set(results) else []
+    titles = {"command": "`jmmc fit` on lynx and hare", "scaling": "At ten times the size"}
+    parts += [_timings(title, results[name]) for name, title in titles.items() if name in results]
+    return "\n".join(parts)
+
+
+def figure(results):
+    figure = Figure((8, 3.8), layout="constrained")
+    axis, races = figure.subplots(), results["inference"]
+    for i, sampler in enumerate(next(iter(races.values()))):
+        scores = [score(runs[sampler], runs) for runs in races.values()]
+        bars = axis.bar(np.arange(len(races)) + 0.2 * i - 0.3, scores, 0.2, label=sampler, log=True)
+        axis.bar_label(bars, [f"{s:,.0f}" for s in scores], fontsize=7)
+    axis.set_xticks(range(len(races)), list(races))
+    axis.set_ylabel("effective draws per second")
+    axis.set_title(f"{results['hardware']}, JAX {results['versions']['jax']}", fontsize=9)
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure

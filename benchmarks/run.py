@@ -1,0 +1,119 @@
+"""Run the benchmarks one after another, and write JSON, a table and a figure.
+
+    python -m benchmarks.run [--out DIR] [solves] [inference] [proposals] [command] [scaling]
+
+Parts that are not named keep the figures already in DIR/results.json.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import problems, report, samplers, solves
+
+ROOT = Path(__file__).parent.parent
+
+
+def worker(*arguments):
+    print(*arguments[:4], file=sys.stderr, flush=True)
+    command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]
+    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def run_solves():
+    methods = ("jmmc", "diffrax", "scipy", "c")
+    return {
+        name: {method: worker("solve", name, method) for method in methods}
+        for name in solves.SYSTEMS
+    }
+
+
+def race(names, entrants):
+    return {
+        name: {s: worker("inference", name, s, time.time()) for s in entrants} for name in names
+    }
+
+
+def run_command():
+    """`jmmc fit` from process start to its last figure, without and then with its cache."""
+    problem, found = problems.lynx_hare(), {}
+    with tempfile.TemporaryDirectory() as folder:
+        table = np.column_stack([problem.times, problem.data])
+        np.savetxt(f"{folder}/pelts.csv", table, delimiter=",", header="t,hare,lynx", comments="")
+        command = [
+            sys.executable,
+            "-m",
+            "jmmc",
+            "fit",
+            ROOT / "scripts/predator_prey.py",
+            "pelts.csv",
+        ]
+        for name in ("first", "cached"):
+            start, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            child = subprocess.Popen(
+                [*command, "--no-progress"], cwd=folder, env=env, stdout=subprocess.DEVNULL
+            )
+            _, status, usage = os.wait4(child.pid, 0)
+            found[name] = {"seconds": time.perf_counter() - start, "ok": status == 0}
+            found[name]["peak_gb"] = usage.ru_maxrss / 2**20
+    return found
+
+
+def run_scaling():
+    sizes = {"base": (1024, 20, 4), "chains": (10240, 20, 4), "rows": (1024, 200, 4)}
+    sizes["states"] = (1024, 20, 40)
+    return {name: worker("scaling", *size) for name, size in sizes.items()}
+
+
+PARTS = {
+    "solves": run_solves,
+    "inference": lambda: race(problems.PROBLEMS, ["jmmc-auto", *samplers.PEERS]),
+    "proposals": lambda: race(
+        ["lynx_hare", "competition"], [f"jmmc-{p}" for p in samplers.PROPOSALS]
+    ),
+    "command": run_command,
+    "scaling": run_scaling,
+}
+
+
+def machine():
+    cpuinfo, name = Path("/proc/cpuinfo"), platform.processor()
+    if cpuinfo.exists():
+        lines = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        name = lines[0].split(":")[1].strip() if lines else name
+    packages = ("jmmc", "jax", "diffrax", "numpyro", "blackjax", "emcee", "numba", "scipy")
+    versions = {"python": platform.python_version()} | {p: metadata.version(p) for p in packages}
+    return {"hardware": f"{os.cpu_count()} cores of {name}", "versions": versions}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
+    parser.add_argument("--out", type=Path, default=Path("jmmc-bench"))
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"unknown parts {sorted(unknown)}; use some of {list(PARTS)}")
+    args.out.mkdir(parents=True, exist_ok=True)
+    path = args.out / "results.json"
+    results = (json.loads(path.read_text()) if path.exists() else {}) | machine()
+    for name in args.parts or PARTS:
+        results[name] = PARTS[name]()
+        path.write_text(json.dumps(results, indent=1))
+    (args.out / "results.md").write_text(table := report.tables(results))
+    print(table)
+    if "inference" in results:
+        report.figure(results).savefig(args.out / "speed.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()
