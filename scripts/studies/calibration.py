@@ -39,8 +39,18 @@ def predator_prey(t, y, p):
 
 RATES = {"alpha": (0.8, 0.3), "beta": (0.04, 0.3), "gamma": (0.8, 0.3), "delta": (0.03, 0.3)}
 MODELS = {  # equations, start, times, and each log-normal prior's median and log sd
-    "logistic": (logistic, (1.0,), np.arange(1.0, 6), {"r": (0.6, 0.5), "K": (20, 1), "sd": (0.2, 0.7)}),
-    "sir": (sir, (990.0, 10.0, 0.0), np.arange(3.0, 31, 3), {"beta": (0.5, 0.4), "gamma": (0.15, 0.4)}),
+    "logistic": (
+        logistic,
+        (1.0,),
+        np.arange(1.0, 6),
+        {"r": (0.6, 0.5), "K": (20, 1), "sd": (0.2, 0.7)},
+    ),
+    "sir": (
+        sir,
+        (990.0, 10.0, 0.0),
+        np.arange(3.0, 31, 3),
+        {"beta": (0.5, 0.4), "gamma": (0.15, 0.4)},
+    ),
     "predator-prey": (predator_prey, (30.0, 5.0), np.arange(1.0, 13), RATES | {"sd": (0.2, 0.4)}),
 }
 
@@ -58,12 +68,16 @@ def ranks(name, sets):
     rng, found = np.random.default_rng(0), []
     for seed in range(sets):
         truth = {key: rng.lognormal(np.log(median), sd) for key, (median, sd) in priors.items()}
-        y = solve_ivp(rhs, (0, times[-1]), start, "DOP853", times, args=(truth,), rtol=1e-9, atol=1e-9).y
+        y = solve_ivp(
+            rhs, (0, times[-1]), start, "DOP853", times, args=(truth,), rtol=1e-9, atol=1e-9
+        ).y
         if name == "sir":
             data = {"y2": rng.poisson(np.diff(y[2], prepend=0) + 0.1)}
         else:
             data = {f"y{i}": rng.lognormal(np.log(v), truth["sd"]) for i, v in enumerate(y)}
-        result = jmmc.fit(model, {"t": times} | data, seed=seed, chains=256, draws=4, progress=False)
+        result = jmmc.fit(
+            model, {"t": times} | data, seed=seed, chains=256, draws=4, progress=False
+        )
         below = [(result.draws[key][:, -1] < value).sum() for key, value in truth.items()]
         found.append((np.array(below) + rng.random(len(below))) / 257)
     return np.array(found)
@@ -100,7 +114,10 @@ def main():
         with broken(args.part):
             found = ranks(name, args.sets)
         covered = (np.abs(found - 0.5) < 0.45).mean()
-        print(f"{name}: {args.sets} sets, p = {p_value(found):.2g}, 90% intervals cover {covered:.0%}", flush=True)
+        print(
+            f"{name}: {args.sets} sets, p = {p_value(found):.2g}, 90% intervals cover {covered:.0%}",
+            flush=True,
+        )
         uniform &= p_value(found) > LEVEL
     return int(not uniform)
 

@@ -1,0 +1,101 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jmmc
+from jmmc._cli.main import main
+from jmmc._cli.output import csv_bytes, png_bytes
+from jmmc._results import plots
+from jmmc._results.record import Record
+
+MODEL = """
+import jmmc
+from numpyro import distributions as dist
+model = jmmc.Model(lambda t, y, p: -p["k"] * y, 1.0, lambda t, y, p: {"y": dist.Normal(y, 0.1)},
+                   {"k": dist.LogNormal()})
+"""
+
+
+def command(*arguments, cwd):
+    env = os.environ | {"XDG_CACHE_HOME": str(cwd / "cache")}
+    return subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=env, capture_output=True, text=True
+    )
+
+
+def test_demo(tmp_path):
+    done = command("-m", "jmmc", "demo", cwd=tmp_path)
+    assert done.returncode == 0 and "Verdict: ok" in done.stdout, done.stderr
+    out = tmp_path / "jmmc-demo"
+    assert len(list(out.glob("*.png"))) == 3 and jmmc.load(out / "posterior.nc").ok
+    table = pd.read_csv(out / "summary.csv", index_col=0)
+    assert (abs(table["mean"] - [10, 8 / 3, 28]) < 4 * table["sd"]).all()
+
+
+def test_a_result_that_is_not_ok_exits_with_3(tmp_path):
+    (tmp_path / "m.py").write_text(MODEL)
+    (tmp_path / "d.csv").write_text("t,y\n1,0.4\n")
+    done = command("-m", "jmmc", "fit", "m.py", "d.csv", "--draws", "4", "--out", "o", cwd=tmp_path)
+    assert (
+        done.returncode == 3 and "NOT OK" in done.stdout and (tmp_path / "o/posterior.nc").exists()
+    )
+
+
+def test_help_does_not_import_jax(tmp_path):
+    done = command("-X", "importtime", "-m", "jmmc", "--help", cwd=tmp_path)
+    assert "kinetic" in done.stdout and "argparse" in done.stderr and " jax" not in done.stderr
+
+
+@pytest.fixture
+def in_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jmmc._cli.main._configure_jax", lambda cache: None)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    return lambda line: main([*line.split(), "--no-progress"])
+
+
+@pytest.mark.parametrize(
+    "model, data, message",
+    [
+        (MODEL, None, "Cannot read the data file d.csv"),
+        (MODEL, "t,x\n1,2\n", "no column 'y'"),
+        (MODEL, "t,y\n1,high\n", "line 2, column 'y': 'high'"),
+        (None, "t,y\n1,2\n", "no model file m.py"),
+        ("\n1 / 0", "t,y\n1,2\n", "line 2) failed with ZeroDivisionError"),
+        ("def f(:", "t,y\n1,2\n", "SyntaxError"),
+        ("x = 1", "t,y\n1,2\n", "defines no `model`"),
+        (MODEL.replace('p["k"]', 'p["q"]'), "t,y\n1,2\n", "'q', which has no prior"),
+    ],
+)
+def test_bad_input_is_one_message_and_loses_nothing(
+    model, data, message, in_process, tmp_path, capsys
+):
+    for name, text in {"m.py": model, "d.csv": data, "summary.csv": "earlier"}.items():
+        if text:
+            (tmp_path / name).write_text(text)
+    assert in_process("fit m.py d.csv --out .") == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+    assert (tmp_path / "summary.csv").read_text() == "earlier"
+
+
+def test_paper(in_process, tmp_path):
+    assert in_process("paper fixed-gradient --gradient one-step -T 1 -N 50 -K 50 --chains 2") == 0
+    table = pd.read_csv(tmp_path / "jmmc-paper/summary.csv")
+    assert " ".join(table) == "experiment parameter mean sd on_wall accepted macro_share"
+    assert in_process("paper nonsense") == 2 and in_process("kinetic --cells 1000000") == 2
+
+
+def test_users_text_stays_text():
+    names = ["=cmd()", r"$\oops{$"]
+    assert (
+        csv_bytes(pd.DataFrame({"mean": [-1, 2]}, names), True).decode().split()[1] == "'=cmd(),-1"
+    )
+    draws = dict(zip(names, np.random.default_rng(0).normal(size=(2, 4, 50)), strict=True))
+    record = Record(draws, [], [], None, None, {}, {})
+    for plot in (plots.corner, plots.traces, plots.marginals):
+        assert png_bytes(plot(record)).startswith(b"\x89PNG")

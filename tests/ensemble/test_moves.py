@@ -1,0 +1,97 @@
+"""The compiled block that a fit runs: exact, and fit for a GPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from models import LINEAR, linear_data
+from scipy import stats
+
+from jmmc import mmc
+from jmmc._ensemble import mixture, moves, stretch
+from jmmc._ensemble.block import Chain, Shared, block
+from jmmc._ensemble.target import Setting, Terms
+from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
+from jmmc._inference.ode_target import OdeTarget
+
+pytestmark = pytest.mark.usefixtures("double")
+
+
+def funnel_draws(seed, n):
+    z = np.random.default_rng(seed).standard_normal((n, 3))
+    return np.column_stack([2 * z[:, 0], np.exp(z[:, :1]) * z[:, 1:]])
+
+
+def funnel(x, _):
+    return Terms(-(x[0] ** 2) / 8, -x[0] - (x[1:] ** 2).sum() * jnp.exp(-x[0]) / 2), x
+
+
+def inputs(x, points, zeta, data=()):
+    fitted = mixture.padded(mixture.grown(points, len(points), 8), 8)
+    found = stretch.find_funnel(np.random.default_rng(0), points, len(points))
+    numbers = np.uint32(0), np.int32(0), np.int32(1), np.int32(40)
+    shared = Shared(*numbers, 1.0, zeta, fitted, found, np.ones(x.shape[1]), 0.0, data)
+    return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
+
+
+@pytest.mark.parametrize(
+    "micro, broken, zeta",
+    [
+        (mmc.Gaussian, None, 0.6),
+        (mmc.Gradient, None, 0.9),
+        (mmc.Gradient, moves.Local, 1.0),
+        (mmc.Gaussian, moves.Independent, 0.6),
+        (mmc.Gaussian, stretch.Stretch, 0.6),
+    ],
+)
+def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeypatch):
+    if broken:
+        monkeypatch.setattr(broken, "log_correction", lambda *args: 0.0)
+    x = funnel_draws(1, 12_000)
+    own, shared = inputs(x, funnel_draws(0, 3000), zeta)
+    assert shared.funnel.share > 0 and np.isfinite(shared.mixture.log_weight).sum() > 2
+    end = np.asarray(
+        jax.jit(jax.vmap(block(funnel, micro, 3), (0, None)))(own, shared)[0][:, 1, :3]
+    )
+    assert (end != x).any(1).mean() > 0.95
+    standard = end[:, 0] / 2, end[:, 1] * np.exp(-end[:, 0] / 2)
+    p = min(stats.kstest(z, "norm").pvalue for z in standard)
+    assert p < 1e-8 if broken else p > 1e-4
+
+
+@pytest.mark.parametrize("kind", ["fixed", "stiff"])
+def test_the_step_lowers_for_cuda_without_a_callback(kind, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    outline = LINEAR._outline()
+    target = OdeTarget(
+        LINEAR, outline, LINEAR._read(linear_data(), None, None, {}, outline)[1], False, False
+    )
+    x = np.random.default_rng(0).standard_normal((64, 2))
+    arguments = inputs(x, x, 0.5, target.arguments(Setting(kind, 0.1, 1e-4, 100.0)))
+
+    def lowered(function):
+        program = jax.jit(jax.vmap(block(function, mmc.Gaussian, 2), (0, None)))
+        return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+
+    text = lowered(target.function(kind, False))
+    assert "stablehlo.while" in text and "callback" not in text
+
+    def calling_back(u, data):
+        return Terms(u[0], jax.pure_callback(np.sin, u[1], u[1], vmap_method="expand_dims")), u
+
+    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+        lowered(calling_back)
+
+
+def test_weights():
+    np.testing.assert_allclose(
+        normalised(np.array([0, np.nan, 0, np.log(2)])), [0.25, 0, 0.25, 0.5]
+    )
+    rng = np.random.default_rng(0)
+    for scale in (10, 1e6, 1e80):
+        logs = -scale * rng.chisquare(3, 1000)
+        weights = normalised(next_beta(logs, 0.0, 0.5) * logs)
+        assert effective_size(weights) == pytest.approx(500, rel=0.01)
+        assert (
+            abs(np.bincount(resample(rng, weights, 1000), minlength=1000) - 1000 * weights) < 1
+        ).all()

@@ -1,0 +1,51 @@
+"""Published posteriors, with default settings."""
+
+import cases
+import numpy as np
+import pytest
+
+import jmmc
+from scripts.predator_prey import model as predator_prey
+
+
+def assert_reference(draws, name, mean_error, sd_error):
+    for key, expected in cases.reference(name)["parameters"].items():
+        if key in ("K_m", "V_m"):  # no finite variance; the reference has 10,000 draws
+            for level in (0.05, 0.5, 0.95):
+                below = (draws[key] < expected[f"q{round(100 * level):02}"]).mean()
+                assert abs(below - level) < 5 * np.sqrt(level * (1 - level) / 8000), key
+        else:
+            assert abs(draws[key].mean() - expected["mean"]) < mean_error * expected["sd"], key
+            assert abs(draws[key].std() / expected["sd"] - 1) < sd_error, key
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_lynx_and_hare(seed):
+    file = "as_published.csv" if seed == 4 else "data.csv"
+    result = jmmc.fit(predator_prey, cases.folder("lynx_hare") / file, seed=seed, progress=False)
+    assert result.ok, result.warnings
+    assert_reference(result.draws, "lynx_hare", 0.06, 0.05)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "drug_elimination",
+        "eight_schools",
+        "garch",
+        "gauss_mix",
+        "earnings",
+        "ar5",
+        "cholera",
+        "theophylline",
+    ],
+)
+def test_case(name):
+    result = getattr(cases, name)(progress=False)
+    draws = result.draws
+    assert result.ok, result.warnings
+    if name == "theophylline":
+        main = draws["ka"] > draws["ke"]
+        assert main.mean() > 0.999
+        draws = {key: value[main] for key, value in draws.items()}
+    assert_reference(draws, name, 0.1, 0.1)

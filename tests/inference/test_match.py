@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from models import same_draws
+from numpyro import distributions as dist
+from scipy import stats
+
+import jmmc
+from jmmc._match.distance import Slices, distance
+
+PRIORS = {"k": dist.Uniform(0, 3), "idle": dist.Normal(0, 1)}
+MODEL = jmmc.Model(
+    lambda t, y, p: -p["k"] * y + 0 * p["idle"], 1.0, lambda t, y, p: {"y": y}, PRIORS
+)
+
+
+def rates(n, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random(n) < 0.3, 0.5, 2.0) + 0.1 * rng.standard_normal(n)
+
+
+def match(n, **options):
+    data = {"t": np.ones(n), "y": np.exp(-rates(4000)[:n])}
+    return jmmc.match(MODEL, data, chains=4096, progress=False, **options)
+
+
+def test_two_humps_are_recovered_and_the_rest_stays_at_the_prior(tmp_path):
+    earlier = match(2000)
+    earlier.save(tmp_path / "earlier.nc")
+    for result, n in ((earlier, 2000), (match(4000, start=tmp_path / "earlier.nc"), 4000)):
+        k, idle = result.draws["k"][0], result.draws["idle"][0]
+        assert result.ok and result.log_evidence is None and len(np.unique(k)) > 0.9 * len(k)
+        # Kolmogorov's distance at the 0.1% level, for n rows and an ensemble of 4,096.
+        allowed = 1.95 * np.sqrt(1 / n + 1 / 4096)
+        assert stats.ks_2samp(k, rates(10**5, 1)).statistic < allowed
+        assert stats.kstest(idle, "norm").statistic < allowed
+        assert result.info["undetermined"] == ["idle"]
+    assert result.info["solves"] < earlier.info["solves"]
+    loaded = jmmc.load(tmp_path / "earlier.nc")
+    assert (
+        same_draws(loaded, earlier)
+        and loaded.plot_predictive().axes
+        and loaded.plot_marginals().axes
+    )
+
+
+def test_data_that_the_model_cannot_produce():
+    data = {"t": np.ones(2000), "y": np.random.default_rng(0).uniform(0.5, 2, 2000)}
+    with pytest.warns(UserWarning, match="cannot produce"):
+        assert not jmmc.match(MODEL, data, chains=4096, progress=False).ok
+
+
+def test_the_distance_is_the_energy_distance(double):
+    rng = np.random.default_rng(0)
+    data, other = rng.standard_normal((2, 5000, 1))
+    slices = Slices(np.zeros(5000), data)
+    found = distance(slices.reference, slices.cells(np.arange(5000), other + 0.5), np.ones(5000))
+    exact = stats.energy_distance(data[:, 0], other[:, 0] + 0.5) ** 2 / data.std()
+    assert found == pytest.approx(exact, rel=0.1)  # the error of a quadrature on 42 points

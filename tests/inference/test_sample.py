@@ -1,0 +1,113 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from models import assert_moments
+from numpyro import distributions as dist
+from scipy import integrate, stats
+
+import jmmc
+from jmmc import InputError
+from jmmc._ensemble import devices
+from scripts.studies import hard_targets
+
+
+def test_two_modes_get_their_weights_and_the_evidence_is_exact():
+    def log_likelihood(p):
+        x = p["x"]
+        return jnp.logaddexp(
+            np.log(0.8) + norm.logpdf(x, -4, 0.3).sum(), np.log(0.2) + norm.logpdf(x, 3, 0.1).sum()
+        )
+
+    result = jmmc.sample(log_likelihood, {"x": dist.Normal(0, 5).expand([2])}, progress=False)
+    masses = [
+        w * stats.norm.pdf(m, 0, np.hypot(5, s)) ** 2 for w, m, s in ((0.8, -4, 0.3), (0.2, 3, 0.1))
+    ]
+    share, ess = masses[1] / sum(masses), result.summary()["ess"].min()
+    assert result.ok
+    assert (
+        abs((result.draws["x"][..., 0] > 0).mean() - share) < 5 * (share * (1 - share) / ess) ** 0.5
+    )
+    assert abs(result.log_evidence - np.log(sum(masses))) < 5 * result.log_evidence_error < 0.05
+
+
+@pytest.mark.parametrize("target", [hard_targets.funnel, hard_targets.narrow_mode_5d])
+def test_hard_targets(target):
+    run, exact = target(np.random.default_rng(0))
+    result = run(progress=False)
+    assert result.ok and hard_targets.error(result.draws["x"], exact) <= 1
+    assert hard_targets.error(exact[exact[:, 0] > np.quantile(exact[:, 0], 0.05)], exact) > 1
+
+
+def test_a_constraint_brings_its_jacobian():
+    result = jmmc.sample(
+        lambda p: 2 * jnp.log(p["x"]) - p["x"],
+        initial={"x": 50.0},
+        constraints={"x": dist.constraints.positive},
+        chains=4,
+        progress=False,
+    )
+    assert_moments(result, "x", 3, 3**0.5)
+    assert result.log_evidence is None and result.draws["x"].shape[0] == 4
+
+
+def scipy_likelihood(p):
+    end = integrate.odeint(lambda y, t: -p["k"] * y, 1.0, [0, 2])[-1, 0]
+    return -0.5 * ((end - 0.367879) / 0.01) ** 2
+
+
+def test_a_black_box():
+    priors = {"k": dist.Uniform(0, 2)}
+    k = np.linspace(0.4, 0.6, 2001)
+    weights = stats.norm.pdf(np.exp(-2 * k), 0.367879, 0.01)
+    mean = np.average(k, weights=weights)
+    result = jmmc.sample(jmmc.black_box(scipy_likelihood), priors, progress=False)
+    assert_moments(result, "k", mean, np.average((k - mean) ** 2, weights=weights) ** 0.5)
+    with pytest.raises(InputError, match="black_box"):
+        jmmc.sample(scipy_likelihood, priors)
+    with pytest.raises(InputError, match=r"gradient.*black_box"):
+        jmmc.sample(jmmc.black_box(scipy_likelihood), priors, proposal="gradient")
+    with pytest.raises(InputError, match=r"ZeroDivisionError.*given \{'k'"):
+        jmmc.sample(jmmc.black_box(lambda p: 1 // 0), priors, progress=False)
+
+
+def test_a_black_box_keeps_double_precision_on_a_large_batch():
+    x = 1 + 1e-12 * np.arange(200_000)
+    with jax.enable_x64(True):
+        y = jax.jit(jax.vmap(jmmc.black_box(lambda p: p["x"] * 3, vectorized=True)))({"x": x})
+    np.testing.assert_array_equal(y, 3 * x)
+
+
+def test_many_large_chains_run_in_batches(double):
+    """4,096 chains of 50 states at 1,000 times would take 1.6 GB at once."""
+
+    def chain(x, _):
+        return jnp.median(
+            jax.lax.scan(lambda y, _: (y * x, y), jnp.ones(50), length=1000)[1].sum(1)
+        )
+
+    def bytes_needed(batch):
+        program = jax.jit(devices.Spread(chain, batch).traceable).lower(np.ones(4096), ()).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert bytes_needed(devices.batch_size(16 * 50 * 1000)) < 2**28 < bytes_needed(4096)
+
+
+@pytest.mark.parametrize(
+    "function, options, message",
+    [
+        (lambda p: p["x"], {}, "either priors, or initial"),
+        (lambda p: p["x"] * np.ones(3), {"priors": {"x": dist.Normal()}}, r"shape \(3,\)"),
+        (lambda p: p["y"], {"priors": {"x": dist.Normal()}}, "'y', which has no prior"),
+        (lambda p: jnp.log(p["x"]), {"initial": {"x": -1.0}}, "nan at initial"),
+        (
+            lambda p: p["x"],
+            {"initial": {"x": -1}, "constraints": {"x": dist.constraints.positive}},
+            "inside",
+        ),
+    ],
+)
+def test_bad_input(function, options, message):
+    with pytest.raises(InputError, match=message):
+        jmmc.sample(function, progress=False, **options)

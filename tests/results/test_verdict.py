@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy import signal
+
+from jmmc._results import verdict
+from jmmc._results.diagnostics import diagnose
+
+
+def noise(chains=64, draws=200):
+    return np.random.default_rng(0).standard_normal((chains, draws, 1))
+
+
+def said(draws):
+    return " ".join(verdict.chain_warnings(diagnose(draws, 8), ["x"]))
+
+
+@pytest.mark.parametrize(
+    "draws, reason",
+    [
+        (noise() + np.linspace(0, 3, 200)[:, None], "drift"),
+        (0 * noise() + np.tile([-5, 5], 32)[:, None, None], "frozen"),
+        (np.repeat(noise(1, 1000), 32, 0), "copies"),
+        (noise() + (np.arange(64) % 8 == 0)[:, None, None], "groups of chains disagree"),
+        (noise() * (1 + (np.arange(64) % 8 == 0))[:, None, None], "groups of chains disagree"),
+        (0.1 * noise(1024) + noise(1024, 1), "mix slowly"),
+    ],
+)
+def test_each_failure_has_its_reason(draws, reason):
+    assert reason in said(draws)
+
+
+def test_good_chains_pass_and_the_figures_are_arviz_s():
+    draws = signal.lfilter([1], [1, -0.6], noise(512, 420), axis=1)[:, 20:]
+    found, x = diagnose(draws, 8), draws[..., 0]
+    assert said(draws) == ""
+    assert found.ess[0] == pytest.approx(x.size * 0.4 / 1.6, rel=0.2)
+    assert found.r_hat[0] == pytest.approx(array_stats.rhat(x), abs=2e-4)
+    nested = array_stats.rhat_nested(x, np.arange(512) % 8)
+    assert found.nested_r_hat[0] == pytest.approx(nested, abs=2e-5)
+
+
+def test_the_error_includes_that_of_the_groups():
+    offsets = 0.05 * np.random.default_rng(1).standard_normal(8)
+    found = diagnose(noise(512) + np.tile(offsets, 64)[:, None, None], 8)
+    assert found.mcse[0] == pytest.approx(offsets.std(ddof=1) / 8**0.5, rel=0.25)
+
+
+def test_notes():
+    rng = np.random.default_rng(0)
+    draws = np.column_stack(
+        [rng.random(4000), 1 - rng.exponential(0.03, 4000), rng.normal(0.1, 0.01, 4000)]
+    )
+    flat, pressed = verdict.prior_notes(
+        draws, rng.random((2000, 3)), [verdict.Range(0, 1)] * 3, list("abc")
+    )
+    assert "do not inform 'a':" in flat and "for b (upper, 1)." in pressed
+    assert not verdict.residual_notes("y", 50, 1.2, 0.2)
+    assert "3 times as large" in verdict.residual_notes("y", 50, 9.0, 0.0)[0]
+    assert "correlated" in verdict.residual_notes("y", 50, 1.0, 0.8)[0]
