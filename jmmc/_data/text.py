@@ -78,7 +78,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Any:
 def _names(line: str, delimiter: str) -> list[str]:
     if comment := _COMMENT.match(line):
         line = line[comment.end() :]
-    names = next(_rows([line[:1_000_000]], delimiter), [])
+    names: list[str] = next(_rows([line[:1_000_000]], delimiter), [])
     if delimiter != " ":
         return list(names)
     joined: list[str] = []

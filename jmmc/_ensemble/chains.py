@@ -39,10 +39,9 @@ class Chains:
     def move(self, run: Run, records: int, thin: int) -> tuple[Path, Tally]:
         """Take `records` × `thin` steps. `run.scale` may be one number, or one for each chain."""
         self.micro, self.capacity = run.micro, run.capacity
-        shared = Shared(
-            *(np.uint32(self.plan.seed), np.int32(run.step), np.int32(records), np.int32(thin)),
-            *(run.beta, run.zeta, run.mixture, run.funnel, run.spread, run.level, ()),  # type: ignore[call-arg]
-        )
+        counts = np.uint32(self.plan.seed), np.int32(run.step), np.int32(records), np.int32(thin)
+        tuned = run.beta, run.zeta, run.mixture, run.funnel, run.spread, run.level
+        shared = Shared(*counts, *tuned, ())
         path, tally = self._call(run.setting, run.x, run.scale, shared)
         run.x, run.terms = path.x[:, -1], Terms(*(term[:, -1] for term in path.terms))
         run.step += records * thin

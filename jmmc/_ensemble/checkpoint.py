@@ -158,7 +158,7 @@ def _unpacked(path: Path) -> dict[str, np.ndarray]:
 
 
 def _flattened(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
-    arrays, plain = {}, {}
+    arrays, plain = dict[str, Any](), dict[str, Any]()
     for name in (field.name for field in dataclasses.fields(run) if field.name != "blocks"):
         value = getattr(run, name)
         if name in _ARRAY_TUPLES:

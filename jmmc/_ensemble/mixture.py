@@ -10,6 +10,8 @@ from scipy.special import gammaln
 
 _DEFENSIVE_WEIGHT = 0.03
 _ROUGH_DF = 8.0
+# Two such components beat one by about this much a point even on a Gaussian, through the tails.
+_TAIL_GAIN = 0.02
 _WIDEN = 1.09
 
 
@@ -197,6 +199,7 @@ def _grow(x: np.ndarray, whole: Mixture, worth: float, most: int) -> Mixture:
         gain, children = _split(own, part) if may_split and price(own) < np.inf else (0.0, [])
         if not children:
             return part, own, -np.inf, []
+        gain -= _TAIL_GAIN * own.shape[1]
         return part, own, worth * gain + price(own) - sum(price(c) for _, c in children), children
 
     leaves, best, score, best_score = [leaf(whole, x, True)], whole, 0.0, 0.0

@@ -1,6 +1,6 @@
 """The predictive band that a result draws over its data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,19 @@ from jmmc._ensemble.target import Setting
 from jmmc._inference.ode_target import Data, OdeTarget
 from jmmc._jax.compiler import kept
 from jmmc._model.likelihood import each_experiment
-from jmmc._model.rows import Rows
 from jmmc._results.record import Arrays
 
 _TIMES = 160
 _MOST_EXPERIMENTS = 12
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+class _Solved(NamedTuple):
+    times: Any
+    origin: Any
+    inputs: Any
+    keys: Any
+    states: Any
 
 
 def predictive_band(
@@ -38,13 +45,12 @@ def predictive_band(
         p, _, scores = likelihood.scores(setting.kind, False, u, data)
         keys = jax.random.split(jax.random.key(seed), data.rows.times.shape)
 
-        def measure(p: Any, rows: Rows) -> Any:
+        def measure(p: Any, own: _Solved) -> Any:
             row = jax.vmap(likelihood.dynamics.measure, (0, 0, 0, None))
-            keys, states = rows.values
-            return row(keys, rows.origin + rows.times, states, p)
+            return row(own.keys, own.origin + own.times, own.states, p)
 
-        carrier = data.rows._replace(values=(keys, scores.states))
-        made = each_experiment(measure, p, likelihood.space.local, carrier)
+        solved = _Solved(data.rows.times, data.rows.origin, data.rows.inputs, keys, scores.states)
+        made = each_experiment(measure, p, likelihood.space.local, solved)
         return jnp.stack([made[name][shown].astype(float) for name in columns], 1)
 
     batch = batch_size(target.bytes_per_chain + 8.0 * _TIMES * rows.origin.size * target.states)

@@ -46,8 +46,8 @@ def _called_back(function: Callable[[Any], Any], vectorized: bool, params: Any) 
             if errors:
                 return np.full(n, np.nan)
             if vectorized:
-                return _checked(function, structure.unflatten(leaves), n)
-            rows = (structure.unflatten([leaf[i] for leaf in leaves]) for i in range(n))
+                return _checked(function, jax.tree.unflatten(structure, leaves), n)
+            rows = (jax.tree.unflatten(structure, [leaf[i] for leaf in leaves]) for i in range(n))
             return np.concatenate([_checked(function, row, 1) for row in rows])
         except (InputError, KeyboardInterrupt) as error:
             if errors is None:

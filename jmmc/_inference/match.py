@@ -122,7 +122,7 @@ class _Matcher:
         updating.check_same_problem(earlier, self.target.shapes, None)
         updating.old_rows(earlier, self.table)
         u = updating.earlier_points(earlier, self.target, self.size)
-        log_prior = jax.vmap(self.target.space.constrain)(u[:1])[1]
+        log_prior = jax.vmap(self.target.space.constrain)(jax.numpy.asarray(u[:1]))[1]
         if not np.allclose(log_prior, earlier.stats["log_prior"][0, -1], atol=1e-4):
             raise InputError(f"The priors changed since start. {updating.AFRESH}")
         self.tilt = Tilt(*(earlier.extras[f"tilt_{name}"] for name in Tilt._fields))
@@ -188,8 +188,12 @@ class _Matcher:
                 f"{1 - len(solved) / n:.0%} of the solves fail at the matched parameters, and "
                 "those draws were left out. Exclude that region in the priors."
             )
-        info = {"distance_before": self.before, "distance_after": after, "distance_noise": noise}
-        info |= {"undetermined": undetermined, "solves": self.simulator.solves}  # type: ignore[dict-item]
+        info: dict[str, Any] = {
+            "distance_before": self.before,
+            "distance_after": after,
+            "distance_noise": noise,
+        }
+        info |= {"undetermined": undetermined, "solves": self.simulator.solves}
         shown = self.rng.permutation(n)[:8192]
         extras = {"prior": self.prior[:4096], "time": times[shown], "outputs": outputs[shown]}
         extras |= {f"tilt_{name}": leaf for name, leaf in self.tilt._asdict().items()}

@@ -19,14 +19,16 @@ def forward_differentiated(function: Callable[[Any], Any]) -> Callable[[Any], An
 
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, structure = jax.tree.flatten(primals[0])
-        directions = structure.flatten_up_to(tangents[0])
+        directions = jax.tree.leaves(tangents[0])
         moving = [i for i, d in enumerate(directions) if not isinstance(d, SymbolicZero)]
         values = [leaves[i] for i in moving]
         flat, unravel = ravel_pytree(values)
 
         def of_moving(values: list[Any]) -> Any:
             changed = dict(zip(moving, values, strict=True))
-            return function(structure.unflatten([changed.get(i, x) for i, x in enumerate(leaves)]))
+            return function(
+                jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+            )
 
         outputs, jacobian = jax.lax.map(
             lambda unit: jax.jvp(of_moving, (values,), (unravel(unit),)),

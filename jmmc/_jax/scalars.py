@@ -90,7 +90,11 @@ def _interpret(program: ClosedJaxpr, arrays: list[np.ndarray], most: int) -> lis
     values.update(zip(program.jaxpr.invars, arrays, strict=True))
 
     def read(v: Any) -> np.ndarray:
-        return np.asarray(v.val, v.aval.dtype) if isinstance(v, Literal) else values[v]
+        return (
+            np.asarray(v.val, getattr(v.aval, "dtype", None))
+            if isinstance(v, Literal)
+            else values[v]
+        )
 
     for equation in program.eqns:
         if any(getattr(v.aval, "size", 0) > most for v in equation.outvars):

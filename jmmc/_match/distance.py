@@ -89,7 +89,7 @@ def _bins_of(times: np.ndarray) -> np.ndarray:
         len(times) // (2 * _MOST_BINS if len(set(times)) <= _MOST_BINS else _MOST_BINS),
     )
     bins, first = np.zeros(len(times), int), 0
-    for start in np.flatnonzero(np.diff(times)) + 1:
+    for start in (np.flatnonzero(np.diff(times)) + 1).tolist():
         if start - first >= least and len(times) - start >= least:
             bins[start], first = 1, start
     return np.cumsum(bins)

@@ -28,9 +28,12 @@ def flat_indices(place: str, y: Any, state: Any) -> list[int]:
     """Where `y[state]` lies in the flattened state."""
     leaves, structure = jax.tree.flatten(y)
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    part = structure.unflatten(
-        np.arange(end - np.size(leaf), end).reshape(np.shape(leaf))
-        for leaf, end in zip(leaves, ends, strict=True)
+    part = jax.tree.unflatten(
+        structure,
+        [
+            np.arange(end - np.size(leaf), end).reshape(np.shape(leaf))
+            for leaf, end in zip(leaves, ends, strict=True)
+        ],
     )
     if ends[-1] == 1 and isinstance(part, np.ndarray) and state == 0:
         return [0]

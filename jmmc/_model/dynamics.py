@@ -48,7 +48,8 @@ class Dynamics:
     def slope(self, t: Array, y: Any, p: Params) -> Any:
         slope = _like(call("rhs", self.rhs, t, y, p), y)
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (slope, y)]
-        if jax.tree.structure(slope) != jax.tree.structure(y) or shapes[0] != shapes[1]:
+        structures: list[Any] = [jax.tree.structure(tree) for tree in (slope, y)]
+        if structures[0] != structures[1] or shapes[0] != shapes[1]:
             raise InputError(
                 f"rhs returned the shape {shapes[0]}, but the state from initial has the shape "
                 f"{shapes[1]}. Return one derivative for each state, in the same structure."
@@ -141,7 +142,9 @@ def _check_dose(field: str, value: Any) -> None:
     if isinstance(value, jax.core.Tracer):
         fine = value.shape == ()
     else:
-        fine = isinstance(value, numbers.Real | np.ndarray | Array) and np.shape(value) == ()
+        fine = isinstance(value, numbers.Real | np.ndarray | Array) and not getattr(
+            value, "shape", ()
+        )
         fine = fine and bool(np.isfinite(value)) and (field != "duration" or float(value) >= 0)
     if not fine:
         kind = "a number that is not negative" if field == "duration" else "a finite number"

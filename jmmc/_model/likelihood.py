@@ -47,7 +47,7 @@ def trajectory_scorer(
         states, steps = dynamics.trajectory(method, control, p, rows.times, rows.origin)
 
         def one_row(t: Array, y: Any, values: Any, present: Any) -> Any:
-            laws, total, residuals = dynamics.observed(t, y, p), 0.0, {}
+            laws, total, residuals = dynamics.observed(t, y, p), jnp.zeros(()), {}
             for name, value in values.items():
                 law = laws[name]
                 if differentiable:

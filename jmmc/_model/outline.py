@@ -84,10 +84,11 @@ def outline_of(
         dose_times.extend(
             float(d.time) for d in dynamics.dose_list(p) if not isinstance(d.time, jax.core.Tracer)
         )
+        motion = y, dynamics.slope(t, y, p), dynamics.events(y, p, 0.0)
         columns = dynamics.observed(t, y, p) if observed else {}
         laws.update({name: Law.of(law) for name, law in columns.items()})
         scores = [law.log_prob(t) if has_noise(law) else law for law in columns.values()]
-        return y, dynamics.slope(t, y, p), dynamics.events(y, p, 0.0), scores
+        return motion, scores
 
     dtype = jnp.result_type(float)
     example = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}

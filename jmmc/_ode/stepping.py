@@ -70,19 +70,19 @@ def advance(
     return _adaptive(solver, f, start, span, control)
 
 
-def step_count(span: Array, dt: Any) -> Array:
+def step_count(span: Array, dt: Any) -> Any:
     # Rounding must not turn a thousand steps into a thousand and one.
     slack = max(64 * float(jnp.finfo(span.dtype).eps), 1e-9)
     return lax.stop_gradient(jnp.ceil(span / dt * (1 - slack)))
 
 
-def _largest(y: Parts) -> Array:
+def _largest(y: Parts) -> Any:
     return functools.reduce(jnp.maximum, [jnp.abs(x).max() if x.ndim else jnp.abs(x) for x in y])
 
 
 def _fixed(solver: Any, f: Field, start: Progress, span: Array, control: Control) -> Progress:
     count = step_count(span, control.dt)
-    h = span / jnp.maximum(count, 1)
+    h = jnp.divide(span, jnp.maximum(count, 1))
 
     def step(i: Array, y: Parts) -> Parts:
         y, _ = solver.attempt(f, i.astype(h.dtype) * h, h, y)

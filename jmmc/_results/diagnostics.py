@@ -55,9 +55,10 @@ def _of_one(x: np.ndarray, groups: int) -> tuple[float, ...]:
         views = _Halves.of(clipped), _Halves.of(np.abs(clipped, out=clipped))
         r_hat = np.max([view.r_hat() for view in views])
         ess = array_stats.ess(subset) * chains / len(subset)
-        if len(subset) < chains:  # a few stuck chains outside the subset show in the chains' means
-            ess = min(ess, views[0].ess())
-        elif chains > 1:
+        # The chains' means show what autocorrelations miss: a stuck chain, or very short ones.
+        if chains >= 64:
+            ess = min(ess, views[0].ess(), x.size)
+        if 1 < chains == len(subset):
             r_hat = max(r_hat, array_stats.rhat(subset))
         ess, nested, mcse = float(np.nan_to_num(ess)), r_hat, sd / np.sqrt(ess)
         if chains >= 2 * groups:
@@ -98,7 +99,7 @@ class _Halves(NamedTuple):
 
     def nested_r_hat(self, groups: int) -> float:
         """Margossian and others' R-hat for many short chains, with each chain split."""
-        means, variances = (np.concatenate([_by_group(h, groups) for h in x]) for x in self[:2])  # type: ignore[union-attr]
+        means, variances = (np.concatenate([_by_group(h, groups) for h in x]) for x in self[:2])
         within = (variances.mean(0) + means.var(0, ddof=1)).mean()
         return float(np.sqrt(1 + means.mean(0).var(ddof=1) / within))
 

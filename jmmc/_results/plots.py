@@ -50,13 +50,10 @@ def _grid(panels: int, columns: int, size: tuple[float, float]) -> tuple[Figure,
     width, height = size[0] * columns + 0.3, size[1] * rows + 0.4
     figure = Figure((width, height))
     grid = figure.add_gridspec(
-        *(rows, columns),
-        **{"left": 0.85 / width, "right": 1 - 0.15 / width, "bottom": 0.55 / height},
-        **{
-            "top": 1 - 0.65 / height,
-            "wspace": 0.9 / (size[0] - 0.9),
-            "hspace": 0.75 / (size[1] - 0.75),
-        },
+        rows, columns, wspace=0.9 / (size[0] - 0.9), hspace=0.75 / (size[1] - 0.75)
+    )
+    grid.update(
+        left=0.85 / width, right=1 - 0.15 / width, bottom=0.55 / height, top=1 - 0.65 / height
     )
     return figure, [_tidy(figure.add_subplot(grid[i])) for i in range(panels)]
 
@@ -91,7 +88,7 @@ def corner(record: Record, parameters: Any = None) -> Figure:
     figure = Figure((side, side))
     margins = {"left": 0.9 / side, "bottom": 0.9 / side, "right": 0.98, "top": 1 - 0.45 / side}
     grid = figure.add_gridspec(n, n, wspace=0.08, hspace=0.08, **margins)
-    for row, column in zip(*np.tril_indices(n), strict=True):
+    for row, column in ((row, column) for row in range(n) for column in range(row + 1)):
         axis = _tidy(figure.add_subplot(grid[row, column]), 3)
         if row == column:
             _density(axis, values[row], limits[row], fill=True, color=BLUE, alpha=0.75)

@@ -99,7 +99,7 @@ def _record_of(tree: xr.DataTree, path: Path) -> Record:
         )
     header = json.loads(tree.attrs["jmmc"])
     variables = header.pop("variables")
-    arrays = {
+    arrays: dict[str, Any] = {
         field: {name: tree[group][stored].to_numpy() for name, stored in variables[group].items()}
         for field, group in _GROUPS.items()
     }

@@ -83,7 +83,7 @@ def prior_notes(
             "the prior. Measure something that depends on it, or fix its value."
         )
     pressed = []
-    for i in np.flatnonzero(~unmoved):
+    for i in np.flatnonzero(~unmoved).tolist():
         for sign, bound in ((1, ranges[i].low), (-1, ranges[i].high)):
             if np.isfinite(bound) and _is_pressed(draws[:, i], prior[:, i], bound, sign, ranges[i]):
                 pressed.append(f"{names[i]} ({'lower' if sign > 0 else 'upper'}, {bound:.6g})")

@@ -94,7 +94,7 @@ def micro_macro(
         def field(s: Array, y: Any, q: Any) -> Any:
             micro, macro, whole = y[0], expand(y[1]), y[2]
             z, dz = jax.jvp(share, (s,), (jnp.ones_like(s),))
-            g = z if gamma == "zeta" else gamma
+            g = z if gamma == "zeta" else float(gamma)
             mixed = (z * (1 - g) * micro + (1 - 2 * z + z * g) * macro) / (1 - z)
             change = q(mixed) - dz / (1 - z) * (micro - macro)
             return q(g * micro + (1 - g) * macro), shrink(change), q(whole)
@@ -187,7 +187,7 @@ def _integrate(field: Any, first: Any, times: np.ndarray, fastest: float, args: 
         *(diffrax.ODETerm(field), diffrax.Tsit5(), *jnp.array([times[0], times[-1], dt])),
         jax.tree.map(jnp.asarray, first),
         args,
-        saveat=diffrax.SaveAt(ts=times),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
     )

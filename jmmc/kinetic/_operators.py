@@ -127,7 +127,7 @@ def diffusion(kernel: mmc.Kernel, grid: Grid, moments: Any) -> tuple[Operator, A
     """∂f/∂s = −div(b f) + Δ(D f), by Scharfetter and Gummel's fluxes, which keep f positive."""
     drift, spread, log_density = jax.vmap(lambda x: _coefficients(kernel, moments, x))(grid._points)
     index = np.arange(grid._size).reshape(grid.shape)
-    sources, sinks, rates = [], [], []
+    sources, sinks, rates = list[Any](), list[Any](), list[Any]()
     for axis, width in enumerate(grid._width):
         left, right = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
         face = (spread[left, axis] + spread[right, axis]) / 2

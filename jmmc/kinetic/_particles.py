@@ -93,8 +93,8 @@ def _follow_mean(moments: mmc.Moments, x: Array) -> mmc.Moments:
 
 @functools.lru_cache(8)
 def _program(kernel: mmc.Kernel, regime: str) -> Any:
-    def chain(number: Array, x: Array, mean: Any, shared: Any) -> Any:
-        key, moments, h, s, steps = shared
+    def chain(own: Any, shared: Any) -> Any:
+        (number, x, mean), (key, moments, h, s, steps) = own, shared
         update = None if mean is None else _follow_mean
         scaled = dataclasses.replace(_scaled(kernel, regime, h), update=update)
         if mean is not None:
@@ -107,9 +107,9 @@ def _program(kernel: mmc.Kernel, regime: str) -> Any:
         return last.point.x, None if mean is None else last.moments.mean
 
     def advance(key: Array, x: Array, means: Any, *shared: Any) -> Any:
-        return in_batches(lambda own: chain(*own, (key, *shared)), 4096)(
+        return in_batches(lambda own: chain(own, (key, *shared)), 4096)(
             (jnp.arange(len(x)), x, means)
-        )  # type: ignore[call-arg]
+        )
 
     return tuned_jit(advance)
 

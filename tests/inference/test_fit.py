@@ -66,7 +66,7 @@ def test_other_ways_agree(options):
 
 def test_too_few_draws_raise_one_warning():
     with pytest.warns(UserWarning, match="not to be trusted") as caught:
-        result = fit(draws=4)
+        result = fit(draws=4, chains=16)
     assert len(caught) == 1 and not result.ok and "NOT OK" in str(result)
 
 
