@@ -1,7 +1,8 @@
 """Run the benchmarks one after another, and write JSON, a table and a figure.
 
-    python -m benchmarks.run [--out DIR] [solves] [inference] [proposals] [command] [scaling]
+    python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
+The parts are solves, inference, proposals, command and scaling.
 Parts that are not named keep the figures already in DIR/results.json.
 """
 
@@ -76,13 +77,11 @@ def run_scaling():
 
 
 PARTS = {
-    "solves": run_solves,
-    "inference": lambda: race(problems.PROBLEMS, ["jmmc-auto", *samplers.PEERS]),
-    "proposals": lambda: race(
-        ["lynx_hare", "competition"], [f"jmmc-{p}" for p in samplers.PROPOSALS]
-    ),
-    "command": run_command,
-    "scaling": run_scaling,
+    "solves": lambda names: run_solves(),
+    "inference": lambda names: race(names, ["jmmc-auto", *samplers.PEERS]),
+    "proposals": lambda names: race(names, [f"jmmc-{p}" for p in samplers.PROPOSALS]),
+    "command": lambda names: run_command(),
+    "scaling": lambda names: run_scaling(),
 }
 
 
@@ -100,6 +99,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--out", type=Path, default=Path("jmmc-bench"))
+    parser.add_argument("--problem", action="append", choices=problems.PROBLEMS)
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; use some of {list(PARTS)}")
@@ -107,7 +107,7 @@ def main():
     path = args.out / "results.json"
     results = (json.loads(path.read_text()) if path.exists() else {}) | machine()
     for name in args.parts or PARTS:
-        results[name] = PARTS[name]()
+        results[name] = PARTS[name](args.problem or list(problems.PROBLEMS))
         path.write_text(json.dumps(results, indent=1))
     (args.out / "results.md").write_text(table := report.tables(results))
     print(table)

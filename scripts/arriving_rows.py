@@ -10,6 +10,4 @@ if __name__ == "__main__":
     for rows in (10, 20, 21):
         result = jmmc.fit(model, data[:rows], start=result)
         alpha, solves = result.draws["alpha"], result.info["warmup_solves"]
-        print(
-            f"{rows} rows: alpha = {alpha.mean():.3f} +/- {alpha.std():.3f}, {solves:,} solves to warm up"
-        )
+        print(f"{rows} rows: alpha = {alpha.mean():.3f} +/- {alpha.std():.3f}, {solves:,} solves")

@@ -62,8 +62,8 @@ class Checkpoint:
         header |= {"plan": dataclasses.asdict(plan), "run": plain, "blocks": self._blocks}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         write_atomically({self._path / _STATE: _packed(arrays)})
-        for name in obsolete:
-            (self._path / name).unlink(missing_ok=True)
+        for path in [*(self._path / name for name in obsolete), *self._path.glob(".*.draft")]:
+            path.unlink(missing_ok=True)  # drafts are what a kill left behind
 
     def open(self, plan: Plan) -> Plan:
         """Read what is stored, and return the plan to go on with. A refusal changes nothing."""

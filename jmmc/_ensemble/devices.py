@@ -41,16 +41,24 @@ class Spread:
 
     Several devices share the rows by `shard_map`. One CPU device would keep one core busy, so
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
-    number of rows use one compiled program.
+    number of rows use one compiled program. `alone` is for a call that the other processes may
+    not join.
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], batch: int, piece: int = 0, threads: bool = True
+        self,
+        function: Callable[[Any, Any], Any],
+        batch: int,
+        piece: int = 0,
+        threads: bool = True,
+        alone: bool = False,
     ) -> None:
         def local(own: Any, shared: Any) -> Any:
             return in_batches(lambda one: function(one, shared), batch)(own)
 
-        self._mesh = mesh = Mesh(np.array(jax.devices()), ("chains",))
+        self._mesh = mesh = Mesh(
+            np.array(jax.local_devices()[:1] if alone else jax.devices()), ("chains",)
+        )
         self._piece, self._executables = piece, dict[Any, Any]()
         self._threads = threads and mesh.size == 1 and jax.default_backend() == "cpu"
         split, whole = PartitionSpec("chains"), PartitionSpec()

@@ -134,7 +134,9 @@ def _judge(outcome: Outcome, target: OdeTarget, prior_sensitivity: np.ndarray) -
         sensitivity = ode_checks.amplification(target, some, run.setting.kind == "stiff")
         chaos = ode_checks.chaos_warnings(sensitivity, prior_sensitivity, bool(misfit))
         record.warnings[:0] = chaos
-    record.warnings += warnings
+    record.warnings += warnings or ode_checks.hidden_mode_warnings(
+        target, run.setting, run.x, chains.evaluate
+    )
     record.notes += misfit
     record.info |= {"solver": ode_checks.described(target, run.setting), "solver_error": error}
 

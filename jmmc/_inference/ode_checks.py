@@ -85,6 +85,27 @@ def solver_warnings(
     return warnings, error
 
 
+def hidden_mode_warnings(
+    target: OdeTarget, setting: Setting, x: np.ndarray, evaluate: Evaluate
+) -> list[str]:
+    """A step that the user fixed may be fine at the draws only because it hid a better mode."""
+    dt = target.ladder.options.dt
+    if dt is None:
+        return []
+    prior = target.draw_prior(np.random.default_rng(0), len(x))
+    exact = target.ladder.reference(prior, 1e-6).terms.at(1.0)
+    best = np.argsort(-exact)[: max(4, len(x) // 50)]
+    best = best[np.isfinite(exact[best])]
+    shortfall = np.maximum(np.median(evaluate(setting, x).at(1.0)) - exact[best], 0)
+    misjudged = exact[best] - evaluate(setting, prior).at(1.0)[best] > 2 + shortfall
+    if misjudged.sum() <= len(best) / 4:
+        return []
+    return [
+        "The solver's error spoils the most promising draws from the priors, so it may have hidden "
+        f"a mode. Use a smaller step than dt={dt:g}, or leave dt unset."
+    ]
+
+
 def described(target: OdeTarget, setting: Setting) -> str:
     solver = target.ladder.options.solver
     name = "Tsit5" if solver is None else type(solver).__name__

@@ -88,7 +88,7 @@ def corner(record: Record, parameters: Any = None) -> Figure:
     figure = Figure((side, side))
     margins = {"left": 0.9 / side, "bottom": 0.9 / side, "right": 0.98, "top": 1 - 0.45 / side}
     grid = figure.add_gridspec(n, n, wspace=0.08, hspace=0.08, **margins)
-    for row, column in ((row, column) for row in range(n) for column in range(row + 1)):
+    for row, column in ((i, j) for i in range(n) for j in range(i + 1)):
         axis = _tidy(figure.add_subplot(grid[row, column]), 3)
         if row == column:
             _density(axis, values[row], limits[row], fill=True, color=BLUE, alpha=0.75)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+from jmmc._jax.forward import forward_differentiated
 from jmmc.paper._lorenz import X_STAR, Flow, one_step_jacobian
 
 if TYPE_CHECKING:
@@ -35,10 +36,13 @@ def histograms(experiment: "Experiment") -> Figure:
 
 
 def gradients(horizon: float) -> Figure:
+    def jacobian(t: jax.Array) -> jax.Array:
+        return jax.jacfwd(forward_differentiated(lambda xt: Flow().state(*xt)))((X_STAR, t))[0]
+
     times = np.linspace(0, horizon, 401)[1:]
     with jax.enable_x64(True):
         v = Flow().states(np.tile(X_STAR, (len(times), 1)), times)
-        exact = jax.jit(jax.vmap(jax.jacfwd(Flow().state), (None, 0)))(X_STAR, times)
+        exact = jax.jit(jax.vmap(jacobian))(times)
         rough = np.asarray(jax.jit(jax.vmap(one_step_jacobian, (None, 0, 0)))(X_STAR, v, times))
     exact = np.asarray(exact)
     norms = [np.linalg.norm(j, axis=(1, 2)) for j in (exact, rough)]

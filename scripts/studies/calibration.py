@@ -115,7 +115,7 @@ def main():
             found = ranks(name, args.sets)
         covered = (np.abs(found - 0.5) < 0.45).mean()
         print(
-            f"{name}: {args.sets} sets, p = {p_value(found):.2g}, 90% intervals cover {covered:.0%}",
+            f"{name}: {args.sets} sets, p = {p_value(found):.2g}, 90% coverage {covered:.0%}",
             flush=True,
         )
         uniform &= p_value(found) > LEVEL

@@ -42,7 +42,6 @@ if __name__ == "__main__":
     pairs = [(result.draws[name], np.asarray(x)) for name, x in nuts.get_samples().items()]
     means = max((abs(a.mean((0, 1)) - b.mean(0)) / b.std(0)).max() for a, b in pairs)
     sds = max(abs(a.std((0, 1)) / b.std(0) - 1).max() for a, b in pairs)
-    print(
-        f"ok {result.ok}, {time.perf_counter() - start:.0f} s; means within {means:.3f} sd, sds within {sds:.1%}"
-    )
+    seconds = time.perf_counter() - start
+    print(f"ok {result.ok}, {seconds:.0f} s; means within {means:.3f} sd, sds within {sds:.1%}")
     raise SystemExit(int(not (result.ok and means < 0.1 and sds < 0.1)))

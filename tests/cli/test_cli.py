@@ -39,7 +39,9 @@ def test_demo(tmp_path):
 def test_a_result_that_is_not_ok_exits_with_3(tmp_path):
     (tmp_path / "m.py").write_text(MODEL)
     (tmp_path / "d.csv").write_text("t,y\n1,0.4\n")
-    done = command("-m", "jmmc", "fit", "m.py", "d.csv", "--draws", "4", "--out", "o", cwd=tmp_path)
+    done = command(
+        "-m", "jmmc", "fit", "m.py", "d.csv", "--draws=4", "--chains=16", "--out", "o", cwd=tmp_path
+    )
     assert (
         done.returncode == 3 and "NOT OK" in done.stdout and (tmp_path / "o/posterior.nc").exists()
     )

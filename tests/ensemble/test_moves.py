@@ -1,5 +1,7 @@
 """The compiled block that a fit runs: exact, and fit for a GPU."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,7 +76,7 @@ def test_the_step_lowers_for_cuda_without_a_callback(kind, monkeypatch):
         return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
     text = lowered(target.function(kind, False))
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and not re.search("custom_call @\\w*callback", text)
 
     def calling_back(u, data):
         return Terms(u[0], jax.pure_callback(np.sin, u[1], u[1], vmap_method="expand_dims")), u

@@ -42,7 +42,7 @@ def test_lorenz_values_and_gradient_norms():
 def test_order_of_convergence(solver, order, size):
     """A state of 70 takes the path for vectors."""
     errors = []
-    for dt in (0.05, 0.025):
+    for dt in (0.0125, 0.00625):  # at longer steps Tsit5's next order still rules its error
         model = ode(lambda t, y, p: p["k"] * y * jnp.cos(t), np.ones(size), solver=solver, dt=dt)
         errors.append(abs(model.solve({"k": 3.0}, [2.0])[0, 0] - np.exp(3 * np.sin(2))))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.4)

@@ -35,7 +35,10 @@ def test_gradients_of_both_likelihoods(running, double):
     likelihood = jax.jit(lambda x: jax.numpy.exp(kernel.target(x, np.int32(200))[0]))
     gaps = v - np.asarray(z[-len(v) :])
     exact = -2 * np.einsum("ni,nij->j", gaps, s) / len(v) / (gaps**2).sum(1).mean() ** 2
-    found = jax.jacfwd(likelihood)(X_STAR) if running else kernel.target(X_STAR, 200)[1].gradient
+    if running:
+        found = [jax.jvp(likelihood, (X_STAR,), (unit,))[1] for unit in np.eye(3)]
+    else:
+        found = kernel.target(X_STAR, 200)[1].gradient
     differences = [
         (likelihood(X_STAR + e) - likelihood(X_STAR - e)) / 2e-6 for e in 1e-6 * np.eye(3)
     ]
