@@ -15,7 +15,13 @@ def forward_differentiated(function: Callable[[Any], Any]) -> Callable[[Any], An
     A loop of unknown length has no reverse mode, and for the few parameters of an ODE forward
     mode is faster anyway. The product with a Jacobian can be transposed, so `grad` works too.
     """
-    wrapped = jax.custom_jvp(function)
+
+    @jax.custom_jvp
+    def wrapped(inputs: Any) -> Any:
+        # Under vmap every tangent is batched if any input is, and JAX wants the outputs alike.
+        # This condition is always true, so it compiles away, but it is batched as they are.
+        always = jnp.any(jnp.array([jnp.any(x == 0) for x in jax.tree.leaves(inputs)])) | True
+        return jax.tree.map(lambda y: jnp.where(always, y, 0), function(inputs))
 
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, structure = jax.tree.flatten(primals[0])

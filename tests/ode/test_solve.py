@@ -116,6 +116,12 @@ def test_one_stiff_set_among_easy_ones():
     np.testing.assert_allclose(ode(decay, 1.0).solve({"k": k}, [1.0])[:, 0], np.exp(-k), atol=1e-8)
 
 
+def test_gradient_of_many_sets_in_fixed_steps():
+    model, k = ode(decay, 1.0, dt=0.05), np.array([0.5, 1.0, 2.0])
+    slopes = jax.jit(jax.grad(lambda k: model.solve({"k": k}, [1.0]).sum()))(k)
+    np.testing.assert_allclose(slopes, -np.exp(-k), rtol=1e-6)
+
+
 def test_gradient_of_a_root():
     model = ode(lambda t, y, p: -p["k"] * jnp.sqrt(jnp.maximum(y, 0)), 1.0)
     assert jax.grad(lambda k: model.solve({"k": k}, [1.0])[0])(1.0) == pytest.approx(-0.5, abs=1e-6)
