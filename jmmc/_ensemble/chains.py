@@ -39,9 +39,19 @@ class Chains:
     def move(self, run: Run, records: int, thin: int) -> tuple[Path, Tally]:
         """Take `records` × `thin` steps. `run.scale` may be one number, or one for each chain."""
         self.micro, self.capacity = run.micro, run.capacity
-        counts = np.uint32(self.plan.seed), np.int32(run.step), np.int32(records), np.int32(thin)
-        tuned = run.beta, run.zeta, run.mixture, run.funnel, run.spread, run.level
-        shared = Shared(*counts, *tuned, ())
+        shared = Shared(
+            seed=np.uint32(self.plan.seed),
+            first_step=np.int32(run.step),
+            records=np.int32(records),
+            thin=np.int32(thin),
+            beta=run.beta,
+            zeta=run.zeta,
+            mixture=run.mixture,
+            funnel=run.funnel,
+            spread=run.spread,
+            log_evidence=run.level,
+            data=(),
+        )
         path, tally = self._call(run.setting, run.x, run.scale, shared)
         run.x, run.terms = path.x[:, -1], Terms(*(term[:, -1] for term in path.terms))
         run.step += records * thin

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -47,7 +48,9 @@ def tuned_jit(function: Callable[..., Any]) -> Any:
 
 def is_traced() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    return not jax.core.trace_ctx.is_top_level()
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(state != get_opaque_trace_state())
 
 
 def kept(programs: dict[Any, Any], key: Hashable, build: Callable[[], Any]) -> Any:

@@ -113,7 +113,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
             e / (floor + control.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b))) + 0 * b
             for e, a, b in zip(error, y, new, strict=True)
         ]
-        squared = lax.stop_gradient(sum((e**2).sum() if e.ndim else e**2 for e in scaled) / size)
+        squared: Any = lax.stop_gradient(sum((e**2).sum() if e.ndim else e**2 for e in scaled) / size)
         finite = ~jnp.isnan(squared)
         # A step at the resolution of t is taken as it is: that crosses an undeclared jump.
         shortest = 8 * eps * (t + 1e-7 * span)
@@ -149,8 +149,11 @@ def _with_diffeqsolve(
         tight = 1e3 * float(jnp.finfo(span.dtype).eps)
         solver = type(solver)(root_finder=diffrax.VeryChord(rtol=tight**0.75, atol=tight))
 
+    def field(t: Any, y: Parts, args: None) -> Parts:
+        return f(t, y)
+
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: f(t, y)),
+        diffrax.ODETerm(field),
         solver,
         jnp.zeros_like(span),
         jnp.where(alive, span, 0),

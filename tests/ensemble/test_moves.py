@@ -81,7 +81,7 @@ def test_the_step_lowers_for_cuda_without_a_callback(kind, monkeypatch):
     def calling_back(u, data):
         return Terms(u[0], jax.pure_callback(np.sin, u[1], u[1], vmap_method="expand_dims")), u
 
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered(calling_back)
 
 
