@@ -1,5 +1,6 @@
 """Cells to numbers, refusing what could be read in two ways."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -14,6 +15,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?$")
     for mark, other in (".,", ",.")
 }
+_ONLY_DIGITS = re.compile(r"[-+.eE0-9]*")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -60,6 +62,10 @@ def numbers_of(cells: Cells, place: int, reading: Reading) -> np.ndarray:
 
 def _parse(cells: Cells, place: int, stated: str | None, marks: set[str]) -> np.ndarray:
     column = cells.columns[place]
+    if stated == "." or (stated is None and cells.delimiter != ";"):
+        with contextlib.suppress(TypeError, ValueError):  # the usual column, in one pass
+            if _ONLY_DIGITS.fullmatch("".join(column)):
+                return np.array([cell or "nan" for cell in column], float)
     mark = stated or _decimal_mark(cells, place)
     grouping = bool(stated)
     if mark and not stated:  # thousands are believed only where some cell leaves no doubt

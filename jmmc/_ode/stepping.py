@@ -113,7 +113,9 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
             e / (floor + control.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b))) + 0 * b
             for e, a, b in zip(error, y, new, strict=True)
         ]
-        squared: Any = lax.stop_gradient(sum((e**2).sum() if e.ndim else e**2 for e in scaled) / size)
+        squared: Any = lax.stop_gradient(
+            sum((e**2).sum() if e.ndim else e**2 for e in scaled) / size
+        )
         finite = ~jnp.isnan(squared)
         # A step at the resolution of t is taken as it is: that crosses an undeclared jump.
         shortest = 8 * eps * (t + 1e-7 * span)

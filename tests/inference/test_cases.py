@@ -49,3 +49,15 @@ def test_case(name):
         assert main.mean() > 0.999
         draws = {key: value[main] for key, value in draws.items()}
     assert_reference(draws, name, 0.1, 0.1)
+
+
+def test_lynx_and_hare_in_three_lots():
+    data, result = cases.data("lynx_hare"), None
+    for rows in (10, 20, 21):
+        result = jmmc.fit(predator_prey, data[:rows], start=result, progress=False)
+    whole = jmmc.fit(predator_prey, data, progress=False)
+    assert result.ok, result.warnings
+    assert_reference(result.draws, "lynx_hare", 0.06, 0.05)
+    error = np.hypot(result.log_evidence_error, whole.log_evidence_error)
+    assert abs(result.log_evidence - whole.log_evidence) < 5 * error + 0.01  # the solver's share
+    assert result.info["warmup_solves"] < whole.info["warmup_solves"] / 3
