@@ -40,8 +40,6 @@ if __name__ == "__main__":
     start = time.perf_counter()
     result = cases.theophylline_population(progress=False)
     pairs = [(result.draws[name], np.asarray(x)) for name, x in nuts.get_samples().items()]
-    # A fast absorber's rate has so heavy a tail that its sd is not measurable; its log's is.
-    pairs = [(np.log(a), np.log(b)) if a.ndim == 3 else (a, b) for a, b in pairs]
     for name, (a, b) in zip(nuts.get_samples(), pairs, strict=True):
         print(name, "sd / NUTS's:", np.round(a.std((0, 1)) / b.std(0), 2))
     means = max((abs(a.mean((0, 1)) - b.mean(0)) / b.std(0)).max() for a, b in pairs)
