@@ -1,43 +1,42 @@
 /* The practical limit for a solve: Tsit5 on Lorenz-63 or Lorenz-96, vectorised over parameter
    sets. Compiled with -DN=<states>; the tableau is passed in from diffrax. */
-enum { LANES = 32, STAGES = 6 };
+#include <string.h>
 
-static inline void slope(double (*y)[LANES], const double *p, double (*out)[LANES]) {
+/* A small system takes several vectors at once, since one alone waits on each result in turn. */
+enum { WIDTH = 8, VECTORS = N < 8 ? 2 : 1, STAGES = 6 };
+typedef double vector __attribute__((vector_size(8 * WIDTH)));
+#define EACH(i, n) _Pragma("GCC unroll 40") for (int i = 0; i < n; i++)
+
+static inline vector slope(const vector *y, vector p, int i) {
 #if N == 3
-    for (int l = 0; l < LANES; l++) {
-        out[0][l] = p[l] * (y[1][l] - y[0][l]);
-        out[1][l] = -p[l] * y[0][l] - y[1][l] - y[0][l] * y[2][l];
-        out[2][l] = y[0][l] * y[1][l] - 8.0 / 3 * (y[2][l] + 28 + p[l]);
-    }
+    return i == 0   ? p * (y[1] - y[0])
+           : i == 1 ? -p * y[0] - y[1] - y[0] * y[2]
+                    : y[0] * y[1] - 8.0 / 3 * (y[2] + (28 + p));
 #else
-    for (int i = 0; i < N; i++)
-        for (int l = 0; l < LANES; l++)
-            out[i][l] = (y[(i + 1) % N][l] - y[(i + N - 2) % N][l]) * y[(i + N - 1) % N][l]
-                        - y[i][l] + p[l];
+    return (y[(i + 1) % N] - y[(i + N - 2) % N]) * y[(i + N - 1) % N] - y[i] + p;
 #endif
 }
 
-/* Row s of `a` gives stage s + 1, and its last row the step. `sets` is a multiple of LANES. */
-void solve(int sets, int steps, double h, const double *restrict a, const double *restrict start,
-           const double *restrict p, double *restrict result) {
-    for (int first = 0; first < sets; first += LANES) {
-        double y[N][LANES], z[N][LANES], k[STAGES][N][LANES];
-        for (int i = 0; i < N; i++)
-            for (int l = 0; l < LANES; l++) z[i][l] = y[i][l] = start[i];
-        for (int step = 0; step < steps; step++)
-#pragma GCC unroll 6
-            for (int s = 0; s < STAGES; s++) {
-                slope(z, p + first, k[s]);
-                for (int i = 0; i < N; i++)
-                    for (int l = 0; l < LANES; l++) {
-                        double sum = 0;
-#pragma GCC unroll 6
-                        for (int j = 0; j <= s; j++) sum += a[s * STAGES + j] * k[j][i][l];
-                        z[i][l] = y[i][l] + h * sum;
-                        if (s == STAGES - 1) y[i][l] = z[i][l];
-                    }
+/* Row s of `table` gives stage s + 1, and its last row the step. `sets` is a multiple of 16. */
+void solve(int sets, int steps, double h, const double *table, const double *start,
+           const double *parameters, double *result) {
+    double a[STAGES][STAGES];
+    EACH(s, STAGES) EACH(j, STAGES) a[s][j] = h * table[s * STAGES + j];
+    for (int first = 0; first < sets; first += VECTORS * WIDTH) {
+        vector p[VECTORS], y[VECTORS][N], z[VECTORS][N], k[STAGES][VECTORS][N];
+        memcpy(p, parameters + first, sizeof p);
+        EACH(v, VECTORS) EACH(i, N) z[v][i] = start[i] + (vector){0};
+        for (int step = 0; step < steps; step++) {
+            EACH(v, VECTORS) EACH(i, N) y[v][i] = z[v][i];
+            EACH(s, STAGES) EACH(v, VECTORS) {
+                EACH(i, N) k[s][v][i] = slope(z[v], p[v], i);
+                EACH(i, N) {
+                    z[v][i] = y[v][i];
+                    EACH(j, s + 1) z[v][i] += a[s][j] * k[j][v][i];
+                }
             }
-        for (int i = 0; i < N; i++)
-            for (int l = 0; l < LANES; l++) result[(first + l) * N + i] = y[i][l];
+        }
+        EACH(v, VECTORS) EACH(i, N) for (int l = 0; l < WIDTH; l++)
+            result[(first + v * WIDTH + l) * N + i] = z[v][i][l];
     }
 }

@@ -90,7 +90,7 @@ def _c_loop(n, steps, start, p):
 
     table = np.array([np.pad(row, (0, 6 - len(row))) for row in diffrax.Tsit5.tableau.a_lower])
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-ffast-math", "-shared", "-fPIC", f"-DN={n}"]
+        flags = ["-O2", "-march=native", "-ffp-contract=fast", "-shared", "-fPIC", f"-DN={n}"]
         subprocess.run(
             ["cc", *flags, Path(__file__).with_name("loop.c"), "-o", f"{folder}/loop.so"],
             check=True,

@@ -12,6 +12,7 @@ from jmmc._ensemble.mixture import Mixture
 from jmmc._ensemble.moves import Extras, Independent, Local, Opening, locate
 from jmmc._ensemble.stretch import Funnel, Stretch
 from jmmc._ensemble.target import Function, Terms
+from jmmc._jax.keys import quick_key
 
 RECORDS = 25  # the most that one block keeps
 
@@ -73,7 +74,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             Local(micro, chain.scale), Stretch(shared.funnel), 1 - shared.funnel.share
         )
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
-        key = jax.random.fold_in(jax.random.key(shared.seed), chain.number)
+        key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
         def step(i: Array, carry: Any) -> Any:
             before, path, tally = carry

@@ -1,5 +1,6 @@
 """Run a function of one chain for all chains, over every core, device and process."""
 
+import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jmmc._jax.compiler import in_batches, tuned_jit
+from jmmc._jax.compiler import Use, in_batches, tuned_jit
 
 _BATCH_BYTES = 2**27
 _CPU_BATCH = 512  # more than this falls out of the cache
@@ -28,6 +29,12 @@ def cores() -> int:
         os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     )
     return min(len(usable), _MOST_THREADS)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Kept, as starting threads takes as long as a small call. A forked child needs its own."""
+    return ThreadPoolExecutor(cores())
 
 
 def batch_size(bytes_per_chain: float) -> int:
@@ -52,6 +59,7 @@ class Spread:
         piece: int = 0,
         threads: bool = True,
         alone: bool = False,
+        use: Use = "heavy",
     ) -> None:
         def local(own: Any, shared: Any) -> Any:
             return in_batches(lambda one: function(one, shared), batch)(own)
@@ -69,7 +77,7 @@ class Spread:
             return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
 
         self.traceable = local if mesh.size == 1 else sharded
-        self._program = tuned_jit(self.traceable)
+        self._program = tuned_jit(self.traceable, use)
 
     def __call__(self, own: Any, shared: Any) -> Any:
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
@@ -87,11 +95,7 @@ class Spread:
             with jax.enable_x64(double):  # a new thread does not inherit it
                 return jax.tree.map(np.asarray, self._executables[key](piece, shared))
 
-        if workers == 1:
-            results = list(map(run, pieces))
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                results = list(pool.map(run, pieces))
+        results = list((map if workers == 1 else _pool(os.getpid()).map)(run, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
 
     def _placed(self, tree: Any, axis: str | None) -> Any:

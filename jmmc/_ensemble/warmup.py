@@ -1,5 +1,7 @@
 """From the prior to the posterior by adaptive tempering: reweight, resample, move."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from jmmc._ensemble import mixture, tuning
@@ -71,10 +73,13 @@ def temper(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     beta = 1.0 if spent else next_beta(run.terms.likelihood, run.beta, share)
     before = run.terms.at(run.beta)
     betas = run.beta, beta
-    run.setting, terms = chains.target.choose(run.setting, run.x, run.terms, betas, chains.evaluate)
+    with ThreadPoolExecutor(1) as pool:  # the host would otherwise only wait for the solves
+        fitting = pool.submit(tuning.refit, run, rng, beta)
+        setting, terms = chains.target.choose(run.setting, run.x, run.terms, betas, chains.evaluate)
+    fitting.result()
+    run.setting = setting
     with np.errstate(invalid="ignore"):
         log_weights = np.where(np.isfinite(before), terms.at(beta) - before, -np.inf)
-    tuning.refit(run, rng, beta)
     gains = _by_group(log_weights)
     run.group_evidence = run.group_evidence + np.maximum(gains, gains.max() - 50)
     parents = resample_groups(rng, log_weights, len(run.x))

@@ -58,7 +58,9 @@ def predictive_band(
     own = x[np.arange(1024) % len(x)], np.arange(1024)
     with jax.enable_x64(True):
         key = "band", setting.kind, batch, shown[1].step
-        made = kept(target.programs, key, lambda: Spread(simulate, batch, alone=True))(own, data)
+        made = kept(target.programs, key, lambda: Spread(simulate, batch, alone=True, use="light"))(
+            own, data
+        )
     solved = np.isfinite(made).all((1, 2, 3))
     quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
     times = (rows.origin[:, None] + rows.times)[shown]

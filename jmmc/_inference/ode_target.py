@@ -136,10 +136,11 @@ class OdeTarget(PriorTarget):
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
         function = functools.partial(self.likelihood.inspect, setting.kind)
         batch = batch_size(self.bytes_per_chain)
+        piece = BATCH // 2 if self.ladder.row_cost > 1e5 else BATCH
         program = kept(
             self.programs,
             (setting.kind, batch),
-            lambda: Spread(function, batch, BATCH // 2 if self.ladder.row_cost > 1e5 else BATCH),
+            lambda: Spread(function, batch, piece, use="light"),
         )
         found: Inspection = program(x, self.arguments(setting))
         self.solves += len(x)

@@ -6,13 +6,15 @@ docs/speed.md has what each one buys.
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
+
+from jmmc._jax.elementary import vectorised
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -21,6 +23,14 @@ _OPTIONS = {
     # The library's fused reductions are several times slower than a loop on so short an axis.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# How much a program will run decides whether better code is worth the wait for it. The older code
+# generator compiles in two thirds of the time, and without optimisation in a third.
+Use = Literal["heavy", "light", "once"]
+_SHORTCUTS: dict[Use, dict[str, Any]] = {
+    "heavy": {},
+    "light": {"xla_cpu_use_fusion_emitters": False},
+    "once": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
+}
 
 
 def _on_cpu() -> bool:
@@ -28,7 +38,7 @@ def _on_cpu() -> bool:
 
 
 @functools.cache
-def _accepted_options() -> dict[str, Any]:
+def _accepted_options(use: Use) -> dict[str, Any]:
     def accepted(options: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda: (), compiler_options=options).lower().compile()
@@ -36,14 +46,22 @@ def _accepted_options() -> dict[str, Any]:
             return False
         return True
 
-    if not _on_cpu():
-        return {}
-    return {name: value for name, value in _OPTIONS.items() if accepted({name: value})}
+    options = _OPTIONS | _SHORTCUTS[use] if _on_cpu() else {}
+    if accepted(options):
+        return options
+    return {name: value for name, value in options.items() if accepted({name: value})}
 
 
-def tuned_jit(function: Callable[..., Any]) -> Any:
+def tuned_jit(function: Callable[..., Any], use: Use = "heavy") -> Any:
     """`jax.jit` with the options that this back end accepts. Not for use under a transform."""
-    return jax.jit(function, compiler_options=_accepted_options())
+
+    def with_vector_functions(*args: Any) -> Any:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        results = jaxpr_as_fun(vectorised(program))(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    tuned = with_vector_functions if _on_cpu() else function
+    return jax.jit(tuned, compiler_options=_accepted_options(use))
 
 
 def is_traced() -> bool:

@@ -46,7 +46,8 @@ def trajectory_scorer(
     def score(p: Params, rows: Rows) -> Scores:
         states, steps = dynamics.trajectory(method, control, p, rows.times, rows.origin)
 
-        def one_row(t: Array, y: Any, values: Any, present: Any) -> Any:
+        def one_row(row: Any) -> Any:
+            t, y, values, present = row
             laws, total, residuals = dynamics.observed(t, y, p), jnp.zeros(()), {}
             for name, value in values.items():
                 law = laws[name]
@@ -57,7 +58,8 @@ def trajectory_scorer(
             return total, residuals
 
         times = rows.origin + rows.times
-        total, residuals = jax.vmap(one_row)(times, states, rows.values, rows.present)
+        # A loop leaves the chains as the only axis, which compiles and runs faster than a vmap.
+        total, residuals = jax.lax.map(one_row, (times, states, rows.values, rows.present))
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
         return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jmmc._ode.stepping import Control, Field, Method, Progress, advance
+from jmmc._ode.solvers import Field
+from jmmc._ode.stepping import Control, Method, Progress, advance
 from jmmc._ode.system import Parts, System
 
 

@@ -8,15 +8,22 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jmmc._ode.system import Parts
+
+Field = Callable[[Array, Parts], Parts]
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _weighted(weights: tuple[float, ...], values: Sequence[Array]) -> Array:
     terms = [w * value for w, value in zip(weights, values, strict=False) if w]
     return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(values[0])
+
+
+@jax.jit
+def _added(total: Array, weights: Sequence[Array], values: Sequence[Array]) -> Array:
+    return sum(map(jnp.multiply, weights, values), total)
 
 
 def _combine(weights: Any, stages: Sequence[Parts]) -> Parts:
@@ -46,11 +53,13 @@ class _Stateless(diffrax.AbstractAdaptiveSolver):
         y1, error = self.attempt(lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0)
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
-    def attempt(
-        self, f: Callable[[Array, Parts], Parts], t: Array, h: Array, y: Parts
-    ) -> tuple[Parts, Parts]:
+    def attempt(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts]:
         """The state after one step of size `h`, and an estimate of its error."""
         raise NotImplementedError
+
+    def stepping(self, f: Field, h: Array) -> Field:
+        """From the time and the state to the next state, for many steps of one size."""
+        return lambda t, y: self.attempt(f, t, h, y)[0]
 
 
 class Unrolled(_Stateless):
@@ -61,9 +70,7 @@ class Unrolled(_Stateless):
     def order(self, terms: Any) -> int:
         return int(self.method.order(terms))
 
-    def attempt(
-        self, f: Callable[[Array, Parts], Parts], t: Array, h: Array, y: Parts
-    ) -> tuple[Parts, Parts]:
+    def attempt(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts]:
         tableau = self.method.tableau
         if y[0].ndim:
             return _looped(tableau, f, t, h, y)
@@ -73,10 +80,30 @@ class Unrolled(_Stateless):
         error = tuple(h * e for e in _combine(tableau.b_error, stages))
         return _plus(y, h, _combine(tableau.b_sol, stages)), error
 
+    def stepping(self, f: Field, h: Array) -> Field:
+        """With `h` in the weights, a stage waits for just one operation after the last slope."""
+        tableau = self.method.tableau
+        rows = [*tableau.a_lower] + [tableau.b_sol] * (not tableau.ssal)
+        table = np.array([np.pad(row, (0, len(rows) - len(row))) for row in rows])
+        scaled = h * table.astype(h.dtype)
 
-def _looped(
-    tableau: Any, f: Callable[[Array, Parts], Parts], t: Array, h: Array, y: Parts
-) -> tuple[Parts, Parts]:
+        def step(t: Array, y: Parts) -> Parts:
+            if y[0].ndim:
+                return _looped(tableau, f, t, h, y)[0]
+            stages, z = [], y
+            for i, c in enumerate([0, *tableau.c][: len(rows)]):
+                stages.append(f(t + float(c) * h, z))
+                used = np.flatnonzero(table[i]).tolist()
+                weights = [
+                    lax.squeeze(lax.slice(scaled, (i, j), (i + 1, j + 1)), (0, 1)) for j in used
+                ]
+                z = tuple(_added(x, weights, [stages[j][n] for j in used]) for n, x in enumerate(y))
+            return z
+
+        return step
+
+
+def _looped(tableau: Any, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts]:
     """Written out, a vector's stages are computed again for each neighbour that reads them."""
     count = len(tableau.b_sol) - tableau.ssal  # such a last stage serves only the error estimate
     times = jnp.asarray([0, *tableau.c], h.dtype)
@@ -96,7 +123,7 @@ def _looped(
         return tuple(total + h * w[i] * slope for i, total in enumerate(shifted)), None
 
     start = (*y * count, jnp.zeros_like(y[0]))
-    sums, _ = jax.lax.scan(add_stage, start, (times[:count], jnp.asarray(weights, h.dtype)))
+    sums, _ = lax.scan(add_stage, start, (times[:count], jnp.asarray(weights, h.dtype)))
     new, error = sums[:1], sums[-1:]
     if tableau.ssal:
         error = _plus(error, h * float(tableau.b_error[-1]), f(t + h, new))
@@ -139,9 +166,7 @@ class Rodas4(_Stateless):
     def error_order(self, terms: Any) -> int:
         return 4
 
-    def attempt(
-        self, f: Callable[[Array, Parts], Parts], t: Array, h: Array, y: Parts
-    ) -> tuple[Parts, Parts]:
+    def attempt(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts]:
         slope, by_time = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
         by_time = tuple(map(_finite, by_time))
         rate = 1 / h

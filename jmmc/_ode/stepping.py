@@ -1,7 +1,6 @@
 """Carry a state across one interval in which nothing jumps."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -11,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmmc._jax.compiler import together
-from jmmc._ode.solvers import Rodas4, Unrolled
+from jmmc._ode.solvers import Field, Rodas4, Unrolled
 from jmmc._ode.system import Parts, System
-
-Field = Callable[[Array, Parts], Parts]
 
 _MOST_STIFF_STATES = 20  # for the written-out factorisation
 _NEGLIGIBLE = 1e-9  # a state this far below the largest is held to an absolute tolerance
@@ -83,9 +80,10 @@ def _largest(y: Parts) -> Any:
 def _fixed(solver: Any, f: Field, start: Progress, span: Array, control: Control) -> Progress:
     count = step_count(span, control.dt)
     h = jnp.divide(span, jnp.maximum(count, 1))
+    once = solver.stepping(f, h)
 
     def step(i: Array, y: Parts) -> Parts:
-        y, _ = solver.attempt(f, i.astype(h.dtype) * h, h, y)
+        y = once(i.astype(h.dtype) * h, y)
         return together(y) if len(y) > 1 else y
 
     y = lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, start.y)

@@ -132,6 +132,8 @@ class Kernel:
 
 def _noise(key: Array, x: Array, uniforms: int) -> tuple[Noise, Array]:
     # Shifted by half a grid step, so that neither 0 nor 1 occurs and the normals are symmetric.
-    u = jax.random.uniform(key, (x.size + uniforms + 1,), x.dtype) + jnp.finfo(x.dtype).eps / 2
-    normal = 2**0.5 * jax.lax.erf_inv(2 * u[: x.size] - 1)
-    return Noise(normal, u[x.size : -1]), u[-1]
+    d = x.size
+    u = jax.random.uniform(key, (2 * d + uniforms + 1,), x.dtype) + jnp.finfo(x.dtype).eps / 2
+    # Box and Muller's method, as XLA's inverse error function is several times slower.
+    normal = jnp.sqrt(-2 * jnp.log(u[:d])) * jnp.cos(jnp.pi * u[d : 2 * d])
+    return Noise(normal, u[2 * d : -1]), u[-1]

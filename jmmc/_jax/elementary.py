@@ -1,0 +1,123 @@
+"""Elementary functions in plain arithmetic, which XLA vectorises, and a rewrite to use them.
+
+In double precision XLA's own call the C library for one number at a time, so that a log-normal
+likelihood spends longer on logarithms than on its solve. These agree with the library's to a few
+units in the last place. Each ends in a division, as XLA repeats cheaper work for every reader.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters import mlir
+
+_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
+# In parts whose leading ones are short, so that their multiples are exact.
+_LOG_2 = 0.693145751953125, 1.4286068203094173e-06
+_PI = 3.1415927410125732, -8.742277657347586e-08, -3.4302489988857658e-15
+_ATANH = [2 / (2 * n + 1) for n in range(10)]
+_SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
+_PADE = [math.comb(6, n) / math.perm(12, n) for n in range(7)]
+
+
+def _series(coefficients: list[float], z: Array) -> Any:
+    return functools.reduce(lambda total, c: total * z + c, reversed(coefficients))  # type: ignore[arg-type, return-value]
+
+
+def _less(x: Array, k: Array, parts: tuple[float, ...]) -> Array:
+    return functools.reduce(lambda rest, part: rest - k * part, parts, x)
+
+
+def log(x: Array) -> Array:
+    """Write x as 2ᵏ m with m near 1; then log m = 2 atanh((m − 1) / (m + 1))."""
+    bits = lax.bitcast_convert_type(lax.abs(x), jnp.int64)
+    k = (bits - _ROOT_HALF) >> 52
+    m = lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    s = (m - 1) / (m + 1)
+    value = k.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * _series(_ATANH, s * s)
+    is_usual = (x > 0) & (x < jnp.inf)
+    return value / jnp.where((x < 0) | jnp.isnan(x), jnp.nan, is_usual.astype(x.dtype))
+
+
+def log1p(x: Array) -> Array:
+    """The second term restores what rounding 1 + x lost."""
+    u = jnp.maximum(1 + x, -1)  # or (1 + x) − 1 would be simplified to x
+    return log(u) + jnp.where((u > 0) & (u < 4), (x - (u - 1)) / u, 0)
+
+
+def exp(x: Array) -> Array:
+    """2ᵏ times a Padé approximant, with the power in two halves that cannot overflow."""
+    x = lax.clamp(-750.0, x, 750.0)
+    k = lax.floor(x / math.log(2) + 0.5)
+    r = _less(x, k, _LOG_2)
+    even, odd = _series(_PADE[::2], r * r), r * _series(_PADE[1::2], r * r)
+    whole = k.astype(jnp.int32).astype(jnp.int64)
+    up, down = (
+        lax.bitcast_convert_type((n + 1023) << 52, jnp.float64)
+        for n in (whole >> 1, (whole >> 1) - whole)
+    )
+    return (even + odd) * up / ((even - odd) * down)
+
+
+def power(x: Array, y: Array) -> Array:
+    """Its relative error grows with the size of its logarithm."""
+    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, exp(y * log(jnp.abs(x))))
+    is_whole = y == jnp.floor(y)
+    is_odd = is_whole & (y / 2 != jnp.floor(y / 2))
+    sign = jnp.where(is_odd & jnp.signbit(x), -1.0, 1.0)
+    return size / jnp.where((x < 0) & (x > -jnp.inf) & ~is_whole, jnp.nan, sign)
+
+
+def _wave(lead: float, x: Array) -> Array:
+    """sin(x + `lead` · π). Past 10⁹ the error is as large as that of rounding x itself."""
+    k = lax.floor(x / math.pi + (lead + 0.5))
+    r = lax.clamp(-2.0, _less(x, k - lead, _PI), 2.0)
+    return lax.clamp(-1.0, r * _series(_SINE, r * r), 1.0) / (1 - 2 * k + 4 * lax.floor(k / 2))
+
+
+def _primitive(name: str, function: Callable[..., Array]) -> Primitive:
+    primitive = Primitive(f"vector_{name}")
+    primitive.def_abstract_eval(
+        lambda *xs: xs[0].update(shape=jnp.broadcast_shapes(*(x.shape for x in xs)))
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    return primitive
+
+
+FUNCTIONS: dict[str, Callable[..., Array]] = {"log": log, "log1p": log1p, "exp": exp, "pow": power}
+FUNCTIONS |= {"sin": functools.partial(_wave, 0.0), "cos": functools.partial(_wave, 0.5)}
+_PRIMITIVES = {name: _primitive(name, function) for name, function in FUNCTIONS.items()}
+
+
+def vectorised(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The same program with these functions. It can be compiled, but not transformed further."""
+    done: dict[int, Any] = {}  # a shared inner program stays shared, and is lowered once
+
+    def inner(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(inner, value))
+        if isinstance(value, ClosedJaxpr | Jaxpr) and id(value) not in done:
+            done[id(value)] = (
+                ClosedJaxpr(inner(value.jaxpr), value.consts)
+                if isinstance(value, ClosedJaxpr)
+                else value.replace(eqns=list(map(rewritten, value.eqns)))
+            )
+        return done.get(id(value), value)
+
+    def rewritten(equation: JaxprEqn) -> JaxprEqn:
+        name, last = equation.primitive.name, equation.invars[-1:]
+        if name in _PRIMITIVES and all(v.aval.dtype == jnp.float64 for v in equation.invars):  # type: ignore[attr-defined]
+            # XLA folds constants, and turns the commonest powers into products and roots.
+            is_simple = isinstance(last[0], Literal) and (
+                name != "pow" or float(last[0].val) in (-1, 0.5, 1, 2, 3)
+            )
+            if not is_simple:
+                return equation.replace(primitive=_PRIMITIVES[name], params={})
+        return equation.replace(params={k: inner(v) for k, v in equation.params.items()})
+
+    return inner(program)
