@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 _DEFENSIVE_WEIGHT = 0.03
+BROADNESS = 2.0  # the first component's scale matrix, over that of the whole mixture
 _ROUGH_DF = 8.0
 # Two such components beat one by about this much a point even on a Gaussian, through the tails.
 _TAIL_GAIN = 0.02
@@ -115,7 +116,7 @@ def _guarded(parts: Mixture) -> Mixture:
     gaps = parts.mean - mean
     scale = np.einsum("k,kij->ij", weight, parts.root @ parts.root.mT) + (gaps.T * weight) @ gaps
     broad = _from_moments(
-        np.ones(1), mean[None], 2 * scale[None], np.full(1, 2.0), np.full(1, np.inf)
+        np.ones(1), mean[None], BROADNESS * scale[None], np.full(1, 2.0), np.full(1, np.inf)
     )
     widen = 1 + (_WIDEN - 1) * min(1.0, 8 / len(mean))
     parts = parts._replace(root=parts.root * widen, inverse=parts.inverse / widen)

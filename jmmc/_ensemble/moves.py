@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmmc import mmc
+from jmmc._ensemble import tails
 from jmmc._ensemble.mixture import Mixture, most_df
 from jmmc._ensemble.target import Terms
 
@@ -22,14 +23,19 @@ class Extras(NamedTuple):
 
 
 def locate(mixture: Mixture, x: Array) -> tuple[Array, Array]:
-    """The components' shares of the mixture's density at `x`, and its logarithm."""
+    """The components' shares of the mixture at `x`, and the macro move's log density."""
     (k, d), centre = mixture.mean.shape, mixture.mean[0]
     offsets = (mixture.inverse * (mixture.mean - centre)[:, None]).sum(-1)
     z = (mixture.inverse.reshape(k * d, d) @ (x - centre)).reshape(k, d) - offsets
-    logs = mixture.log_height - (mixture.df + d) / 2 * jnp.log(1 + (z**2).sum(-1) / mixture.df)
+    distances = (z**2).sum(-1)
+    logs = mixture.log_height - (mixture.df + d) / 2 * jnp.log(1 + distances / mixture.df)
     top = logs.max()
     heights = jnp.exp(logs - top)
-    return heights / heights.sum(), top + jnp.log(heights.sum())
+    total = heights.sum()
+    if not (guard := tails.share(d)):
+        return heights / total, top + jnp.log(total)
+    guarded = jnp.exp(tails.Tails.of(mixture).log_densities(x, distances[0]) - top).mean()
+    return heights / total, top + jnp.log((1 - guard) * total + guard * guarded)
 
 
 def _pick(shares: Array, uniform: Array) -> Array:
@@ -71,20 +77,25 @@ class Local(mmc.Proposal):
 
 @dataclass(frozen=True, eq=False)
 class Independent(mmc.Proposal):
-    """The macro move: a draw from the mixture."""
+    """The macro move: a draw from the mixture, or from the guard of its tails."""
 
     dimension: int
 
     @property
     def uniforms(self) -> int:
-        return 1 + most_df(self.dimension) // 2
+        return 2 + most_df(self.dimension) // 2
 
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
-        k, u = _pick(jnp.exp(moments.log_weight), noise.uniform[0]), noise.uniform[1:]
+        k, u = _pick(jnp.exp(moments.log_weight), noise.uniform[0]), noise.uniform[2:]
         half = moments.df[k] / 2
         # Minus the log of a product of df/2 uniforms is half a chi-square with df degrees.
         stretch = jax.lax.rsqrt(-jnp.log(jnp.where(jnp.arange(len(u)) < half, u, 1).prod()) / half)
-        return moments.mean[k] + stretch * (moments.root[k] * noise.normal).sum(-1), None
+        z = stretch * noise.normal
+        if guard := tails.share(self.dimension):
+            is_guard = noise.uniform[1] < guard
+            z = jnp.where(is_guard, tails.Tails.of(moments).noise(noise.normal, u[0], u[1]), z)
+            k = jnp.where(is_guard, 0, k)
+        return moments.mean[k] + (moments.root[k] * z).sum(-1), None
 
     def log_correction(
         self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any

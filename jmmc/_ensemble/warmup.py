@@ -109,7 +109,9 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     """Tune at the posterior until that stops paying, then freeze."""
     target, plan, best = chains.target, chains.plan, 0.0
     run.setting = target.refine(run.setting, run.x, chains.evaluate) or run.setting
-    earlier = []
+    earlier, first_step = [], run.step
+    # Each parameter's tail is guarded in about one step of a hundred, so it fills slowly.
+    fewest_steps = min(4 * (target.size - 6), stage_steps(chains, run))
     for done in range(40):
         run.regrow = run.regrow or done < 2 - run.is_update
         tuning.refit(run, rng, fine=True)
@@ -121,6 +123,7 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
         # A slow spread shows only over several rounds, so look back over half of them.
         shifted = tuning.has_shifted(earlier[done // 2], tuning.snapshot(run))
         spreading = shifted or (done < 8 and tuning.is_uncovered(run))
+        spreading = spreading or run.step - first_step < fewest_steps
         if (is_tuned and not spreading) or (done and run.work > 0.6 * plan.work_cap):
             break
         best = max(best, rate, 1e-9)

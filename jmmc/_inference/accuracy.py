@@ -6,15 +6,14 @@ the chains' current positions. The choice is made again at every stage of the wa
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmmc._ensemble.target import Evaluate, Setting, Terms
 from jmmc._model.solving import Options
 
-POSTERIOR_ERROR = 0.01  # mean error of the log density; a mean then moves by about as many sds
-_FIXED_PREMIUM = 3.0  # fixed steps may cost this much more, to spare compiling another program
+_COMPILING = 1e5  # what another program costs, shared among a typical run's evaluations
 _TOLERANCES = {"adaptive": (1e-4, 1e-5, 1e-6, 1e-7), "stiff": (1e-3, 1e-4, 1e-5, 1e-6)}
 
 
@@ -26,7 +25,7 @@ class Trial(NamedTuple):
 
 class Reference(NamedTuple):
     terms: Terms
-    steps: np.ndarray  # of the explicit solver; inf where it ran out
+    steps: np.ndarray  # (points, experiments), of the explicit solver; inf where it ran out
     known: np.ndarray  # False where every solver ran out of steps
 
 
@@ -48,9 +47,10 @@ class Ladder:
     def budget(self) -> float:
         return 4000.0 + 10 * self.spans.shape[1]
 
-    def priced(self, kind: str, rtol: float, steps: float) -> Setting:
-        cost = self.row_cost + len(self.spans) * steps * self.step_costs[kind]
-        return Setting(kind, 0.0, rtol, min(3 * steps + 100, 50 * self.budget), cost)
+    def priced(self, kind: str, rtol: float, steps: Any) -> Setting:
+        """`steps` are those of the slowest chain: one number, or one for each experiment."""
+        cost = self.row_cost + len(self.spans) * float(np.mean(steps)) * self.step_costs[kind]
+        return Setting(kind, 0.0, rtol, min(3 * float(np.max(steps)) + 100, 50 * self.budget), cost)
 
     def fixed(self, dt: float) -> Setting:
         steps = np.ceil(self.spans / dt * (1 - 1e-9)).sum()
@@ -59,8 +59,8 @@ class Ladder:
     def reference(self, x: np.ndarray, rtol: float) -> Reference:
         budget = self.budget
         terms, steps = self.solve(Setting("adaptive", 0.0, rtol, budget), x)
-        terms, stuck = Terms(*map(np.array, terms)), steps >= budget
-        steps = np.where(stuck, np.inf, steps)
+        terms, stuck = Terms(*map(np.array, terms)), steps.max(1) >= budget
+        steps = np.where(steps >= budget, np.inf, steps)
         attempts = [(Setting("stiff", 0.0, 30 * rtol, budget), 0.002)]
         attempts.append((Setting("adaptive", 0.0, rtol, 50 * budget), 0.1))
         for setting, share in attempts:
@@ -68,7 +68,7 @@ class Ladder:
                 rows = np.flatnonzero(stuck)
                 again, taken = self.solve(setting, x[rows])
                 terms.base[rows], terms.likelihood[rows] = again
-                stuck[rows] = taken >= setting.max_steps
+                stuck[rows] = taken.max(1) >= setting.max_steps
                 if setting.kind == "adaptive":
                     steps[rows] = taken
         return Reference(terms, steps, ~stuck)
@@ -94,17 +94,20 @@ class Ladder:
         if self.options.dt:
             return tried(self.fixed(self.options.dt))
         relevant = relevant if relevant.any() else ~relevant
-        steps = float(min(reference.steps[relevant].max(), 50 * self.budget))
-        guess = self.priced("adaptive", 0.0, max(0.5 * steps, self.spans.shape[1])).cost
+        slowest = np.minimum(reference.steps[relevant].max(0), 50 * self.budget)
+        steps = float(slowest.max())
+        guess = self.priced("adaptive", 0.0, np.maximum(0.5 * slowest, self.spans.shape[1])).cost
+        # Fixed steps may cost more, to spare compiling another program.
+        allowed = min(3 * guess, 1.5 * guess + _COMPILING)
         may_fix = self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
         is_hard = steps > 500 + 2 * self.spans.shape[1]
         if is_hard:
             trials = self._controlled(x, steps, relevant, measure, rungs, True)
-            guess = _best(trials).setting.cost / _FIXED_PREMIUM
+            allowed = _best(trials).setting.cost
         if may_fix and np.isfinite(reference.steps[relevant]).all():
-            fixed = self._coarsest_fixed(current, _FIXED_PREMIUM * guess, tried)
+            fixed = self._coarsest_fixed(current, allowed, tried)
             if fixed and fixed.error <= 1:
                 return fixed
             trials += [fixed] if fixed else []
@@ -126,8 +129,8 @@ class Ladder:
             tolerances = [max(rtol, self.finest) for rtol in _TOLERANCES[kind][:rungs]]
             for rtol in [self.options.rtol] if self.options.rtol else tolerances:
                 terms, taken = self.solve(self.priced(kind, rtol, 0)._replace(max_steps=budget), x)
-                most = float(taken[relevant].max())
-                trials.append(Trial(self.priced(kind, rtol, most), terms, measure(terms)))
+                slowest, most = taken[relevant].max(0), float(taken[relevant].max())
+                trials.append(Trial(self.priced(kind, rtol, slowest), terms, measure(terms)))
                 counts[kind] = counts.get(kind, most)
                 if trials[-1].error <= 1 or most >= budget:
                     break
@@ -193,12 +196,3 @@ def tempering_measure(
         return float(max(gaps.mean() / mean / 0.03, (gaps / np.maximum(exact, mean)).max() / 0.5))
 
     return measure, exact > 0.1 * mean
-
-
-def posterior_error(reference: Reference, terms: Terms) -> float:
-    """The mean error of the log density, with each point's capped at 1."""
-    exact, found = reference.terms.at(1.0), terms.at(1.0)
-    with np.errstate(invalid="ignore"):
-        gaps = np.where(exact == found, 0, np.minimum(np.abs(exact - found), 1))
-    # What the reference could not solve is unchecked, and counts as wrong.
-    return float(np.where(reference.known, gaps, np.isfinite(found)).mean())

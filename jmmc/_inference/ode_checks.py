@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmmc._ensemble.target import Evaluate, Setting
-from jmmc._inference import accuracy
+from jmmc._inference.audit import POSTERIOR_ERROR, audit
 from jmmc._inference.ode_target import OdeTarget
 from jmmc._results.verdict import residual_notes
 
@@ -60,9 +60,9 @@ def solver_warnings(
     target: OdeTarget, setting: Setting, x: np.ndarray, evaluate: Evaluate
 ) -> tuple[list[str], float]:
     """Warnings, and the mean error of the log density at the draws."""
-    _, reference, terms = target.audit(setting, x, evaluate)
-    error, options, warnings = accuracy.posterior_error(reference, terms), target.ladder.options, []
-    if error > 4 * accuracy.POSTERIOR_ERROR:
+    check = audit(target.ladder, setting, x, evaluate)
+    error, options, warnings = check.error(check.terms), target.ladder.options, []
+    if error > 4 * POSTERIOR_ERROR:
         if options.dt:
             remedy = f"Use a smaller step than dt={options.dt:g}, or leave dt unset."
         elif options.rtol or options.atol or options.solver:
@@ -72,10 +72,10 @@ def solver_warnings(
         else:
             remedy = "List jumps of rhs in breakpoints=, or rescale the states to similar sizes."
         warnings.append(
-            f"The solver's error matters: at the draws it changes the log likelihood by "
+            f"The solver's error matters: at the draws or in their tails it changes the log likelihood by "
             f"{error:.2g}{' or more' * (error > 0.3)} on average. {remedy}"
         )
-    failed = np.isnan(reference.terms.likelihood).mean()
+    failed = np.isnan(check.reference.terms.likelihood[: len(x)]).mean()
     if failed > 0.01:
         warnings.append(
             f"Solves fail right beside {failed:.0%} of the draws, so failures, not the data, cut "

@@ -15,6 +15,7 @@ from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.target import Evaluate, Function, Setting, Terms
 from jmmc._inference import accuracy
 from jmmc._inference.accuracy import Ladder, Trial
+from jmmc._inference.audit import POSTERIOR_ERROR, audit
 from jmmc._inference.prior_target import BATCH, PriorTarget
 from jmmc._jax.compiler import kept
 from jmmc._model import filter as filtering
@@ -43,7 +44,7 @@ class Data(NamedTuple):
 
 class Inspection(NamedTuple):
     terms: Terms
-    steps: Any
+    steps: Any  # for each experiment
     sketch: Any  # (times, states) of the first experiment
     squared: Any  # for each column, the residuals' sum of squares
     lagged: Any  # and the sum of their products with their neighbours
@@ -81,7 +82,7 @@ class Likelihood:
         sketch = [y[0, picks].reshape(len(picks), -1) for y in jax.tree.leaves(scores.states)]
         z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
         sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
-        return Inspection(terms, scores.steps.max(), jnp.concatenate(sketch, 1), *sums)
+        return Inspection(terms, scores.steps, jnp.concatenate(sketch, 1), *sums)
 
 
 class OdeTarget(PriorTarget):
@@ -144,7 +145,7 @@ class OdeTarget(PriorTarget):
         )
         found: Inspection = program(x, self.arguments(setting))
         self.solves += len(x)
-        most = float(np.nan_to_num(found.steps).max())
+        most = np.nan_to_num(found.steps).max(0)
         self.side_work += len(x) * self.ladder.priced(setting.kind, 0, most).cost
         return found
 
@@ -154,10 +155,10 @@ class OdeTarget(PriorTarget):
     def survey(self, x: np.ndarray) -> None:
         """Learn the typical cost of a solve, which sets the number of chains."""
         reference = self.ladder.reference(x, 1e-6)
-        steps = float(np.median(reference.steps))
+        steps = np.median(reference.steps, 0)
         if self.likelihood.options.dt:
             self.cost = self.ladder.fixed(self.likelihood.options.dt).cost
-        elif np.isinf(reference.steps).mean() > 0.25:
+        elif np.isinf(reference.steps).any(1).mean() > 0.25:
             self.cost = self.ladder.priced("stiff", 0, 120 + self.ladder.spans.shape[1]).cost
         else:
             self.cost = self.ladder.priced("fixed", 0, steps).cost
@@ -182,29 +183,20 @@ class OdeTarget(PriorTarget):
         current = Trial(setting, terms, measure(terms))
         return self.ladder.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
 
-    def audit(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Any:
-        """Points to check at, with the reference and this setting's result there.
-
-        Chains cannot enter where solves fail, so a failure a small step away replaces the draw.
-        """
-        near = x + 0.1 * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
-        terms = evaluate(setting, near)
-        x = np.where((np.isnan(terms.likelihood) & np.isfinite(terms.base))[:, None], near, x)
-        return x, self.ladder.reference(x, 1e-8), evaluate(setting, x)
-
     def refine(
         self, setting: Setting, x: np.ndarray, evaluate: Evaluate, only_finer: bool = False
     ) -> Setting | None:
-        x, reference, terms = self.audit(setting, x, evaluate)
+        check = audit(self.ladder, setting, x, evaluate)
 
         def measure(terms: Terms) -> float:
-            return accuracy.posterior_error(reference, terms) / accuracy.POSTERIOR_ERROR
+            return check.error(terms) / POSTERIOR_ERROR
 
-        current = Trial(setting, terms, measure(terms))
+        current = Trial(setting, check.terms, measure(check.terms))
         if only_finer and current.error <= 2:
             return None
-        relevant = np.isfinite(reference.terms.at(1.0))
-        best = self.ladder.cheapest(current, x, reference, relevant, measure, evaluate, 4)
+        best = self.ladder.cheapest(
+            current, check.x, check.reference, check.relevant(), measure, check.evaluate, 4
+        )
         return None if only_finer and best.error > current.error / 2 else best.setting
 
     def why_impossible(self, terms: Terms) -> str:
