@@ -129,8 +129,12 @@ def run(
     with jax.enable_x64(True):
         key = jax.random.fold_in(jax.random.key(seed), EXPERIMENTS.index(name))
         x = np.clip(initial.mean(1), LOW, HIGH)
-        # So few chains take millions of tiny steps, and dispatching each would dominate.
-        records = tuned_jit(one_kernel(program))(key, x, moments, z.to_numpy(), spread)
+        # So few chains take millions of tiny steps, and dispatching each would dominate. But one
+        # kernel does not vectorise a step as large as the exact gradient's.
+        is_large = name == "fixed-gradient" and gradient != "one-step"
+        records = tuned_jit(program if is_large else one_kernel(program))(
+            key, x, moments, z.to_numpy(), spread
+        )
     return Experiment(
         name, horizon, solver, initial, *(np.asarray(r).swapaxes(0, 1) for r in records)
     )

@@ -90,16 +90,16 @@ def running_time(flow: Flow, horizon: float, z: Array, spread: Array | None) -> 
     """L = 1 / mean‖v(tᵢ; x) − zᵢ‖² over i ≤ n. `spread` is σ²_ν at each n, for the mask."""
     interval = horizon / len(z)
 
-    def include(x: Array, i: Array, sums: Any) -> Any:
-        v = flow.carry(x, sums[:3], interval)
-        return together((*v, sums[3] + sum((v[k] - z[i, k]) ** 2 for k in range(3))))
+    def include(x: Any, i: Array, sums: Any) -> Any:
+        v = together(flow.carry(x, sums[:3], interval))
+        return *v, sums[3] + sum((v[k] - z[i, k]) ** 2 for k in range(3))
 
     def score(sums: Any, n: Array) -> Array:
         return -jnp.log(jnp.where(n > 0, sums[3] / jnp.maximum(n, 1), 1))
 
     def target(x: Array, n: Array) -> tuple[Array, Any]:
-        start = tuple(jnp.array([*START, 0.0]))
-        sums = jax.lax.fori_loop(jnp.int32(0), n, lambda i, sums: include(x, i, sums), start)
+        start, abc = tuple(jnp.array([*START, 0.0])), tuple(x)  # split once, outside the loop
+        sums = jax.lax.fori_loop(jnp.int32(0), n, lambda i, sums: include(abc, i, sums), start)
         return score(sums, n), sums
 
     def refresh(point: mmc.Point, n: Array) -> mmc.Point:

@@ -64,7 +64,7 @@ class Flow:
             return system.field(t, v, args)
 
         if method.kind == "fixed" and isinstance(span, float) and span <= control.dt:
-            return method.stepper(system).attempt(field, jnp.zeros(()), jnp.asarray(span), v)[0]
+            return method.stepper(system).stepping(field, jnp.asarray(span))(jnp.zeros(()), v)
         span = jnp.asarray(span, float)
         start = begin(v, span)._replace(h=jnp.minimum(span, 0.01))
         return advance(method, system, field, start, span, control).y
