@@ -11,6 +11,7 @@ import time
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpyro import distributions as dist
 from scipy.spatial.distance import cdist
 
 import jmmc
@@ -18,12 +19,26 @@ from jmmc import paper
 
 CASES = {"T = 0.3": (False, 0.3), "T = 1": (False, 1.0), "T = 25": (False, 25.0)}
 CASES["running"] = (True, 25.0)
-FRESH = 6000
+FRESH = 10_000
+LOW, HIGH = [0, 0.5, 5], [30, 8, 70]  # the data's a goes down to 0, so the prior's must too
+
+
+def slope(v, a, b, c):
+    return a * (v[1] - v[0]), -a * v[0] - v[1] - v[0] * v[2], v[0] * v[1] - b * (v[2] + c + a)
+
+
+def wide_model():
+    return jmmc.Model(
+        lambda t, v, p: slope(v, **p),
+        (1.0, 1.0, 1.0),
+        lambda t, v, p: {"v1": v[0], "v2": v[1], "v3": v[2]},
+        {name: dist.Uniform(*ends) for name, *ends in zip("abc", LOW, HIGH, strict=True)},
+    )
 
 
 def energy(x, y):
     def mean_distance(a, b):
-        return sum(cdist(part, b).sum() for part in np.array_split(a, 12)) / len(a) / len(b)
+        return sum(cdist(part, b).sum() for part in np.array_split(a, 40)) / len(a) / len(b)
 
     within = sum(mean_distance(a, a) * len(a) / (len(a) - 1) for a in (x, y))
     return 2 * mean_distance(x, y) - within
@@ -31,12 +46,10 @@ def energy(x, y):
 
 def outputs(x, times):
     """By RK4 in NumPy, so that the judge shares nothing with jmmc's solver."""
-    (a, b, c), v, steps = x.T, np.ones((3, len(x))), int(np.ceil(times.max() / 0.005))
+    v, steps = np.ones((3, len(x))), int(np.ceil(times.max() / 0.005))
 
     def f(v):
-        return np.array(
-            [a * (v[1] - v[0]), -a * v[0] - v[1] - v[0] * v[2], v[0] * v[1] - b * (v[2] + c + a)]
-        )
+        return np.array(slope(v, *x.T))
 
     h = times / steps
     for _ in range(steps):
@@ -82,12 +95,12 @@ def main():
     for name, (running, horizon) in CASES.items():
         data = paper.observations(running=running, horizon=horizon)
         start = time.perf_counter()
-        result = jmmc.match(paper.lorenz_model(None), data, progress=False)
+        result = jmmc.match(wide_model(), data, progress=False)
         seconds = time.perf_counter() - start
         x = np.column_stack([result.draws[k][0, :FRESH] for k in "abc"])
         times = horizon * (np.arange(1, FRESH + 1) / FRESH if running else np.ones(FRESH))
         fresh = outputs(true_draws(rng), times)
-        prior = rng.uniform([2, 0.5, 5], [30, 8, 70], (FRESH, 3))
+        prior = rng.uniform(LOW, HIGH, (FRESH, 3))
         scores = [energy(outputs(draws, times), fresh) for draws in (prior, x, true_draws(rng))]
         print(
             f"{name:8} ok {result.ok}  {seconds:3.0f} s  distance: prior {scores[0]:.3f}, "
