@@ -204,7 +204,7 @@ def blackjax_hmc(problem, chains=256):
     def run():
         nonlocal states
         draws, start = [], time.perf_counter()
-        for _ in range(30):
+        for _ in range(80):
             states, _ = advance(next(keys), states, size)
             draws.append(np.asarray(states.position))
         return np.exp(np.stack(draws, 1)), time.perf_counter() - start

@@ -2,10 +2,8 @@
 
 import contextlib
 import dataclasses
-import importlib
 import runpy
 import sys
-import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import jmmc
-from jmmc._cli.output import csv_bytes
-from jmmc._cli.painter import Painter
+from jmmc._cli.helper import Helper
+from jmmc._cli.output import csv_bytes, painted, stored
 from jmmc._errors import InputError
 from jmmc._files import write_atomically
+from jmmc._results import diagnostics
 
 
 def fit(model: Path, data: Path, out: Path, **options: Any) -> int:
@@ -45,46 +44,33 @@ def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
 
 
 def _run(out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any]) -> int:
-    with Painter() as painter:
+    drawing = "matplotlib.backends.backend_agg", "jmmc._results.plots"
+    with Helper("arviz_stats.base", "h5netcdf") as clerk, Helper(*drawing) as painter:
         model, data, files = prepare()
-        infer = getattr(jmmc, method)
-        # These are needed only at the end, and the interpreter is free while XLA compiles.
-        later = threading.Thread(target=_import_ahead)
-        later.start()
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The result is not to be trusted")
-                result = infer(model, data, **options)
-        finally:
-            later.join()
+        with warnings.catch_warnings(), diagnostics.ranking_by(clerk.call):
+            warnings.filterwarnings("ignore", "The result is not to be trusted")
+            result = getattr(jmmc, method)(model, data, **options)
         import jax
 
         if jax.process_index() == 0:
-            print(result, flush=True)
-        files |= _files(result, painter)
-    if jax.process_index() == 0:
-        write_atomically({out / name: content for name, content in files.items()})
-        print(f"Wrote {', '.join(files)} to {out}", file=sys.stderr)
+            files |= _files(result, clerk, painter)
+            write_atomically({out / name: content for name, content in files.items()})
+            print(f"Wrote {', '.join(files)} to {out}", file=sys.stderr)
     return 0 if result.ok else 3
 
 
-def _import_ahead() -> None:
-    for name in ("arviz_stats.base", "xarray", "h5netcdf"):
-        importlib.import_module(name)
-
-
-def _files(result: Any, painter: Painter) -> dict[str, bytes]:
-    from jmmc._results import storage
-
+def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
     record = result._record
     draws_only = dataclasses.replace(record, stats={}, extras=dict(record.extras))
-    names = ["corner", "marginals" if result.info["method"] == "match" else "traces"]
+    second = "marginals" if result.info["method"] == "match" else "traces"
     with ThreadPoolExecutor(1) as pool:
-        figures = pool.submit(painter.paint, draws_only, names)
-        files = {"posterior.nc": storage.to_bytes(result._whole())}
+        figures = {n: pool.submit(painter.call, painted, draws_only, n) for n in ("corner", second)}
+        print(result, flush=True)
+        band_only = dataclasses.replace(result._whole(), draws={}, stats={})
+        figures["predictive"] = pool.submit(painter.call, painted, band_only, "predictive")
+        files = {"posterior.nc": clerk.call(stored, record)}
         files["summary.csv"] = csv_bytes(result.summary(), index=True)
-        files |= figures.result()
-    return files | painter.paint(dataclasses.replace(record, draws={}, stats={}), ["predictive"])
+        return files | {f"{name}.png": figure.result() for name, figure in figures.items()}
 
 
 def _load_model(path: Path) -> Any:

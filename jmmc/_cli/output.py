@@ -1,6 +1,7 @@
-"""Tables and figures as the bytes of their files."""
+"""Tables, figures and results as the bytes of their files."""
 
 import io
+import warnings
 from typing import Any
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -21,3 +22,17 @@ def png_bytes(figure: Any) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
+
+
+def painted(record: Any, name: str) -> bytes:
+    from jmmc._results import plots
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        return png_bytes(getattr(plots, name)(record))
+
+
+def stored(record: Any) -> bytes:
+    from jmmc._results import storage
+
+    return bytes(storage.to_bytes(record))

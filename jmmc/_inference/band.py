@@ -55,12 +55,11 @@ def predictive_band(
 
     batch = batch_size(target.bytes_per_chain + 8.0 * _TIMES * rows.origin.size * target.states)
 
+    program = Spread(simulate, batch, alone=True, use="once" if setting.cost < 1e5 else "light")
     own = x[np.arange(1024) % len(x)], np.arange(1024)
     with jax.enable_x64(True):
         key = "band", setting.kind, batch, shown[1].step
-        made = kept(target.programs, key, lambda: Spread(simulate, batch, alone=True, use="light"))(
-            own, data
-        )
+        made = kept(target.programs, key, lambda: program)(own, data)
     solved = np.isfinite(made).all((1, 2, 3))
     quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
     times = (rows.origin[:, None] + rows.times)[shown]

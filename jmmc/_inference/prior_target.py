@@ -36,7 +36,7 @@ class PriorTarget(Target):
             u = space.draw(jax.random.key(own[0]), own[1])
             return u, joined(space.constrain(u)[0])
 
-        program = kept(self.programs, "draw", lambda: Spread(one, BATCH, BATCH, use="light"))
+        program = kept(self.programs, "draw", lambda: Spread(one, BATCH, BATCH, use="once"))
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
         return program((seeds, uniforms), ())
 

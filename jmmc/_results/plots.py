@@ -85,6 +85,7 @@ def corner(record: Record, parameters: Any = None) -> Figure:
     chosen = _chosen(record, parameters, 10)
     n, values = len(chosen), [_thinned(column) for _, _, column in chosen]
     limits, side = [_limits(v) for v in values], max(4.0, 1.25 * n + 1.3)
+    cells = [np.digitize(v, np.linspace(*ends, 33)) for v, ends in zip(values, limits, strict=True)]
     figure = Figure((side, side))
     margins = {"left": 0.9 / side, "bottom": 0.9 / side, "right": 0.98, "top": 1 - 0.45 / side}
     grid = figure.add_gridspec(n, n, wspace=0.08, hspace=0.08, **margins)
@@ -93,9 +94,9 @@ def corner(record: Record, parameters: Any = None) -> Figure:
         if row == column:
             _density(axis, values[row], limits[row], fill=True, color=BLUE, alpha=0.75)
         else:
-            counts = np.histogram2d(values[row], values[column], 32, (limits[row], limits[column]))
+            counts = np.bincount(34 * cells[row] + cells[column], minlength=34**2).reshape(34, 34)
             axis.imshow(
-                *(np.ma.masked_equal(counts[0], 0) ** 0.6, "Blues"),
+                *(np.ma.masked_equal(counts[1:-1, 1:-1], 0) ** 0.6, "Blues"),
                 **{"origin": "lower", "aspect": "auto", "interpolation": "nearest", "vmin": 0},
                 extent=(*limits[column], *limits[row]),
             )
