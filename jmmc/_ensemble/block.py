@@ -1,5 +1,6 @@
 """One compiled block of steps of one chain. Everything that is tuned is an argument."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmmc import mmc
+from jmmc._ensemble.bend import Bend
 from jmmc._ensemble.mixture import Mixture
 from jmmc._ensemble.moves import Extras, Independent, Local, Opening, locate
 from jmmc._ensemble.stretch import Funnel, Stretch
@@ -32,6 +34,7 @@ class Shared(NamedTuple):
     zeta: Any
     mixture: Mixture
     funnel: Funnel
+    bend: Bend
     spread: Any  # jumps are measured in these units
     log_evidence: Any  # a guess, to keep the importance weights in range
     data: Any
@@ -65,9 +68,11 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
     def run(chain: Chain, shared: Shared) -> tuple[Path, Tally]:
         d, dtype = len(chain.x), chain.x.dtype
 
-        def target(x: Array) -> tuple[Array, Extras]:
+        def target(is_first: Array, y: Array) -> tuple[Array, Extras]:
+            x = shared.bend.restored(y)
+            x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
             terms, values = function(x, shared.data)
-            extras = Extras(terms, values, *locate(shared.mixture, lax.stop_gradient(x)))
+            extras = Extras(x, terms, values, *locate(shared.mixture, lax.stop_gradient(y)))
             return terms.base + shared.beta * terms.likelihood, extras
 
         local = mmc.MicroMacro(
@@ -78,22 +83,25 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
 
         def step(i: Array, carry: Any) -> Any:
             before, path, tally = carry
-            kernel = mmc.Kernel(target, Opening(mask, i == 0))
+            kernel = mmc.Kernel(functools.partial(target, i == 0), Opening(mask, i == 0))
             step_key = jax.random.fold_in(key, shared.first_step + i)
             state, info = kernel.step(step_key, mmc.State(before, shared.mixture, i))
             point = state.point
             terms = jax.tree.map(  # keep a failure at the start, though it is not accepted
                 lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
             )
-            row = jnp.concatenate([point.x, point.extras.values, jnp.stack(terms)])
+            row = jnp.concatenate([point.extras.x, point.extras.values, jnp.stack(terms)])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
             counts = jax.tree.map(lambda c: jnp.where(i > 0, c, 0), _counts(before, info, shared))
             return point, path, jax.tree.map(jnp.add, tally, counts)
 
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(shared.mixture.df)
-        extras = Extras(Terms(nowhere, nowhere), jnp.zeros(n_values, dtype), shares, nowhere)
-        start = mmc.Point(chain.x, nowhere, chain.x if mask.needs_gradient else None, extras)
+        extras = Extras(
+            chain.x, Terms(nowhere, nowhere), jnp.zeros(n_values, dtype), shares, nowhere
+        )
+        y = shared.bend.straightened(chain.x)
+        start = mmc.Point(y, nowhere, y if mask.needs_gradient else None, extras)
         empty = jnp.zeros((RECORDS + 1, d + n_values + 2), dtype)
         zeros = Tally(*[jnp.zeros((), dtype)] * len(Tally._fields))
         steps = shared.records * shared.thin + 1

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jmmc import mmc
+from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block, path_of
 from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.mixture import Mixture, padded
@@ -48,6 +49,7 @@ class Chains:
             zeta=run.zeta,
             mixture=run.mixture,
             funnel=run.funnel,
+            bend=run.bend,
             spread=run.spread,
             log_evidence=run.level,
             data=(),
@@ -63,9 +65,8 @@ class Chains:
         eye = np.eye(d)[None]
         unit = Mixture(np.zeros(1), np.zeros((1, d)), eye, eye, np.full(1, 2.0), np.zeros(1))
         integers = np.uint32(0), np.int32(0), np.int32(0), np.int32(1)
-        path, _ = self._call(
-            setting, x, 1.0, Shared(*integers, 1.0, 1.0, unit, no_funnel(d), np.ones(d), 0.0, ())
-        )
+        shared = Shared(*integers, 1.0, 1.0, unit, no_funnel(d), no_bend(d), np.ones(d), 0.0, ())
+        path, _ = self._call(setting, x, 1.0, shared)
         return Terms(*(term[:, 0] for term in path.terms))
 
     def program(self, kind: str) -> Spread:

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from jmmc._ensemble.bend import Bend, no_bend
 from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.devices import is_writer
@@ -25,13 +26,14 @@ from jmmc._ensemble.target import Setting, Terms
 from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STATE = "state.npz"
 _ARRAY_TUPLES: dict[str, Any] = {
     "terms": Terms,
     "history_terms": Terms,
     "mixture": Mixture,
     "funnel": Funnel,
+    "bend": Bend,
 }
 _PLAIN_TUPLES: dict[str, Any] = {"setting": Setting, "tally": Tally}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
@@ -74,6 +76,9 @@ class Checkpoint:
             arrays = _unpacked(self._path / _STATE)
             header = json.loads(arrays.pop("header").tobytes())
             self._check_header(header)
+            if header["format_version"] == 1:  # its coordinates were never bent
+                straight = no_bend(arrays["x"].shape[1])
+                arrays |= {f"bend.{part}": array for part, array in straight._asdict().items()}
             run = _rebuilt(arrays, header["run"])
             self._blocks, self._stored = [Path(name).name for name in header["blocks"]], run.kept
             run.blocks = [_unpacked(self._path / name)["draws"] for name in self._blocks]

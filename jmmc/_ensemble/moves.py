@@ -16,6 +16,7 @@ from jmmc._ensemble.target import Terms
 class Extras(NamedTuple):
     """What a chain carries beside its position, so that nothing is evaluated twice."""
 
+    x: Array  # the position before it was straightened
     terms: Terms
     values: Array  # the parameters on their own scales
     shares: Array  # each component's share of the mixture's density here

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jmmc._ensemble.bend import Bend
 from jmmc._ensemble.block import Tally
 from jmmc._ensemble.mixture import Mixture
 from jmmc._ensemble.stretch import Funnel
@@ -37,6 +38,7 @@ class Run:
     mixture: Mixture
     spread: np.ndarray
     funnel: Funnel
+    bend: Bend  # the three above are in its straightened coordinates
     phase: str = "temper"  # then "scout", "settle", "sample" and "done"
     beta: float = 0.0
     scale: float = 1.0
@@ -64,3 +66,6 @@ class Run:
     tally: Tally = field(default_factory=lambda: Tally(*[0.0] * len(Tally._fields)))
     # The draws so far, in blocks: parameters, then the log density. A checkpoint stores them apart.
     blocks: list[Any] = field(default_factory=list)
+
+    def log_mixture(self, x: np.ndarray) -> np.ndarray:
+        return self.mixture.log_density(self.bend.straightened(x))

@@ -11,6 +11,7 @@ import dataclasses
 import numpy as np
 
 from jmmc._ensemble import mixture, tuning
+from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.stretch import no_funnel
@@ -27,13 +28,13 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     tuning.refit(run, rng)
     x = _recruits(chains, run, rng)
     scouts = dataclasses.replace(run, x=x, mixture=mixture.plain(x), zeta=1.0)
-    scouts.funnel = no_funnel(x.shape[1])
+    scouts.funnel, scouts.bend = no_funnel(x.shape[1]), no_bend(x.shape[1])
     scale = np.full(n, 0.15 * tuning.first_scale(run.micro, x.shape[1]))
     level = tuning.level(run)
-    covered = np.quantile(run.mixture.log_density(run.x), 0.01)
+    covered = np.quantile(run.log_mixture(run.x), 0.01)
     for done in range(1, rounds + 1):
         scale = _climb(chains, scouts, scale)
-        height, known = scouts.terms.at(1.0), run.mixture.log_density(scouts.x)
+        height, known = scouts.terms.at(1.0), run.log_mixture(scouts.x)
         if done % 3 == 0 and done < rounds:
             # Those who have come home, and the lower half of the rest, join the better ones.
             order = np.argsort(np.where(known > covered, np.inf, -height), kind="stable")
@@ -61,7 +62,7 @@ def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
         [chains.evaluate(run.setting, part).at(1.0) for part in np.split(x, many)]
     )
     run.work += many * chains.step_cost(run)
-    peers = np.argsort(run.mixture.log_density(x)).reshape(n, many)
+    peers = np.argsort(run.log_mixture(x)).reshape(n, many)
     return x[peers[np.arange(n), height[peers].argmax(1)]]
 
 
@@ -86,6 +87,7 @@ def _survey(chains: Chains, scouts: Run, scale: np.ndarray, rng: np.random.Gener
 
 
 def _absorb(chains: Chains, run: Run, scouts: Run, rng: np.random.Generator) -> None:
+    run.funnel, run.bend = no_funnel(run.x.shape[1]), no_bend(run.x.shape[1])
     samples = (rng.permutation(group.history)[:3000] for group in (run, scouts))
     both = mixture.joined([mixture.grown(x, len(run.x), run.capacity // 2) for x in samples])
     run.mixture = both.reweighted(np.exp(both.log_weight) / 2)

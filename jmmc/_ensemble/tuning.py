@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jmmc._ensemble import mixture
+from jmmc._ensemble.bend import find_bend
 from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import Run
@@ -36,12 +37,14 @@ def refit(
     if run.stage:
         # Favour points that the last mixture covered thinly. Fitted to the points as they are,
         # it would only ever propose where the chains have already been.
-        excess = run.history_terms.at(run.beta) - run.mixture.log_density(points)
+        excess = run.history_terms.at(run.beta) - run.log_mixture(points)
         logs = logs + 0.5 * np.clip(excess - np.median(excess), 0, 4)
     weights = normalised(logs)
     n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
     points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
     effective = 1 / (1 / effective + 1 / len(points))
+    run.bend = find_bend(points, effective)
+    points = run.bend.straightened(points)
     if run.regrow:
         run.mixture = mixture.grown(points, effective, run.capacity, 5 if fine else 2)
     else:
@@ -103,12 +106,12 @@ def adapt(chains: Chains, run: Run, thin: int) -> tuple[Tally, float]:
 
 def level(run: Run) -> float:
     """The typical log ratio of the target to the mixture, which is near the log evidence."""
-    return float(np.nan_to_num(np.median(run.terms.at(run.beta) - run.mixture.log_density(run.x))))
+    return float(np.nan_to_num(np.median(run.terms.at(run.beta) - run.log_mixture(run.x))))
 
 
 def is_uncovered(run: Run) -> bool:
     """Whether some chains, perhaps a whole minor mode, are where the mixture is far too thin."""
-    excess = run.terms.at(run.beta) - run.mixture.log_density(run.x)
+    excess = run.terms.at(run.beta) - run.log_mixture(run.x)
     return bool((excess > np.median(excess) + 4).mean() > 0.004)
 
 

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from jmmc._ensemble import mixture, tuning
+from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.stretch import no_funnel
@@ -49,6 +50,7 @@ def begin(chains: Chains, rng: np.random.Generator) -> Run:
     return Run(
         *(x, terms, setting, evidence, picks, x, terms, mixture.plain(x), mixture.robust_sd(x)),
         funnel=no_funnel(d),
+        bend=no_bend(d),
         scale=tuning.first_scale("gaussian", d),
         capacity=first_capacity(d),
         effective=min(alive, n),

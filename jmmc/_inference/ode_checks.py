@@ -72,8 +72,8 @@ def solver_warnings(
         else:
             remedy = "List jumps of rhs in breakpoints=, or rescale the states to similar sizes."
         warnings.append(
-            f"The solver's error matters: at the draws or in their tails it changes the log likelihood by "
-            f"{error:.2g}{' or more' * (error > 0.3)} on average. {remedy}"
+            "The solver's error matters: at the draws or in their tails it changes the log "
+            f"likelihood by {error:.2g}{' or more' * (error > 0.3)} on average. {remedy}"
         )
     failed = np.isnan(check.reference.terms.likelihood[: len(x)]).mean()
     if failed > 0.01:

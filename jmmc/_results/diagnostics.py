@@ -43,7 +43,7 @@ def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
     chains, n, quantities = draws.shape
     subset = np.ascontiguousarray(np.moveaxis(draws[: max(2 * groups, _RANKED // n)], -1, 0))
     ranked = _caller.get()(_ranked, subset, 1 < chains == subset.shape[1])
-    rows = _each(lambda i: _of_one(draws[..., i], subset[i], *ranked[i], groups), range(quantities))
+    rows = _each(lambda i: _of_one(draws[..., i], subset[i], ranked[i], groups), range(quantities))
     still = np.flatnonzero((draws[:, 0] == draws[:, -1]).all(1))
     frozen = sum(bool((draws[i] == draws[i, 0]).all()) for i in still) / chains
     distinct = len(np.unique(draws[:, [n // 2, -1]].reshape(chains, -1), axis=0))
@@ -70,10 +70,10 @@ def _ranked(subset: np.ndarray, with_r_hat: bool) -> list[tuple[float, float]]:
 
 
 def _of_one(
-    x: np.ndarray, subset: np.ndarray, subset_ess: float, ranked_r_hat: float, groups: int
+    x: np.ndarray, subset: np.ndarray, ranked: tuple[float, float], groups: int
 ) -> tuple[float, ...]:
     x = np.ascontiguousarray(x)
-    chains, n = x.shape
+    (chains, n), (subset_ess, ranked_r_hat) = x.shape, ranked
     if n < 4:
         return 0.0, np.nan, np.nan, np.nan, 0.0
     low, median, high = np.quantile(subset, [0.002, 0.5, 0.998])

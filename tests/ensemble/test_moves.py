@@ -10,7 +10,7 @@ from models import LINEAR, linear_data
 from scipy import stats
 
 from jmmc import mmc
-from jmmc._ensemble import mixture, moves, stretch
+from jmmc._ensemble import bend, mixture, moves, stretch, tails
 from jmmc._ensemble.block import Chain, Shared, block
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
@@ -29,10 +29,12 @@ def funnel(x, _):
 
 
 def inputs(x, points, zeta, data=()):
+    bent = bend.find_bend(points, len(points))
+    points = bent.straightened(points)
     fitted = mixture.padded(mixture.grown(points, len(points), 8), 8)
     found = stretch.find_funnel(np.random.default_rng(0), points, len(points))
     numbers = np.uint32(0), np.int32(0), np.int32(1), np.int32(40)
-    shared = Shared(*numbers, 1.0, zeta, fitted, found, np.ones(x.shape[1]), 0.0, data)
+    shared = Shared(*numbers, 1.0, zeta, fitted, found, bent, np.ones(x.shape[1]), 0.0, data)
     return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
 
 
@@ -59,6 +61,36 @@ def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeyp
     standard = end[:, 0] / 2, end[:, 1] * np.exp(-end[:, 0] / 2)
     p = min(stats.kstest(z, "norm").pvalue for z in standard)
     assert p < 1e-8 if broken else p > 1e-4
+
+
+def ridge_draws(seed, n):
+    z = np.random.default_rng(seed).standard_normal((n, 6))
+    z[:, 5] = 0.02 * z[:, 5] + 0.2 * z[:, 0] * z[:, 1]
+    return z * [3, 3, 1, 1, 1, 1]
+
+
+def ridge(x, _):
+    gap = (x[5] - 0.2 * x[0] * x[1] / 9) / 0.02
+    return Terms(-((x[:5] / jnp.array([3, 3, 1, 1, 1])) ** 2).sum() / 2, -(gap**2) / 2), x
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, monkeypatch):
+    monkeypatch.setattr(tails, "share", lambda d: 0.4)
+    if broken:
+        monkeypatch.setattr(tails.Tails, "log_densities", lambda self, x, _: x - np.inf)
+    own, shared = inputs(ridge_draws(1, 12_000), ridge_draws(0, 3000), 0.0)
+    path, tally = jax.jit(jax.vmap(block(ridge, mmc.Gaussian, 6), (0, None)))(own, shared)
+    x = np.asarray(path[:, 1, :6])
+    z = np.column_stack(
+        [x[:, :5] / [3, 3, 1, 1, 1], (x[:, 5] - 0.2 * x[:, 0] * x[:, 1] / 9) / 0.02]
+    )
+    p = stats.kstest((z**2).sum(1), "chi2", (6,)).pvalue
+    assert p < 1e-8 if broken else p > 1e-4
+    if not broken:  # the weights average to the normalising constant
+        assert tally.macro_accepted.sum() > 0.4 * tally.macro_tries.sum()
+        mean = tally.weight / tally.macro_tries / ((2 * np.pi) ** 3 * 9 * 0.02)
+        assert abs(mean.mean() - 1) < 4 * mean.std() / len(mean) ** 0.5
 
 
 @pytest.mark.parametrize("kind", ["fixed", "stiff"])
