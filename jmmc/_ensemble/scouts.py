@@ -18,6 +18,7 @@ from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.weights import normalised, resample
 
 _ROUNDS = 12
+_RECRUITING = 1.2e9  # the work spent on prior draws from which to pick the scouts
 _SURPRISE = 4.0  # in log density, above what the mixture explains
 
 
@@ -55,9 +56,14 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
 
 def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
     """Of many prior draws, those that stand highest among others as far from what is known."""
-    n, many = len(run.x), int(np.clip(4e8 / chains.step_cost(run), 1, 32))
-    x = chains.target.draw_prior(rng, many * n)
-    x = np.where(np.isfinite(x), x, run.x[0])
+    n, many = len(run.x), int(np.clip(_RECRUITING / chains.step_cost(run), 1, 160))
+    drawn = chains.target.draw_prior(rng, min(many, 4) * n)
+    drawn = np.where(np.isfinite(drawn), drawn, run.x[0])
+    # Scouts need not follow the prior exactly, so most come from its marginals, which is cheaper.
+    places = rng.uniform(0, len(drawn) - 1, (drawn.shape[1], many * n - len(drawn)))
+    columns, below = np.sort(drawn.T), places.astype(int)
+    low, high = (np.take_along_axis(columns, below + i, 1) for i in (0, 1))
+    x = np.concatenate([drawn, (low + (places - below) * (high - low)).T])
     height = np.concatenate(
         [chains.evaluate(run.setting, part).at(1.0) for part in np.split(x, many)]
     )
