@@ -44,6 +44,20 @@ def _pick(shares: Array, uniform: Array) -> Array:
     return (below[:-1] < uniform * below[-1]).sum()
 
 
+def _times(matrices: Array, k: Array, vector: Array) -> Array:
+    """`matrices[k] @ vector`. For large ones, a product with all beats a copy for each chain."""
+    d = len(vector)
+    if d <= 12:
+        return (matrices[k] * vector).sum(-1)
+    return (matrices.reshape(-1, d) @ vector).reshape(-1, d)[k]
+
+
+def _whitened(point: mmc.Point, mixture: Mixture, k: Array) -> mmc.Point:
+    """The point as the origin of coordinates in which component k is round."""
+    gradient = None if point.gradient is None else _times(mixture.root.mT, k, point.gradient)
+    return mmc.Point(jnp.zeros_like(point.x), point.log_density, gradient)
+
+
 @dataclass(frozen=True, eq=False)
 class Local(mmc.Proposal):
     """The micro move: `kind`'s step, shaped by a component that covers the current point.
@@ -65,14 +79,15 @@ class Local(mmc.Proposal):
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
         k, u = _pick(current.extras.shares, noise.uniform[0]), noise.uniform[1]
         length = self.scale * jnp.exp(jnp.where(u < 0.2, 20 * u - 4, 0.8 * u - 0.4))
-        x, note = self.kind(length * moments.root[k]).draw(noise, current, None)
-        return x, (k, length, note)
+        step, note = self.kind(length).draw(noise, _whitened(current, moments, k), None)
+        return current.x + _times(moments.root, k, step), (k, length, note)
 
     def log_correction(
         self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any
     ) -> Array:
         k, length, inner = note
-        step = self.kind(length * moments.root[k]).log_correction(current, proposed, None, inner)
+        ends = (_whitened(point, moments, k) for point in (current, proposed))
+        step = self.kind(length).log_correction(*ends, None, inner)
         return step + jnp.log(proposed.extras.shares[k] / current.extras.shares[k])
 
 
@@ -96,7 +111,7 @@ class Independent(mmc.Proposal):
             is_guard = noise.uniform[1] < guard
             z = jnp.where(is_guard, tails.Tails.of(moments).noise(noise.normal, u[0], u[1]), z)
             k = jnp.where(is_guard, 0, k)
-        return moments.mean[k] + (moments.root[k] * z).sum(-1), None
+        return moments.mean[k] + _times(moments.root, k, z), None
 
     def log_correction(
         self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any

@@ -101,6 +101,15 @@ def _together_jvp(primals: Any, tangents: Any) -> Any:
     return both[: len(both) // 2], both[len(both) // 2 :]
 
 
+@jax.custom_jvp
+def together_in_derivatives(values: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The identity, at which a derivative's loop ends. Too large a loop does not vectorise."""
+    return values
+
+
+together_in_derivatives.defjvp(_together_jvp)
+
+
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function`, loops and all, as one kernel, with no dispatch between its parts.
 

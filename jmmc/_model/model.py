@@ -94,7 +94,7 @@ class Model:
 
         programs = kept(outline.programs, ("solve", fixed), dict)
         shared = elapsed, origin, inverse
-        states = run_job(job, self._options, programs, sets, shared, len(elapsed))
+        states = run_job(job, self._options, programs, sets, shared, len(elapsed), outline.states)
         return states if batched else jax.tree.map(lambda y: y[0], states)
 
     def simulate(self, params: Params, times: Any, *, seed: int = 0) -> pd.DataFrame:
@@ -152,7 +152,9 @@ class Model:
                 return scores.rows.sum(), scores.steps.max()
 
             programs = kept(outline.programs, "log_likelihood", dict)
-            values = run_job(job, self._options, programs, sets, rows, rows.times.shape[1])
+            values = run_job(
+                job, self._options, programs, sets, rows, rows.times.shape[1], outline.states
+            )
             if traced:
                 return jnp.where(jnp.isnan(values), -jnp.inf, values)[slice(None) if batched else 0]
         values = np.where(np.isnan(values), -np.inf, values)

@@ -47,6 +47,7 @@ class Outline:
     used: list[str]
     first_dose: float  # of those whose times are plain numbers
     row_cost: float
+    states: int
     programs: dict[Any, Any]
 
     def check_doses(self, origin: float) -> None:
@@ -77,10 +78,11 @@ def outline_of(
 ) -> Outline:
     """`shelves` keeps compiled programs until the functions, or a global they read, change."""
     laws: dict[str, Law] = {}
-    dose_times = [np.inf]
+    dose_times, sizes = [np.inf], list[int]()
 
     def everything(t: Array, p: Params) -> Any:
         y = dynamics.start(p)
+        sizes.extend(leaf.size for leaf in jax.tree.leaves(y))
         dose_times.extend(
             float(d.time) for d in dynamics.dose_list(p) if not isinstance(d.time, jax.core.Tracer)
         )
@@ -98,4 +100,4 @@ def outline_of(
     identity, key = digest(program), (observed, dtype)
     if identity is None or shelves.get(key, [None])[0] != (identity, list(laws)):
         shelves[key] = (identity, list(laws)), {}
-    return Outline(laws, used, min(dose_times), cost(program), shelves[key][1])
+    return Outline(laws, used, min(dose_times), cost(program), sum(sizes), shelves[key][1])

@@ -15,7 +15,6 @@ from jmmc._jax.compiler import in_batches, is_traced, kept, tuned_jit
 from jmmc._ode.stepping import Control, Method
 
 _MOST_STEPS = 100_000
-_BATCH = 1024
 
 
 @dataclass(frozen=True)
@@ -58,15 +57,23 @@ Job = Callable[[Method, Control, Any, Any], tuple[Any, Array]]
 
 
 def run_job(
-    job: Job, options: Options, programs: dict[Any, Any], sets: Any, shared: Any, stops: int
+    job: Job,
+    options: Options,
+    programs: dict[Any, Any],
+    sets: Any,
+    shared: Any,
+    stops: int,
+    states: int,
 ) -> Any:
     """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver."""
     control = options.control(stops)
     traced = is_traced()
+    # The stages of a large state must stay in a CPU's cache.
+    size = 64 if states > 16 and jax.default_backend() == "cpu" else 1024
 
     def compiled(method: Method) -> Any:
         def batch(sets: Any, shared: Any, control: Control) -> Any:
-            return in_batches(lambda own: job(method, control, own, shared), _BATCH)(sets)
+            return in_batches(lambda own: job(method, control, own, shared), size)(sets)
 
         return kept(programs, (method, traced), lambda: (jax.jit if traced else tuned_jit)(batch))
 

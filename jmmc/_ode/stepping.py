@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._jax.compiler import together
+from jmmc._jax.compiler import together, together_in_derivatives
 from jmmc._ode.solvers import Field, Rodas4, Unrolled
 from jmmc._ode.system import Parts, System
 
 _MOST_STIFF_STATES = 20  # for the written-out factorisation
+_MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
 _NEGLIGIBLE = 1e-9  # a state this far below the largest is held to an absolute tolerance
 
 
@@ -62,9 +63,15 @@ def advance(
     solver = method.stepper(system)
     if not isinstance(solver, Unrolled | Rodas4):
         return _with_diffeqsolve(solver, method.kind == "fixed", f, start, span, control)
+    if len(start.y) > _MOST_IN_ONE_LOOP:
+        f = _by_stages(f)
     if method.kind == "fixed":
         return _fixed(solver, f, start, span, control)
     return _adaptive(solver, f, start, span, control)
+
+
+def _by_stages(f: Field) -> Field:
+    return lambda t, y: together_in_derivatives(f(t, y))
 
 
 def step_count(span: Array, dt: Any) -> Any:
