@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.samplers import PEERS
+from benchmarks.samplers import PEERS, PROPOSALS
 
 
 def is_right(run, runs):
@@ -52,7 +52,7 @@ def _inference(results):
     for name, runs in results.items():
         scores = {sampler: score(run, runs) for sampler, run in runs.items()}
         best = max(scores[peer] for peer in PEERS)
-        ratio = f"{scores['jmmc-auto'] / best:.1f}" if best else "no peer was right"
+        ratio = f"{scores['jmmc'] / best:.1f}" if best else "no peer was right"
         rates.append([name, *(f"{s:,.0f}" if s else "wrong" for s in scores.values()), ratio])
         waits.append(
             [name, *(f"{runs[k]['to_4000']:.0f}" if s else "wrong" for k, s in scores.items())]
@@ -69,9 +69,8 @@ def _proposals(results):
     rows = []
     for name, runs in results["proposals"].items():
         others = results["inference"][name]
-        runs = runs | {"jmmc-auto": others["jmmc-auto"]}
-        rows.append([name, *(f"{score(run, others):,.0f}" for run in runs.values())])
-    return _table("Our proposals, ESS per second", ["", *runs], rows)
+        rows.append([name, *(f"{score(run, others):,.0f}" for run in map(runs.get, PROPOSALS))])
+    return _table("Our proposals, ESS per second with 200 draws a chain", ["", *PROPOSALS], rows)
 
 
 def _timings(title, runs):

@@ -3,7 +3,7 @@
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
 The parts are solves, inference, proposals, command and scaling.
-Parts that are not named keep the figures already in DIR/results.json.
+Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
 import argparse
@@ -25,29 +25,28 @@ ROOT = Path(__file__).parent.parent
 
 
 def worker(*arguments):
-    print(*arguments[:4], file=sys.stderr, flush=True)
+    print(*arguments[:3], file=sys.stderr, flush=True)
     command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]
     done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def run_solves():
-    methods = ("jmmc", "diffrax", "scipy", "c")
-    return {
-        name: {method: worker("solve", name, method) for method in methods}
-        for name in solves.SYSTEMS
-    }
+    for name in solves.SYSTEMS:
+        yield name, {m: worker("solve", name, m) for m in ("jmmc", "diffrax", "scipy", "c")}
 
 
-def race(names, entrants):
-    return {
-        name: {s: worker("inference", name, s, time.time()) for s in entrants} for name in names
-    }
+def run_inference(names):
+    for name in names:
+        yield (
+            name,
+            {s: worker("inference", name, s, time.time()) for s in ("jmmc", *samplers.PEERS)},
+        )
 
 
 def run_command():
     """`jmmc fit` from process start to its last figure, without and then with its cache."""
-    problem, found = problems.lynx_hare(), {}
+    problem = problems.lynx_hare()
     with tempfile.TemporaryDirectory() as folder:
         table = np.column_stack([problem.times, problem.data])
         np.savetxt(f"{folder}/pelts.csv", table, delimiter=",", header="t,hare,lynx", comments="")
@@ -65,21 +64,20 @@ def run_command():
                 [*command, "--no-progress"], cwd=folder, env=env, stdout=subprocess.DEVNULL
             )
             _, status, usage = os.wait4(child.pid, 0)
-            found[name] = {"seconds": time.perf_counter() - start, "ok": status == 0}
-            found[name]["peak_gb"] = usage.ru_maxrss / 2**20
-    return found
+            found = {"seconds": time.perf_counter() - start, "ok": status == 0}
+            yield name, found | {"peak_gb": usage.ru_maxrss / 2**20}
 
 
 def run_scaling():
     sizes = {"base": (1024, 20, 4), "chains": (10240, 20, 4), "rows": (1024, 200, 4)}
     sizes["states"] = (1024, 20, 40)
-    return {name: worker("scaling", *size) for name, size in sizes.items()}
+    return ((name, worker("scaling", *size)) for name, size in sizes.items())
 
 
 PARTS = {
     "solves": lambda names: run_solves(),
-    "inference": lambda names: race(names, ["jmmc-auto", *samplers.PEERS]),
-    "proposals": lambda names: race(names, [f"jmmc-{p}" for p in samplers.PROPOSALS]),
+    "inference": run_inference,
+    "proposals": lambda names: ((name, worker("proposals", name)) for name in names),
     "command": lambda names: run_command(),
     "scaling": lambda names: run_scaling(),
 }
@@ -107,8 +105,9 @@ def main():
     path = args.out / "results.json"
     results = (json.loads(path.read_text()) if path.exists() else {}) | machine()
     for name in args.parts or PARTS:
-        results[name] = PARTS[name](args.problem or list(problems.PROBLEMS))
-        path.write_text(json.dumps(results, indent=1))
+        for row, found in PARTS[name](args.problem or list(problems.PROBLEMS)):
+            results.setdefault(name, {})[row] = found
+            path.write_text(json.dumps(results, indent=1))
     (args.out / "results.md").write_text(table := report.tables(results))
     print(table)
     if "inference" in results:

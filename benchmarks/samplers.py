@@ -45,23 +45,21 @@ def jmmc_model(problem):
     }
 
 
-def ours(problem, proposal="auto"):
+def timed_fit(model, data, **options):
+    import jmmc
+
+    start = time.perf_counter()
+    result = jmmc.fit(model, data, seed=1, progress=False, **options)
+    seconds = time.perf_counter() - start
+    return np.stack(list(result.draws.values()), -1), seconds
+
+
+def ours(problem):
     import jmmc
 
     model, data = jmmc_model(problem)
-
-    # With the defaults this is the race to 4,000 effective draws; otherwise it only compiles.
-    jmmc.fit(
-        model, data, draws=None if proposal == "auto" else 25, proposal=proposal, progress=False
-    )
-
-    def run():
-        start = time.perf_counter()
-        result = jmmc.fit(model, data, seed=1, draws=1000, proposal=proposal, progress=False)
-        seconds = time.perf_counter() - start
-        return np.stack(list(result.draws.values()), -1), seconds
-
-    return run
+    jmmc.fit(model, data, progress=False)  # the race to 4,000 effective draws
+    return lambda: timed_fit(model, data, draws=1000)
 
 
 def emcee_numba(problem, walkers=1024):
@@ -237,4 +235,4 @@ def numpyro_nuts(problem):
 
 
 PEERS = {"emcee": emcee_numba, "blackjax": blackjax_hmc, "numpyro": numpyro_nuts}
-PROPOSALS = ("gaussian", "gradient", "micro-macro")
+PROPOSALS = ("auto", "micro-macro", "gaussian", "gradient")

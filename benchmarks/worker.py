@@ -27,10 +27,7 @@ def inference(problem, sampler, launched):
     from benchmarks import problems, samplers
 
     problem = problems.PROBLEMS[problem]()
-    if sampler in samplers.PEERS:
-        run = samplers.PEERS[sampler](problem)
-    else:
-        run = samplers.ours(problem, sampler.removeprefix("jmmc-"))
+    run = samplers.PEERS.get(sampler, samplers.ours)(problem)
     ready = time.time() - float(launched)
     draws, seconds = run()
     found = summary(draws)
@@ -40,6 +37,21 @@ def inference(problem, sampler, launched):
         "ess_per_second": rate,
         "to_4000": ready + 4000 / rate * (sampler in samplers.PEERS),
     }
+
+
+def proposals(problem):
+    from benchmarks import problems, samplers
+
+    model, data = samplers.jmmc_model(problems.PROBLEMS[problem]())
+    found = {}
+    for name in samplers.PROPOSALS:
+        # Each is compiled by a short first run, unless it shares an earlier one's program.
+        if name in ("auto", "gradient"):
+            samplers.timed_fit(model, data, draws=1, proposal=name)
+        draws, seconds = samplers.timed_fit(model, data, draws=200, proposal=name)
+        found[name] = summary(draws)
+        found[name]["ess_per_second"] = found[name]["ess"] / seconds
+    return found
 
 
 def scaling(chains, rows, states):
@@ -70,6 +82,8 @@ def solve(system, method):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")
-    found = {"inference": inference, "scaling": scaling, "solve": solve}[sys.argv[1]](*sys.argv[2:])
+    found = {f.__name__: f for f in (inference, proposals, scaling, solve)}[sys.argv[1]](
+        *sys.argv[2:]
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(json.dumps(found | {"peak_gb": peak / 2 ** (30 if sys.platform == "darwin" else 20)}))

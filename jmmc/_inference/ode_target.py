@@ -28,6 +28,7 @@ from jmmc._model.rows import Rows
 from jmmc._model.solving import Options
 from jmmc._ode.solvers import Rodas4, Unrolled
 from jmmc._ode.stepping import Control, Method
+from jmmc._ode.system import System
 from jmmc._results.verdict import Range
 
 _SKETCH = 16  # times at which an inspection keeps the states
@@ -217,21 +218,25 @@ def _step_costs(model: Model) -> tuple[dict[str, float], int, int, int]:
     """A step's cost by kind; and how many states, driving parameters and events there are."""
     dynamics, found = model._dynamics, []
 
+    def cost_of(method: Method, system: System) -> float:
+        n, rhs, stepper = system.size, system.cost, method.stepper(system)
+        if isinstance(stepper, diffrax.AbstractImplicitSolver):
+            return 60_000 + 300 * n**2 + 100 * rhs
+        if isinstance(stepper, Rodas4):
+            return (7 + n / 2) * rhs + 7 * n**2 + 100 * n + 300
+        cost = 6 * rhs + 42 * n if method.kind == "fixed" else 7 * rhs + 70 * n + 200
+        return cost * (1 if system.is_split else 8) * (1 if isinstance(stepper, Unrolled) else 3)
+
     def look(p: Any) -> None:
-        system, events = dynamics.system(p), dynamics.events(dynamics.start(p), p, 0.0)
-        n, rhs = system.size, system.cost
-        costs = {"fixed": 6 * rhs + 42 * n, "adaptive": 7 * rhs + 70 * n + 200}
-        costs = {kind: cost * (1 if system.is_split else 8) for kind, cost in costs.items()}
-        costs["stiff"] = (7 + n / 2) * rhs + 7 * n**2 + 100 * n + 300
-        for kind in costs:
-            solver = None if kind == "stiff" else model._options.solver
-            stepper = Method(kind, solver).stepper(system)  # type: ignore[arg-type]
-            if isinstance(stepper, diffrax.AbstractImplicitSolver):
-                costs[kind] = 60_000 + 300 * n**2 + 100 * rhs
-            elif not isinstance(stepper, Unrolled | Rodas4):
-                costs[kind] *= 3
+        solver, events = model._options.solver, dynamics.events(dynamics.start(p), p, 0.0)
+        methods = Method("fixed", solver), Method("adaptive", solver), Method("stiff")
+        systems = [dynamics.system(p, method) for method in methods]
+        costs = {
+            str(m.kind): cost_of(m, system) for m, system in zip(methods, systems, strict=True)
+        }
         driving = sum(p[name].size for name in dynamics.driving(p))
-        found.append((costs, n, driving, 2 * len(events.deliveries) + len(events.breakpoints)))
+        stops = 2 * len(events.deliveries) + len(events.breakpoints)
+        found.append((costs, systems[0].size, driving, stops))
 
     jax.eval_shape(look, {name: jnp.zeros(shape) for name, shape in model._shapes.items()})
     return found[0]

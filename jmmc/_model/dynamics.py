@@ -102,8 +102,8 @@ class Dynamics:
         resets = [i for name in self.accumulators for i in flat_indices("accumulators", y, name)]
         return Events(tuple(deliveries), tuple(b - origin for b in self.breakpoints), tuple(resets))
 
-    def system(self, p: Params) -> System:
-        return System(self.slope, self.start(p), dict(p))
+    def system(self, p: Params, method: Method) -> System:
+        return System(self.slope, self.start(p), dict(p), method.kind == "fixed")
 
     def driving(self, p: Params) -> list[str]:
         """The parameters that the trajectory depends on. A noise level, for one, is not."""
@@ -128,7 +128,9 @@ class Dynamics:
             params = {**idle, **params}
             y = self.start(params)
             events = self.events(y, params, origin if fixed_origin is None else fixed_origin)
-            return solve(method, self.system(params), y, params, times, origin, events, control)
+            return solve(
+                method, self.system(params, method), y, params, times, origin, events, control
+            )
 
         inputs = {name: p[name] for name in driving}, times, origin, control
         return forward_differentiated(run)(jax.tree.map(lambda x: jnp.asarray(x, float), inputs))

@@ -69,7 +69,7 @@ def diffusion_of(states: np.ndarray, rows: Rows) -> np.ndarray:
 def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusion: Any) -> Scorer:
     def run(inputs: Any) -> Scores:
         p, rows, control, diffusion = inputs
-        y0, system = dynamics.start(p), dynamics.system(p)
+        y0, system = dynamics.start(p), dynamics.system(p, method)
         events, args = dynamics.events(y0, p, rows.origin), system.arguments(p)
         stops, places = schedule(rows.times, events)
         values, present = rows.values, rows.present

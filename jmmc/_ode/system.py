@@ -15,20 +15,22 @@ from jmmc._jax.tracing import cost, dependencies, trace
 Parts = tuple[Array, ...]
 
 # Past these the compiler takes longer than the unrolled step saves.
-_MOST_STATES = 64
+_MOST_STATES = {True: 64, False: 20}  # in fixed steps, and with an estimate of the error
 _MOST_OPERATIONS = 1200
 
 
 class System:
     """`field(t, parts, args)` acts on a tuple: one scalar for each state, or else one vector."""
 
-    def __init__(self, rhs: Callable[[Any, Any, Any], Any], y: Any, params: Any) -> None:
+    def __init__(
+        self, rhs: Callable[[Any, Any, Any], Any], y: Any, params: Any, is_fixed: bool = True
+    ) -> None:
         leaves, self._structure = jax.tree.flatten(y)
         self._shapes = [jnp.shape(leaf) for leaf in leaves]
         self._rhs, self._params = rhs, jax.tree.structure(params)
         self.size = sum(map(math.prod, self._shapes))
         program = trace(rhs, jnp.zeros((), float), y, params)
-        small = self.size <= _MOST_STATES
+        small = self.size <= _MOST_STATES[is_fixed]
         scalar = as_scalars(program, _MOST_OPERATIONS) if small else None
         self._scalar = callable_of(scalar) if scalar else None
         self.is_arithmetic = scalar is not None

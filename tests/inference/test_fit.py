@@ -193,3 +193,12 @@ def test_format_version_1_still_opens(tmp_path):
     resumed = fit(checkpoint=tmp_path / "run", chains=32, draws=75)
     np.testing.assert_array_equal(resumed.draws["u"][:, :25], stored.draws["u"][:, :25])
     assert_linear_posterior(resumed, DATA)
+
+
+def test_checkpoint_version_2_still_opens(tmp_path):
+    shutil.copytree(STORED / "checkpoint-2", tmp_path / "run")
+    with np.load(STORED / "checkpoint-2/draws-0-000000000.npz") as stored:
+        first = stored["draws"][..., 0]
+    resumed = fit(checkpoint=tmp_path / "run", chains=32, draws=75)
+    np.testing.assert_array_equal(next(iter(resumed.draws.values()))[:, :25], first)
+    assert_linear_posterior(resumed, DATA)
