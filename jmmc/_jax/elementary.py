@@ -77,7 +77,7 @@ def _wave(lead: float, x: Array) -> Array:
     """sin(x + `lead` · π). Past 10⁹ the error is as large as that of rounding x itself."""
     k = lax.floor(x / math.pi + (lead + 0.5))
     r = lax.clamp(-2.0, _less(x, k - lead, _PI), 2.0)
-    return lax.clamp(-1.0, r * _series(_SINE, r * r), 1.0) / (1 - 2 * k + 4 * lax.floor(k / 2))
+    return lax.clamp(-1.0, r * _series(_SINE, r * r), 1.0) / (1 - 2 * (k - 2 * lax.floor(k / 2)))
 
 
 def _primitive(name: str, function: Callable[..., Array]) -> Primitive:

@@ -43,5 +43,5 @@ def error(studies: list[Study]) -> Figure:
     axis.set(
         xlabel="h", ylabel="largest gap in mean or variance", title="Particles against equations"
     )
-    axis.legend()
+    figure.legend(loc="outside lower center", ncols=2, fontsize=9)
     return figure

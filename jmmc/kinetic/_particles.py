@@ -19,6 +19,7 @@ from jmmc._errors import (
     whole_number,
 )
 from jmmc._jax.compiler import in_batches, tuned_jit
+from jmmc._jax.keys import quick_key
 from jmmc.kinetic._evolution import Evolution
 from jmmc.kinetic._grid import Grid, check_start, checked_times, target_masses
 from jmmc.kinetic._operators import check_local
@@ -107,6 +108,7 @@ def _program(kernel: mmc.Kernel, regime: str) -> Any:
         return last.point.x, None if mean is None else last.moments.mean
 
     def advance(key: Array, x: Array, means: Any, *shared: Any) -> Any:
+        key = quick_key(jax.random.bits(key))
         return in_batches(lambda own: chain(own, (key, *shared)), 4096)(
             (jnp.arange(len(x)), x, means)
         )

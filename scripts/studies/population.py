@@ -32,18 +32,22 @@ def closed_form(subject, dose, t, conc):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     kernel = numpyro.infer.NUTS(closed_form, init_strategy=numpyro.infer.init_to_median)
-    nuts = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=10_000, progress_bar=False)
+    nuts = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=30_000, progress_bar=False)
     nuts.run(
         jax.random.key(0),
         *(cases.data("theophylline")[k].to_numpy() for k in ("subject", "dose", "t", "conc")),
     )
     start = time.perf_counter()
     result = cases.theophylline_population(progress=False)
-    pairs = [(result.draws[name], np.asarray(x)) for name, x in nuts.get_samples().items()]
-    for name, (a, b) in zip(nuts.get_samples(), pairs, strict=True):
-        print(name, "sd / NUTS's:", np.round(a.std((0, 1)) / b.std(0), 2))
+    seconds = time.perf_counter() - start
+    pairs = []
+    for name, theirs in nuts.get_samples().items():
+        # A subject's ka is log-normal with a spread that is itself unbounded, and the data allow
+        # any large value, so it has no finite variance. Its logarithm has.
+        scale = np.log if name == "ka" else np.asarray
+        pairs.append((scale(result.draws[name]), scale(theirs)))
+        print(name, "sd / NUTS's:", np.round(pairs[-1][0].std((0, 1)) / pairs[-1][1].std(0), 2))
     means = max((abs(a.mean((0, 1)) - b.mean(0)) / b.std(0)).max() for a, b in pairs)
     sds = max(abs(a.std((0, 1)) / b.std(0) - 1).max() for a, b in pairs)
-    seconds = time.perf_counter() - start
     print(f"ok {result.ok}, {seconds:.0f} s; means within {means:.3f} sd, sds within {sds:.1%}")
     raise SystemExit(int(not (result.ok and means < 0.1 and sds < 0.1)))

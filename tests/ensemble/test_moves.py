@@ -87,10 +87,9 @@ def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, mon
     )
     p = stats.kstest((z**2).sum(1), "chi2", (6,)).pvalue
     assert p < 1e-8 if broken else p > 1e-4
-    if not broken:  # the weights average to the normalising constant
-        assert tally.macro_accepted.sum() > 0.4 * tally.macro_tries.sum()
-        mean = tally.weight / tally.macro_tries / ((2 * np.pi) ** 3 * 9 * 0.02)
-        assert abs(mean.mean() - 1) < 4 * mean.std() / len(mean) ** 0.5
+    assert tally.macro_accepted.sum() > 0.4 * tally.macro_tries.sum()
+    evidence = tally.weight / tally.macro_tries / ((2 * np.pi) ** 3 * 9 * 0.02)
+    assert (abs(evidence.mean() - 1) > 4 * evidence.std() / len(evidence) ** 0.5) == broken
 
 
 @pytest.mark.parametrize("kind", ["fixed", "stiff"])

@@ -6,6 +6,7 @@ import pytest
 
 import jmmc
 from scripts.predator_prey import model as predator_prey
+from scripts.studies import calibration
 
 
 def assert_reference(draws, name, mean_error, sd_error):
@@ -49,6 +50,14 @@ def test_case(name):
         assert main.mean() > 0.999
         draws = {key: value[main] for key, value in draws.items()}
     assert_reference(draws, name, 0.1, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")
+def test_a_reference_catches_a_broken_sampler():
+    with calibration.broken("hastings"):
+        result = cases.eight_schools(chains=256, draws=50, effort=0.02, progress=False)
+    with pytest.raises(AssertionError):
+        assert_reference(result.draws, "eight_schools", 0.1, 0.1)
 
 
 def test_lynx_and_hare_in_three_lots():

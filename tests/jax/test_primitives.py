@@ -38,8 +38,8 @@ def test_a_vectorised_power_agrees_with_numpy():
 
 
 def test_a_phase_as_large_as_a_time_stamp_loses_only_its_own_rounding():
-    x = RNG.uniform(1e9, 1e11, 1000)
-    assert (abs(tuned_jit(jnp.sin)(x) - np.sin(x)) <= np.spacing(x)).all()
+    x = np.append(RNG.uniform(1e9, 1e11, 1000), WIDE[WIDE > 1e11])
+    assert (abs(tuned_jit(jnp.sin)(x) - np.sin(x)) <= np.minimum(np.spacing(x), 2)).all()
 
 
 def test_quick_keys_are_uniform_and_unrelated_across_chains_and_steps():
