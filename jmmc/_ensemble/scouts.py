@@ -13,7 +13,7 @@ import numpy as np
 from jmmc._ensemble import mixture, tuning
 from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.run import Run
+from jmmc._ensemble.run import WORK_CAP, Run
 from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.weights import normalised, resample
 
@@ -56,7 +56,8 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
 
 def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
     """Of many prior draws, those that stand highest among others as far from what is known."""
-    n, many = len(run.x), int(np.clip(_RECRUITING / chains.step_cost(run), 1, 160))
+    affordable = min(_RECRUITING / chains.step_cost(run), 160) * chains.plan.work_cap / WORK_CAP
+    n, many = len(run.x), int(np.clip(affordable, 1, 1000))
     drawn = chains.target.draw_prior(rng, min(many, 4) * n)
     drawn = np.where(np.isfinite(drawn), drawn, run.x[0])
     # Scouts need not follow the prior exactly, so most come from its marginals, which is cheaper.

@@ -32,6 +32,7 @@ from jmmc._results.result import Result, announce
 _GROWTH = 5.0  # of the distance's weight, from round to round
 _LAST_ROUNDS = 3  # at its full weight
 _MOST_ROUNDS = 20
+_TRIED = 512  # draws at which an input must change nothing to count as without effect
 
 
 def match(
@@ -94,8 +95,8 @@ class _Matcher:
                 "plausible values, and move the priors to where it is finite."
             )
         self.batches, self.before = [Batch(u, cells, None, 0.0)] * 4, self.score(cells)
-        read = [[name in outline.used] * math.prod(s) for name, s in model._space._free.items()]
-        self.tilt = tilts.flat(self.rng, np.median(u, 0), np.concatenate(read) / robust_sd(u))
+        active = self.with_effect(u, np.zeros(u.shape[1], bool))
+        self.tilt = tilts.flat(self.rng, np.median(u, 0), active / robust_sd(u))
         # At this weight a row counts for about as much as it would in a likelihood. Beyond the
         # ensemble's own size, more weight would only fit the ensemble's noise.
         self.final = 3.0 * min(len(table.times), 3 * size)
@@ -108,13 +109,36 @@ class _Matcher:
         outputs = self.simulator.outputs(self.rng, u, times - self.origin, self.origin, rtol)
         return self.slices.cells(rows, outputs), times, outputs
 
+    def with_effect(self, u: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Which inputs change an output. A tilt that saw the others would fit noise with them."""
+        u = u[:_TRIED]
+        times = self.table.times[np.linspace(0, len(self.table.times) - 1, len(u)).astype(int)]
+
+        def outputs(shuffled: Any) -> np.ndarray:
+            changed, same_noise = np.where(shuffled, np.roll(u, 1, 0), u), np.random.default_rng(0)
+            return self.simulator.outputs(
+                same_noise, changed, times - self.origin, self.origin, 1e-5
+            )
+
+        if known.all():
+            return known
+        first, units = outputs(False), np.eye(len(known), dtype=bool)
+        slack = 1e-3 * np.nan_to_num([np.nanstd(v) for v in self.table.values.values()])
+        return np.array(
+            [
+                k or not np.isclose(outputs(unit), first, 0, slack, equal_nan=True).all()
+                for k, unit in zip(known, units, strict=True)
+            ]
+        )
+
     def score(self, cells: np.ndarray) -> float:
         program = kept(self.programs, "distance", lambda: jax.jit(distance))
         return float(program(self.slices.reference, cells, np.ones(len(cells))))
 
     def add_batch(self, u: np.ndarray, log_norm: float) -> None:
         u = self.simulator.refreshed(self.rng, u, self.tilt)[0]
-        self.tilt = self.tilt.recentred(np.median(u, 0), robust_sd(u))
+        active = self.with_effect(u, self.tilt.gain > 0)  # one may matter only where the data lead
+        self.tilt = self.tilt.recentred(np.median(u, 0), robust_sd(u), active)
         batch = Batch(u, self.simulate(u, 1e-5)[0], self.tilt, log_norm)
         self.batches = [self.batches[0], *self.batches[2:], batch]
 

@@ -21,7 +21,7 @@ _DECAY = 2e-3  # on the first layer, so that an input without effect is let go
 
 class Tilt(NamedTuple):
     centre: Any
-    gain: Any  # 1 / the inputs' spread; 0 for a parameter that the model never reads
+    gain: Any  # 1 / the inputs' spread; 0 for one that changes no output
     first: Any
     first_bias: Any
     second: Any
@@ -34,12 +34,12 @@ class Tilt(NamedTuple):
         )
         return xp.tanh(hidden @ self.second + self.second_bias) @ self.last
 
-    def recentred(self, centre: np.ndarray, spread: np.ndarray) -> "Tilt":
+    def recentred(self, centre: np.ndarray, spread: np.ndarray, active: np.ndarray) -> "Tilt":
         """The same function, with its inputs standardised for a narrower population."""
         bias = self.first_bias + ((centre - self.centre) * self.gain) @ self.first
         first = (spread * self.gain)[:, None] * self.first
         moved = self._replace(first=first.astype(np.float32), first_bias=bias.astype(np.float32))
-        return moved._replace(centre=centre, gain=(self.gain > 0) / spread)
+        return moved._replace(centre=centre, gain=active / spread)
 
 
 def flat(rng: np.random.Generator, centre: np.ndarray, gain: np.ndarray) -> Tilt:

@@ -61,7 +61,7 @@ def observe(t, y, p):
     return {f"y{i}": dist.LogNormal(jnp.log(v), p["sd"]) for i, v in enumerate(y)}
 
 
-def ranks(name, sets):
+def ranks(name, sets, effort=1.0):
     rhs, start, times, priors = MODELS[name]
     laws = {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()}
     model = jmmc.Model(rhs, start, observe, laws, accumulators=[2] if name == "sir" else [])
@@ -76,7 +76,13 @@ def ranks(name, sets):
         else:
             data = {f"y{i}": rng.lognormal(np.log(v), truth["sd"]) for i, v in enumerate(y)}
         result = jmmc.fit(
-            model, {"t": times} | data, seed=seed, chains=256, draws=4, progress=False
+            model,
+            {"t": times} | data,
+            seed=seed,
+            chains=256,
+            draws=4,
+            effort=effort,
+            progress=False,
         )
         below = [(result.draws[key][:, -1] < value).sum() for key, value in truth.items()]
         found.append((np.array(below) + rng.random(len(below))) / 257)

@@ -120,5 +120,5 @@ def test_chaotic_data_need_the_filter():
 @pytest.mark.parametrize("part", [None, "hastings"])
 def test_calibration(part):
     with calibration.broken(part):
-        p = calibration.p_value(calibration.ranks("logistic", 30))
+        p = calibration.p_value(calibration.ranks("logistic", 30, effort=0.03))
     assert (p > calibration.LEVEL) == (part is None)
