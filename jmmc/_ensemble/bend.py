@@ -1,4 +1,4 @@
-"""Coordinates in which a curved ridge is straight. All moves are made in these.
+"""Coordinates in which a curved ridge is straight. The mixture and its moves use these.
 
 An ODE's data often fix a few combinations of the parameters tightly, and those bend as the loose
 ones vary. So subtract from the tight directions a quadratic in the loose ones. That leaves the

@@ -76,7 +76,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             return terms.base + shared.beta * terms.likelihood, extras
 
         local = mmc.MicroMacro(
-            Local(micro, chain.scale), Stretch(shared.funnel), 1 - shared.funnel.share
+            Local(micro, chain.scale), Stretch(shared.funnel, shared.bend), 1 - shared.funnel.share
         )
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)

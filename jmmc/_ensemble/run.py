@@ -38,7 +38,7 @@ class Run:
     mixture: Mixture
     spread: np.ndarray
     funnel: Funnel
-    bend: Bend  # the three above are in its straightened coordinates
+    bend: Bend  # the mixture and the spread are in its straightened coordinates
     phase: str = "temper"  # then "scout", "settle", "sample" and "done"
     beta: float = 0.0
     scale: float = 1.0

@@ -13,6 +13,7 @@ from jax import Array
 
 from jmmc import mmc
 from jmmc._ensemble import mixture
+from jmmc._ensemble.bend import Bend
 
 _STRONG = 2.0  # the summed squares of the log ratios of spread, across the funnel
 
@@ -62,9 +63,13 @@ def find_funnel(rng: np.random.Generator, points: np.ndarray, effective: float) 
 
 @dataclass(frozen=True, eq=False)
 class Stretch(mmc.Proposal):
-    """Shifts by δ and −δ undo each other, so the Hastings term is just the Jacobian."""
+    """Shifts by δ and −δ undo each other, so the Hastings term is just the Jacobian.
+
+    It works on the parameters as they are, since straightening them would hide the funnel.
+    """
 
     funnel: Funnel
+    bend: Bend
 
     @property
     def uniforms(self) -> int:
@@ -73,8 +78,8 @@ class Stretch(mmc.Proposal):
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
         _, axis, centre, basis, inverse, rates = self.funnel
         shift = noise.normal[0] * (0.1 + noise.uniform[0])
-        scaled = jnp.exp(rates * shift) * (inverse @ (current.x - centre))
-        return centre + basis @ scaled + shift * axis, shift
+        scaled = jnp.exp(rates * shift) * (inverse @ (current.extras.x - centre))
+        return self.bend.straightened(centre + basis @ scaled + shift * axis), shift
 
     def log_correction(self, current: Any, proposed: Any, moments: Any, note: Any) -> Array:
         return note * self.funnel.rates.sum()

@@ -43,6 +43,8 @@ def refit(
     n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
     points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
     effective = 1 / (1 / effective + 1 / len(points))
+    n = min(max(800, 60 * points.shape[1]), len(points))
+    run.funnel = find_funnel(rng, points[:n], min(effective, n))
     run.bend = find_bend(points, effective)
     points = run.bend.straightened(points)
     if run.regrow:
@@ -50,9 +52,7 @@ def refit(
     else:
         run.mixture = mixture.updated(run.mixture, points, effective, 5 if fine else 2)
     run.regrow, run.grown_rate = False, 0.0 if run.regrow else run.grown_rate
-    some = points[: max(800, 60 * points.shape[1])]
-    run.spread = mixture.robust_sd(some)
-    run.funnel = find_funnel(rng, some, min(effective, len(some)))
+    run.spread = mixture.robust_sd(points[:n])
 
 
 def remember(run: Run, path: Path, memory: float) -> None:

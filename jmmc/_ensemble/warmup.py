@@ -23,6 +23,7 @@ MOST_STAGES = 400
 FEWEST_FAMILIES = 2 * GROUPS
 EVIDENCE_ERROR = 0.6
 _MOST_BATCHES = 32
+_FUNNEL_STEPS = 120
 
 
 def begin(chains: Chains, rng: np.random.Generator) -> Run:
@@ -113,7 +114,7 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     run.setting = target.refine(run.setting, run.x, chains.evaluate) or run.setting
     earlier, first_step = [], run.step
     # Each parameter's tail is guarded in about one step of a hundred, so it fills slowly.
-    fewest_steps = min(4 * (target.size - 6), stage_steps(chains, run))
+    fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, run)
     for done in range(40):
         run.regrow = run.regrow or done < 2 - run.is_update
         tuning.refit(run, rng, fine=True)
@@ -125,7 +126,9 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
         # A slow spread shows only over several rounds, so look back over half of them.
         shifted = tuning.has_shifted(earlier[done // 2], tuning.snapshot(run))
         spreading = shifted or (done < 8 and tuning.is_uncovered(run))
-        spreading = spreading or run.step - first_step < fewest_steps
+        if run.funnel.share:  # each fit of its neck lets the chains go a little further in
+            fewest_steps = max(fewest_steps, _FUNNEL_STEPS)
+        spreading = spreading or run.step - first_step < min(fewest_steps, affordable)
         if (is_tuned and not spreading) or (done and run.work > 0.6 * plan.work_cap):
             break
         best = max(best, rate, 1e-9)

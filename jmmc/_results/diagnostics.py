@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _RANKED = 40_000  # draws in the subset
+_TAIL = 0.02
 _caller: ContextVar[Callable[..., Any]] = ContextVar("caller", default=operator.call)
 
 
@@ -76,7 +77,7 @@ def _of_one(
     (chains, n), (subset_ess, ranked_r_hat) = x.shape, ranked
     if n < 4:
         return 0.0, np.nan, np.nan, np.nan, 0.0
-    low, median, high = np.quantile(subset, [0.002, 0.5, 0.998])
+    low, left, median, right, high = np.quantile(subset, [0.002, _TAIL, 0.5, 1 - _TAIL, 0.998])
     if low == high and x.min() == x.max():  # a constant, such as a correlation's diagonal
         return float(x.size), 1.0, 1.0, 0.0, 0.0
     with np.errstate(all="ignore"):
@@ -98,7 +99,9 @@ def _of_one(
             # The groups were weighted apart, so their scatter includes the modes' weights' error.
             means = _by_group(x.mean(1), groups).mean(0)
             mcse = max(mcse, means.std(ddof=1) / groups**0.5)
-        return ess, r_hat, nested, mcse, max(view.drift(ess) for view in views)
+        # A tail that is still filling hardly moves the mean or the spread.
+        tails = [_Halves.of_events(beyond) for beyond in (x < left, x > right)] * (chains >= 64)
+        return ess, r_hat, nested, mcse, max(view.drift(ess) for view in (*views, *tails))
 
 
 def _by_group(values: np.ndarray, groups: int) -> np.ndarray:
@@ -122,6 +125,14 @@ class _Halves(NamedTuple):
         means = np.array([half.mean(1) for half in halves])
         squares = np.array([np.einsum("ij,ij->i", half, half) for half in halves])
         return cls(means, np.maximum(squares - n * means**2, 0) / (n - 1), n)
+
+    @classmethod
+    def of_events(cls, happened: np.ndarray) -> "_Halves":
+        n = happened.shape[1] // 2
+        means = (
+            np.array([half.sum(1, np.int32) for half in (happened[:, :n], happened[:, -n:])]) / n
+        )
+        return cls(means, means * (1 - means), n)
 
     def variance(self) -> float:
         return float(self.variances.mean() + self.means.var())

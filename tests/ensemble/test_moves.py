@@ -30,8 +30,7 @@ def funnel(x, _):
 
 def inputs(x, points, zeta, data=()):
     bent = bend.find_bend(points, len(points))
-    points = bent.straightened(points)
-    fitted = mixture.padded(mixture.grown(points, len(points), 8), 8)
+    fitted = mixture.padded(mixture.grown(bent.straightened(points), len(points), 8), 8)
     found = stretch.find_funnel(np.random.default_rng(0), points, len(points))
     numbers = np.uint32(0), np.int32(0), np.int32(1), np.int32(40)
     shared = Shared(*numbers, 1.0, zeta, fitted, found, bent, np.ones(x.shape[1]), 0.0, data)

@@ -58,3 +58,11 @@ def test_notes():
     assert not verdict.residual_notes("y", 50, 1.2, 0.2)
     assert "3 times as large" in verdict.residual_notes("y", 50, 9.0, 0.0)[0]
     assert "correlated" in verdict.residual_notes("y", 50, 1.0, 0.8)[0]
+
+
+@pytest.mark.parametrize("filling", [False, True])
+def test_a_tail_that_is_still_filling_is_a_drift(filling):
+    x = np.random.default_rng(0).standard_normal((1024, 100))
+    if filling:  # at first there is a wall at −2
+        x[:, :50] = np.maximum(x[:, :50], -2.0)
+    assert diagnose(x[..., None], 8).drift.any() == filling
