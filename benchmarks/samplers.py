@@ -170,40 +170,41 @@ def _laplace(problem, log_density):
 
 
 def blackjax_hmc(problem, chains=256):
-    """Given the Hessian as its metric, with about a quarter turn for each trajectory."""
+    """The metric starts as the Hessian. A trajectory is about a quarter turn."""
     import blackjax
     import jax
+    import jax.numpy as jnp
 
     log_density = _jax_density(problem)
     mode, covariance = _laplace(problem, log_density)
 
-    def step(key, state, size):
-        kernel = blackjax.hmc(
-            log_density,
-            size * jax.random.uniform(jax.random.fold_in(key, 1), minval=0.8, maxval=1.2),
-            covariance,
-            4,
-        )
-        state, info = kernel.step(key, state)
+    def step(key, state, size, metric):
+        jitter = jax.random.uniform(jax.random.fold_in(key, 1), minval=0.8, maxval=1.2)
+        leaps = jnp.clip(jnp.round(1.6 / size), 4, 48).astype(int)
+        state, info = blackjax.hmc(log_density, size * jitter, metric, leaps).step(key, state)
         return state, info.acceptance_rate
 
     advance = jax.jit(
-        lambda key, states, size: jax.vmap(step, (0, 0, None))(
-            jax.random.split(key, chains), states, size
+        lambda key, states, *tuning: jax.vmap(step, (0, 0, None, None))(
+            jax.random.split(key, chains), states, *tuning
         )
     )
     x = np.random.default_rng(0).multivariate_normal(mode, covariance / 2, chains)
     states = jax.jit(jax.vmap(lambda x: blackjax.hmc.init(x, log_density)))(x)
-    keys, size = iter(jax.random.split(jax.random.key(0), 1000)), 0.35
-    for _ in range(20):
-        states, rate = advance(next(keys), states, size)
+    keys, size, seen = iter(jax.random.split(jax.random.key(0), 1000)), 0.35, []
+    for done in range(1, 25):
+        states, rate = advance(next(keys), states, size, covariance)
         size *= float(np.exp(rate.mean() - 0.8))
+        seen.append(np.asarray(states.position))
+        # Short steps mean a curved posterior, which the Hessian at the mode does not describe.
+        if done in (8, 14) and size < 0.25:
+            covariance = np.cov(np.concatenate(seen[-4:]).T)
 
     def run():
         nonlocal states
         draws, start = [], time.perf_counter()
         for _ in range(80):
-            states, _ = advance(next(keys), states, size)
+            states, _ = advance(next(keys), states, size, covariance)
             draws.append(np.asarray(states.position))
         return np.exp(np.stack(draws, 1)), time.perf_counter() - start
 

@@ -1,8 +1,9 @@
 """Coordinates in which a curved ridge is straight. The mixture and its moves use these.
 
 An ODE's data often fix a few combinations of the parameters tightly, and those bend as the loose
-ones vary. So subtract from the tight directions a quadratic in the loose ones. That leaves the
-loose ones as they were, and so it has a plain inverse and keeps volumes: no Jacobian enters.
+ones vary. So take out each coordinate's skew, and then subtract from the tight directions a
+quadratic in the loose ones. That leaves the loose ones as they were, and so it has a plain inverse
+and keeps volumes: only the skew has a Jacobian.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._ensemble import mixture
+from jmmc._ensemble.skew import Skew, find_skew, no_skew
 
 _MOST_LOOSE = 10
 _REACH = 5.0  # in sds; a parabola says nothing of what lies beyond the points that it was fitted to
@@ -21,12 +23,18 @@ class Bend(NamedTuple):
     loose: Any  # (k, d), takes a point to its loose coordinates, in sds
     curve: Any  # (d, k²), in the tight directions; zero where nothing is bent
     offset: Any
+    skew: Any  # (3, d), the parts of a Skew
 
     def straightened(self, x: Any) -> Any:
-        return x - self._shift(x)
+        even = Skew(*self.skew).evened(x)
+        return even - self._shift(even)
 
     def restored(self, y: Any) -> Any:
-        return y + self._shift(y)
+        return Skew(*self.skew).restored(y + self._shift(y))
+
+    def log_slope(self, x: Any) -> Any:
+        """The log Jacobian of `straightened`."""
+        return Skew(*self.skew).log_slope(x)
 
     def _shift(self, x: Any) -> Any:
         z = ((x - self.centre) @ self.loose.T).clip(-_REACH, _REACH)
@@ -39,10 +47,18 @@ def _products(z: Any) -> Any:
 
 def no_bend(d: int) -> Bend:
     k = min(d // 2, _MOST_LOOSE)
-    return Bend(np.zeros(d), np.zeros((k, d)), np.zeros((d, k * k)), np.zeros(d))
+    return Bend(
+        np.zeros(d), np.zeros((k, d)), np.zeros((d, k * k)), np.zeros(d), np.array(no_skew(d))
+    )
 
 
 def find_bend(points: np.ndarray, effective: float) -> Bend:
+    few = points[: max(800, 60 * points.shape[1])]
+    skew = find_skew(few, min(effective, len(few)))
+    return _quadratic(skew.evened(points), effective)._replace(skew=np.array(skew))
+
+
+def _quadratic(points: np.ndarray, effective: float) -> Bend:
     """By least squares, for each tight direction that it predicts better than chance would."""
     d = points.shape[1]
     bend = no_bend(d)

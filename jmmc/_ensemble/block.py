@@ -73,7 +73,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
             terms, values = function(x, shared.data)
             extras = Extras(x, terms, values, *locate(shared.mixture, lax.stop_gradient(y)))
-            return terms.base + shared.beta * terms.likelihood, extras
+            return terms.base + shared.beta * terms.likelihood - shared.bend.log_slope(x), extras
 
         local = mmc.MicroMacro(
             Local(micro, chain.scale), Stretch(shared.funnel, shared.bend), 1 - shared.funnel.share

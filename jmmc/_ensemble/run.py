@@ -68,4 +68,4 @@ class Run:
     blocks: list[Any] = field(default_factory=list)
 
     def log_mixture(self, x: np.ndarray) -> np.ndarray:
-        return self.mixture.log_density(self.bend.straightened(x))
+        return self.mixture.log_density(self.bend.straightened(x)) + self.bend.log_slope(x)

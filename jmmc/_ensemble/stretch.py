@@ -82,4 +82,5 @@ class Stretch(mmc.Proposal):
         return self.bend.straightened(centre + basis @ scaled + shift * axis), shift
 
     def log_correction(self, current: Any, proposed: Any, moments: Any, note: Any) -> Array:
-        return note * self.funnel.rates.sum()
+        before, after = (self.bend.log_slope(point.extras.x) for point in (current, proposed))
+        return note * self.funnel.rates.sum() + after - before

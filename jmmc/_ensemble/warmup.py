@@ -6,6 +6,7 @@ import numpy as np
 
 from jmmc._ensemble import mixture, tuning
 from jmmc._ensemble.bend import no_bend
+from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.stretch import no_funnel
@@ -24,6 +25,8 @@ FEWEST_FAMILIES = 2 * GROUPS
 EVIDENCE_ERROR = 0.6
 _MOST_BATCHES = 32
 _FUNNEL_STEPS = 120
+_REPEATS = 0.3  # the share of draws that may equal the one before
+_CHEAP_DRAW = 6e7  # of all chains; about a hundredth of a second
 
 
 def begin(chains: Chains, rng: np.random.Generator) -> Run:
@@ -140,8 +143,16 @@ def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
         run.funnel = no_funnel(target.size)
         for thin in (1, 1, 1, 1, 2):
             run.zeta = 1.0
-            _, memory = tuning.adapt(chains, run, thin)
+            tally, memory = tuning.adapt(chains, run, thin)
         run.zeta = 1.0
     # Keep about four draws for each independent one.
     steps_to_forget = 2 * tuning.ROUND * thin / -np.log(memory)
     run.thin = 1 if plan.draws else int(np.clip(steps_to_forget / 4, 1, 64))
+    run.thin = max(run.thin, _steps_to_move(tally, chains.step_cost(run)))
+
+
+def _steps_to_move(tally: Tally, step_cost: float) -> int:
+    """A repeated draw costs as much to keep and to judge as a new one, so cheap steps skip it."""
+    stays = 1 - tally.accepted / (tally.micro_tries + tally.macro_tries)
+    wanted = np.ceil(np.log(_REPEATS) / np.log(np.clip(stays, 0.01, 0.99)))
+    return int(np.clip(min(wanted, _CHEAP_DRAW / step_cost), 1, 3))

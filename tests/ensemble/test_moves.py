@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from models import LINEAR, linear_data
-from scipy import stats
+from scipy import special, stats
 
 from jmmc import mmc
-from jmmc._ensemble import bend, mixture, moves, stretch, tails
+from jmmc._ensemble import bend, mixture, moves, skew, stretch, tails
 from jmmc._ensemble.block import Chain, Shared, block
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
@@ -89,6 +89,44 @@ def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, mon
     assert tally.macro_accepted.sum() > 0.4 * tally.macro_tries.sum()
     evidence = tally.weight / tally.macro_tries / ((2 * np.pi) ** 3 * 9 * 0.02)
     assert (abs(evidence.mean() - 1) > 4 * evidence.std() / len(evidence) ** 0.5) == broken
+
+
+def rates_draws(seed, n):
+    """Logarithms of three rates whose sum is known to 2%, and whose shares are Dirichlet."""
+    rng = np.random.default_rng(seed)
+    return np.log(rng.dirichlet([8, 8, 8], n)) + 0.02 * rng.standard_normal((n, 1))
+
+
+def rates(x, _):
+    total = jax.nn.logsumexp(x)
+    return Terms(8 * (x - total).sum(), -((total / 0.02) ** 2) / 2), x
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_a_sum_of_rates_is_straightened_and_needs_its_jacobian(broken, monkeypatch):
+    own, shared = inputs(rates_draws(1, 12_000), rates_draws(0, 3000), 0.3)
+    np.testing.assert_allclose(skew.Skew(*shared.bend.skew).power, 1, atol=0.15)
+    # A stretch is exact for any funnel, so it is made to take part.
+    funnel = stretch.no_funnel(3)._replace(share=np.array(0.5), axis=np.array([0.1, -0.1, 0]))
+    if broken:
+        monkeypatch.setattr(bend.Bend, "log_slope", lambda self, x: 0.0)
+    program = jax.jit(jax.vmap(block(rates, mmc.Gaussian, 3), (0, None)))
+    path, tally = program(own, shared._replace(funnel=funnel))
+    logs = special.log_softmax(np.asarray(path[:, 1, :3]), 1).mean(1)
+    p = stats.ttest_1samp(logs, special.digamma(8) - special.digamma(24)).pvalue
+    assert p < 1e-8 if broken else p > 1e-4
+    assert tally.macro_accepted.sum() > 0.6 * tally.macro_tries.sum()
+
+
+def test_a_skew_has_the_inverse_and_the_jacobian_that_it_claims():
+    rng = np.random.default_rng(0)
+    found = skew.Skew(rng.normal(size=4), np.array([0.7, -2, 1, 0.01]), np.array([3, 1, 0, 3.5]))
+    x = 3 * rng.standard_cauchy((200, 4))
+    np.testing.assert_allclose(found.restored(found.evened(x)), x, atol=1e-10)
+    np.testing.assert_array_equal(found.evened(x)[:, 2], x[:, 2])
+    slopes = jax.vmap(jax.jacfwd(found.evened))(x)
+    np.testing.assert_allclose(found.log_slope(x), np.linalg.slogdet(slopes)[1], atol=1e-12)
+    assert not skew.find_skew(rng.standard_normal((1000, 5)), 1000).reach.any()
 
 
 @pytest.mark.parametrize("kind", ["fixed", "stiff"])
