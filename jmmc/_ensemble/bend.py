@@ -15,7 +15,9 @@ from jmmc._ensemble.skew import Skew, find_skew, no_skew
 
 _MOST_LOOSE = 10
 _REACH = 5.0  # in sds; a parabola says nothing of what lies beyond the points that it was fitted to
+_LOPSIDED = 0.25  # a Gaussian has 0, and its square 0.77
 _WORTHWHILE = 0.02  # the gain in log density for each point
+_DECISIVE = 1.0
 
 
 class Bend(NamedTuple):
@@ -52,13 +54,51 @@ def no_bend(d: int) -> Bend:
     )
 
 
-def find_bend(points: np.ndarray, effective: float) -> Bend:
-    few = points[: max(800, 60 * points.shape[1])]
-    skew = find_skew(few, min(effective, len(few)))
-    return _quadratic(skew.evened(points), effective)._replace(skew=np.array(skew))
+def find_bend(points: np.ndarray, effective: float, is_intricate: bool = False) -> Bend:
+    """The best of a few, since a skew would spoil a ridge that is a parabola as it stands.
+
+    An intricate shape takes many components, and a change that does not straighten the whole of
+    it only bends what each of them covers.
+    """
+    d = points.shape[1]
+    few = points[: max(800, 60 * d)]
+    skew = no_skew(d) if is_intricate else find_skew(few, min(effective, len(few)))
+    tries = [(skew, _principal)]
+    if skew.reach.any():
+        tries.append((no_skew(d), _principal))
+    if _lopsidedness(few).max() > _LOPSIDED:
+        tries.append((no_skew(d), _by_symmetry))
+    least = _DECISIVE if is_intricate else _WORTHWHILE
+    bends = [
+        _quadratic(each.evened(points), effective, ordering, least)._replace(skew=np.array(each))
+        for each, ordering in tries
+    ]
+
+    def fit(bend: Bend) -> float:
+        y = bend.straightened(few)
+        return float((mixture.single(y).log_density(y) + bend.log_slope(few)).mean())
+
+    return max(bends, key=fit) if len(bends) > 1 else bends[0]
 
 
-def _quadratic(points: np.ndarray, effective: float) -> Bend:
+def _lopsidedness(points: np.ndarray) -> np.ndarray:
+    low, middle, high = np.quantile(points, [0.05, 0.5, 0.95], axis=0)
+    return np.abs(high + low - 2 * middle) / (high - low + 1e-300)
+
+
+def _principal(root: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Directions as columns, each one sd long, the loosest first."""
+    axes, sds, _ = np.linalg.svd(root)
+    return axes * sds
+
+
+def _by_symmetry(root: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A deep curve makes its tight direction look loose, but it makes it lopsided too."""
+    order = np.argsort(_lopsidedness(points))
+    return root @ np.linalg.qr(root[order].T)[0]
+
+
+def _quadratic(points: np.ndarray, effective: float, ordering: Any, least_gain: float) -> Bend:
     """By least squares, for each tight direction that it predicts better than chance would."""
     d = points.shape[1]
     bend = no_bend(d)
@@ -67,10 +107,11 @@ def _quadratic(points: np.ndarray, effective: float) -> Bend:
     if not k:
         return bend
     whole = mixture.single(points)
-    axes, sds, _ = np.linalg.svd(whole.root[0])
-    if not sds[-1] > 1e-9 * sds[0]:
+    if not np.linalg.cond(whole.root[0]) < 1e9:
         return bend
-    z = (points - whole.mean) @ (axes / sds)
+    directions = ordering(whole.root[0], points)
+    inverse = np.linalg.inv(directions)
+    z = (points - whole.mean) @ inverse.T
     loose, tight = z[:, :k].clip(-_REACH, _REACH), z[:, k:]
     i, j = np.triu_indices(k)
     design = np.column_stack([np.ones(len(z)), loose, loose[:, i] * loose[:, j]])
@@ -79,8 +120,8 @@ def _quadratic(points: np.ndarray, effective: float) -> Bend:
     fit = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), weighted @ tight)
     spreads = (np.abs(x).clip(0, _REACH).mean(0) + 1e-300 for x in (tight, tight - design @ fit))
     gains = np.log(np.divide(*spreads)) - 1.5 * len(i) / effective
-    if not gains[gains > 0].sum() > _WORTHWHILE:
+    if not gains[gains > 0].sum() > least_gain:
         return bend
-    curve = (axes * sds)[:, k:] @ (fit[1 + k :] * (gains > 0)).T
-    bend.loose[:k], bend.curve[:, i * room + j] = (axes / sds).T[:k], curve
+    curve = directions[:, k:] @ (fit[1 + k :] * (gains > 0)).T
+    bend.loose[:k], bend.curve[:, i * room + j] = inverse[:k], curve
     return bend._replace(centre=whole.mean[0], offset=curve @ design[:, 1 + k :].mean(0))

@@ -7,7 +7,7 @@ import numpy as np
 from jmmc._ensemble import mixture
 from jmmc._ensemble.bend import find_bend
 from jmmc._ensemble.block import Path, Tally
-from jmmc._ensemble.chains import Chains
+from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.stretch import find_funnel
 from jmmc._ensemble.target import Terms
@@ -45,7 +45,7 @@ def refit(
     effective = 1 / (1 / effective + 1 / len(points))
     n = min(max(800, 60 * points.shape[1]), len(points))
     run.funnel = find_funnel(rng, points[:n], min(effective, n))
-    run.bend = find_bend(points, effective)
+    run.bend = find_bend(points, effective, run.capacity > first_capacity(points.shape[1]))
     points = run.bend.straightened(points)
     if run.regrow:
         run.mixture = mixture.grown(points, effective, run.capacity, 5 if fine else 2)
@@ -58,8 +58,13 @@ def refit(
 def remember(run: Run, path: Path, memory: float) -> None:
     """Keep a block's later positions. `memory` is its first and last positions' correlation."""
     first = 1 if memory < 0.05 or run.beta == 1 else 3
-    run.history = path.x[:, first:].reshape(-1, path.x.shape[-1])
-    run.history_terms = Terms(*(term[:, first:].ravel() for term in path.terms))
+    new = [x[:, first:].reshape(-1, *x.shape[2:]) for x in (path.x, *path.terms)]
+    if run.phase == "settle":
+        # A mixture fitted to the chains helps them leave a remote place more than return to it.
+        # Round after round that would wear a ridge's ends away, so some of every round stays.
+        n, old = len(new[0]), (run.history, *run.history_terms)
+        new = [np.concatenate([a[:-n], a[-n::4], b]) for a, b in zip(old, new, strict=True)]
+    run.history, run.history_terms = new[0], Terms(*new[1:])
     # The correlation belongs to the slowest direction, so most others are better off than this.
     run.effective = len(run.x) * float(np.clip(-np.log(max(memory, 0.05)), 0.5, 3))
 

@@ -51,6 +51,18 @@ def banana(rng):
     return under_box(lambda x: norm.logpdf(x[0]) + norm.logpdf(x[1], x[0] ** 2, 0.02), 2, 40), exact
 
 
+def turned_banana(rng):
+    """No single parabola straightens this one, so the mixture has to follow it to its ends."""
+    turn, a = np.array([[0.8, 0.6], [-0.6, 0.8]]), rng.standard_normal(EXACT)
+    exact = np.column_stack([a, a**2 + 0.02 * rng.standard_normal(EXACT)]) @ turn.T
+
+    def log_density(x):
+        along, across = x @ turn
+        return norm.logpdf(along) + norm.logpdf(across, along**2, 0.02)
+
+    return under_box(log_density, 2, 40), exact
+
+
 def rosenbrock(rng):
     columns = [1 + 0.5 * rng.standard_normal(EXACT)]
     for _ in range(2):
@@ -163,8 +175,9 @@ def product(rng):
     return lambda **kw: jmmc.fit(model, data, **kw), np.column_stack([first, rate / first])
 
 
-TARGETS = [funnel, banana, rosenbrock, ring, unequal_modes, narrow_mode, narrow_mode_5d]
-TARGETS += [many_modes, cauchy, student, gaussian_50, skewed_50, oscillator, product]
+TARGETS = [funnel, banana, turned_banana, rosenbrock, ring, unequal_modes, narrow_mode]
+TARGETS += [narrow_mode_5d, many_modes, cauchy, student, gaussian_50, skewed_50, oscillator]
+TARGETS += [product]
 
 
 def error(draws, exact):

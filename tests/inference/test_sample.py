@@ -32,8 +32,9 @@ def test_two_modes_get_their_weights_and_the_evidence_is_exact():
     assert abs(result.log_evidence - np.log(sum(masses))) < 5 * result.log_evidence_error < 0.05
 
 
-@pytest.mark.parametrize("target", [hard_targets.funnel, hard_targets.narrow_mode_5d])
-def test_hard_targets(target):
+@pytest.mark.parametrize("name", ["funnel", "turned_banana", "narrow_mode_5d"])
+def test_hard_targets(name):
+    target = getattr(hard_targets, name)
     run, exact = target(np.random.default_rng(0))
     result = run(progress=False)
     assert result.ok and hard_targets.error(result.draws["x"], exact) <= 1
