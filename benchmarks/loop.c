@@ -3,7 +3,7 @@
 #include <string.h>
 
 /* A small system takes several vectors at once, since one alone waits on each result in turn. */
-enum { WIDTH = 8, VECTORS = N < 8 ? 2 : 1, STAGES = 6 };
+enum { WIDTH = __BIGGEST_ALIGNMENT__ / 8, VECTORS = N < 8 ? 2 : 1, STAGES = 6 };
 typedef double vector __attribute__((vector_size(8 * WIDTH)));
 #define EACH(i, n) _Pragma("GCC unroll 40") for (int i = 0; i < n; i++)
 

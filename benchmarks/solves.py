@@ -1,10 +1,12 @@
 """1,024 solves in fixed Tsit5 steps and float64, and their gradients by one parameter."""
 
 import ctypes
+import os
 import shutil
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +30,7 @@ def slope(xp, y, p):
 
 def _timed(function, sets=SETS):
     result, best, spent = np.asarray(function()), np.inf, 0.0
-    while spent < 0.7:
+    while spent < 2:
         start = time.perf_counter()
         np.asarray(function())
         seconds = time.perf_counter() - start
@@ -97,10 +99,12 @@ def _c_loop(n, steps, start, p):
         )
         library = ctypes.CDLL(f"{folder}/loop.so")
 
-    def run():
-        result = np.empty((SETS, n))
+    def part(p):
+        result = np.empty((len(p), n))
         pointers = (x.ctypes.data_as(ctypes.c_void_p) for x in (table, start, p, result))
-        library.solve(SETS, steps, ctypes.c_double(DT), *pointers)
+        library.solve(len(p), steps, ctypes.c_double(DT), *pointers)
         return result
 
-    return run
+    threads = min(2 ** int(np.log2(os.cpu_count() or 1)), 8)
+    pool = ThreadPoolExecutor(threads)
+    return lambda: np.concatenate(list(pool.map(part, np.split(p, threads))))

@@ -11,8 +11,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from jmmc._cli.output import csv_bytes, png_bytes
-from jmmc._ensemble.devices import cores
 from jmmc._files import write_atomically
+from jmmc._jax.devices import cores
 
 
 def paper(

@@ -8,12 +8,12 @@ import numpy as np
 from jmmc import mmc
 from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block, path_of
-from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.mixture import Mixture, padded
 from jmmc._ensemble.run import Plan, Run
 from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.target import Setting, Target, Terms
 from jmmc._jax.compiler import kept
+from jmmc._jax.devices import Spread, batch_size
 
 _MICRO = {"gaussian": mmc.Gaussian, "gradient": mmc.Gradient}
 

@@ -18,13 +18,13 @@ import numpy as np
 from jmmc._ensemble.bend import Bend, no_bend
 from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.devices import is_writer
 from jmmc._ensemble.mixture import Mixture
 from jmmc._ensemble.run import Plan, Run
 from jmmc._ensemble.stretch import Funnel
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
+from jmmc._jax.devices import is_writer
 
 FORMAT_VERSION = 2
 _STATE = "state.npz"

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.target import Setting
 from jmmc._inference.ode_target import Data, OdeTarget
 from jmmc._jax.compiler import kept
+from jmmc._jax.devices import Spread, batch_size
 from jmmc._model.likelihood import each_experiment
 from jmmc._results.record import Arrays
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from jmmc._ensemble.devices import Spread, batch_size
 from jmmc._ensemble.target import Evaluate, Function, Setting, Terms
 from jmmc._inference import accuracy
 from jmmc._inference.accuracy import Ladder, Trial
 from jmmc._inference.audit import POSTERIOR_ERROR, audit
 from jmmc._inference.prior_target import BATCH, PriorTarget
 from jmmc._jax.compiler import kept
+from jmmc._jax.devices import Spread, batch_size
 from jmmc._model import filter as filtering
 from jmmc._model.dynamics import Dynamics
 from jmmc._model.likelihood import Scores, each_experiment, trajectory_scorer

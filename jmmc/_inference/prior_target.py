@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from numpyro import distributions as dist
 
-from jmmc._ensemble.devices import Spread
 from jmmc._ensemble.target import Target
 from jmmc._jax.compiler import kept
+from jmmc._jax.devices import Spread
 from jmmc._model.priors import Space, joined
 from jmmc._results.verdict import Range
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jmmc._data.table import Table
-from jmmc._ensemble.devices import Spread
 from jmmc._errors import InputError
 from jmmc._inference.ode_target import OdeTarget
 from jmmc._inference.prior_target import BATCH, PriorTarget
 from jmmc._jax.compiler import kept
+from jmmc._jax.devices import Spread
 from jmmc._model.priors import split
 from jmmc._model.rows import padded
 from jmmc._results.record import Record

@@ -23,6 +23,7 @@ _OPTIONS = {
     # The library's fused reductions are several times slower than a loop on so short an axis.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_MOST_OUTPUTS = 16  # LLVM does not vectorise a loop that touches over about 200 arrays
 # How much a program will run decides whether better code is worth the wait for it. The older code
 # generator compiles in two thirds of the time, and without optimisation in a third.
 Use = Literal["heavy", "light", "once"]
@@ -102,12 +103,26 @@ def _together_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def together_in_derivatives(values: tuple[Array, ...]) -> tuple[Array, ...]:
-    """The identity, at which a derivative's loop ends. Too large a loop does not vectorise."""
+def cut_derivatives(values: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The identity, at which a derivative's loops end. It is for many values."""
     return values
 
 
-together_in_derivatives.defjvp(_together_jvp)
+@jax.custom_jvp
+def together_or_cut(values: tuple[Array, ...]) -> tuple[Array, ...]:
+    """`together`, but `cut_derivatives` in a derivative."""
+    return together(values)
+
+
+@cut_derivatives.defjvp
+def _cut_jvp(primals: Any, tangents: Any) -> Any:
+    both = (*primals[0], *tangents[0])
+    starts = range(0, len(both), _MOST_OUTPUTS)
+    both = tuple(x for i in starts for x in together(both[i : i + _MOST_OUTPUTS]))
+    return both[: len(both) // 2], both[len(both) // 2 :]
+
+
+together_or_cut.defjvp(_cut_jvp)
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jmmc import mmc
-from jmmc._ensemble.devices import Spread
 from jmmc._ensemble.weights import log_mean_exp, normalised, resample
 from jmmc._jax.compiler import kept
+from jmmc._jax.devices import Spread
 from jmmc._match.tilt import Tilt
 from jmmc._model.model import Model
 from jmmc._model.priors import Space, joined

@@ -95,7 +95,7 @@ class Model:
         programs = kept(outline.programs, ("solve", fixed), dict)
         shared = elapsed, origin, inverse
         states = run_job(job, self._options, programs, sets, shared, len(elapsed), outline.states)
-        return states if batched else jax.tree.map(lambda y: y[0], states)
+        return jax.tree.map(lambda y: jax.device_put(y if batched else y[0]), states)
 
     def simulate(self, params: Params, times: Any, *, seed: int = 0) -> pd.DataFrame:
         """Noisy data, as a frame that `fit` accepts. Several sets get a column `experiment`."""

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jmmc._errors import InputError, positive_number
-from jmmc._jax.compiler import in_batches, is_traced, kept, tuned_jit
+from jmmc._jax.compiler import in_batches, is_traced, kept
+from jmmc._jax.devices import Spread
 from jmmc._ode.stepping import Control, Method
 
 _MOST_STEPS = 100_000
@@ -71,22 +72,29 @@ def run_job(
     # The stages of a large state must stay in a CPU's cache.
     size = 64 if states > 16 and jax.default_backend() == "cpu" else 1024
 
-    def compiled(method: Method) -> Any:
-        def batch(sets: Any, shared: Any, control: Control) -> Any:
-            return in_batches(lambda own: job(method, control, own, shared), size)(sets)
+    def do(method: Method, control: Control) -> Any:
+        def one(own: Any, common: Any) -> Any:
+            return job(method, common[0], own, common[1])
 
-        return kept(programs, (method, traced), lambda: (jax.jit if traced else tuned_jit)(batch))
+        def batch(sets: Any, common: Any) -> Any:
+            return in_batches(lambda own: one(own, common), size)(sets)
 
-    result, steps = compiled(options.method)(sets, shared, control)
+        def build() -> Any:
+            return jax.jit(batch) if traced else Spread(one, size, alone=True)
+
+        return kept(programs, (method, traced), build)(sets, (control, shared))
+
+    result, steps = do(options.method, control)
     if not options.may_switch:
         return result
-    stuck = (lax.stop_gradient(steps) if traced else np.asarray(steps)) >= control.max_steps
+    stuck = (lax.stop_gradient(steps) if traced else steps) >= control.max_steps
+    where: Any = jnp.where if traced else np.where
 
     def retried() -> Any:
         # Under the caller's vmap this runs whether needed or not, so allow it no steps if not.
-        allowed = control._replace(max_steps=jnp.where(stuck.any(), control.max_steps, 0.0))
-        again, _ = compiled(Method("stiff"))(sets, shared, allowed)
-        return jax.tree.map(lambda new, old: jnp.where(stuck, new.T, old.T).T, again, result)
+        allowed = control._replace(max_steps=where(stuck.any(), control.max_steps, 0.0))
+        again, _ = do(Method("stiff"), allowed)
+        return jax.tree.map(lambda new, old: where(stuck, new.T, old.T).T, again, result)
 
     if traced:
         return lax.cond(stuck.any(), retried, lambda: result)

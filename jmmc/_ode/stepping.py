@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._jax.compiler import together, together_in_derivatives
+from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
 from jmmc._ode.solvers import Field, Rodas4, Unrolled
 from jmmc._ode.system import Parts, System
 
@@ -72,7 +72,7 @@ def advance(
 
 
 def _by_stages(f: Field) -> Field:
-    return lambda t, y: together_in_derivatives(f(t, y))
+    return lambda t, y: cut_derivatives(f(t, cut_derivatives(y)))
 
 
 def step_count(span: Array, dt: Any) -> Any:
@@ -89,10 +89,11 @@ def _fixed(solver: Any, f: Field, start: Progress, span: Array, control: Control
     count = step_count(span, control.dt)
     h = jnp.divide(span, jnp.maximum(count, 1))
     once = solver.stepping(f, h)
+    stored = together_or_cut if len(start.y) > _MOST_IN_ONE_LOOP else together
 
     def step(i: Array, y: Parts) -> Parts:
         y = once(i.astype(h.dtype) * h, y)
-        return together(y) if len(y) > 1 else y
+        return stored(y) if len(y) > 1 else y
 
     y = lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, start.y)
     return start._replace(y=y, steps=start.steps + count)

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import jmmc
 from jmmc import InputError
-from jmmc._ensemble import devices
+from jmmc._jax import devices
 from scripts.studies import hard_targets
 
 
