@@ -6,18 +6,17 @@ from matplotlib.figure import Figure
 from benchmarks.samplers import PEERS, PROPOSALS
 
 
-def is_right(run, runs):
-    """Against the median over jmmc and its peers, so that no one sampler is the truth."""
-    mean, sd = (np.median([r[key] for r in runs.values()], 0) for key in ("mean", "sd"))
-    allowed = 0.05 + 4 / np.sqrt(run["ess"])
+def is_right(run, truth):
+    allowed = 0.05 + 4 * np.sqrt(1 / run["ess"] + 1 / truth["ess"])
+    mean, sd = np.array(truth["mean"]), np.array(truth["sd"])
     return bool(
         (abs(run["mean"] - mean) < allowed * sd).all()
         and (abs(run["sd"] / sd - 1) < 2 * allowed).all()
     )
 
 
-def score(run, runs):
-    return run["ess_per_second"] if is_right(run, runs) else 0.0
+def score(run, truth):
+    return run["ess_per_second"] if is_right(run, truth) else 0.0
 
 
 def _table(title, header, rows):
@@ -49,8 +48,8 @@ def _solves(results):
 
 def _inference(results):
     rates, waits = [], []
-    for name, runs in results.items():
-        scores = {sampler: score(run, runs) for sampler, run in runs.items()}
+    for name, runs in results["inference"].items():
+        scores = {sampler: score(run, results["truth"][name]) for sampler, run in runs.items()}
         best = max(scores[peer] for peer in PEERS)
         ratio = f"{scores['jmmc'] / best:.1f}" if best else "no peer was right"
         rates.append([name, *(f"{s:,.0f}" if s else "wrong" for s in scores.values()), ratio])
@@ -68,8 +67,8 @@ def _inference(results):
 def _proposals(results):
     rows = []
     for name, runs in results["proposals"].items():
-        others = results["inference"][name]
-        rows.append([name, *(f"{score(run, others):,.0f}" for run in map(runs.get, PROPOSALS))])
+        truth = results["truth"][name]
+        rows.append([name, *(f"{score(run, truth):,.0f}" for run in map(runs.get, PROPOSALS))])
     return _table("Our proposals, ESS per second with 200 draws a chain", ["", *PROPOSALS], rows)
 
 
@@ -84,8 +83,8 @@ def tables(results):
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     parts = [f"{results['hardware']}; {versions}.\n"]
     parts += [_solves(results["solves"])] if "solves" in results else []
-    parts += [_inference(results["inference"])] if "inference" in results else []
-    parts += [_proposals(results)] if {"proposals", "inference"} <= set(results) else []
+    parts += [_inference(results)] if "inference" in results else []
+    parts += [_proposals(results)] if "proposals" in results else []
     titles = {"command": "`jmmc fit` on lynx and hare", "scaling": "At ten times the size"}
     parts += [_timings(title, results[name]) for name, title in titles.items() if name in results]
     return "\n".join(parts)
@@ -95,7 +94,7 @@ def figure(results):
     figure = Figure((8, 3.8), layout="constrained")
     axis, races = figure.subplots(), results["inference"]
     for i, sampler in enumerate(next(iter(races.values()))):
-        scores = [score(runs[sampler], runs) for runs in races.values()]
+        scores = [score(runs[sampler], results["truth"][name]) for name, runs in races.items()]
         bars = axis.bar(np.arange(len(races)) + 0.2 * i - 0.3, scores, 0.2, label=sampler, log=True)
         axis.bar_label(bars, [f"{s:,.0f}" for s in scores], fontsize=7)
     axis.set_xticks(range(len(races)), list(races))

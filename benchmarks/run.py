@@ -104,8 +104,12 @@ def main():
     args.out.mkdir(parents=True, exist_ok=True)
     path = args.out / "results.json"
     results = (json.loads(path.read_text()) if path.exists() else {}) | machine()
-    for name in args.parts or PARTS:
-        for row, found in PARTS[name](args.problem or list(problems.PROBLEMS)):
+    parts, names = args.parts or list(PARTS), args.problem or list(problems.PROBLEMS)
+    if {"inference", "proposals"} & set(parts):
+        known = results.setdefault("truth", {})
+        known |= {name: worker("truth", name) for name in names if name not in known}
+    for name in parts:
+        for row, found in PARTS[name](names):
             results.setdefault(name, {})[row] = found
             path.write_text(json.dumps(results, indent=1))
     (args.out / "results.md").write_text(table := report.tables(results))

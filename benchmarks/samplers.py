@@ -9,6 +9,8 @@ import time
 
 import numpy as np
 
+from benchmarks.truth import numba_density
+
 
 def jmmc_model(problem):
     import jax.numpy as jnp
@@ -65,40 +67,8 @@ def ours(problem):
 def emcee_numba(problem, walkers=1024):
     """Differential-evolution moves on many walkers, and an RK4 likelihood on all cores."""
     import emcee
-    import numba
 
-    rhs, p = numba.njit(problem.rhs, fastmath=True, inline="always"), problem
-    mean, sd, is_log, initial, noise = p.prior_mean, p.prior_sd, p.prior_is_log, p.initial, p.noise
-    log_noise, substeps, n = p.log_noise, p.substeps, len(p.initial)
-    data, h = np.log(p.data) if log_noise else p.data, (p.times[1] - p.times[0]) / substeps
-
-    @numba.njit(parallel=True, fastmath={"contract", "reassoc", "arcp"}, error_model="numpy")
-    def log_density(points):
-        totals = np.empty(len(points))
-        for w in numba.prange(len(points)):
-            u, total = points[w], 0.0
-            k, y, z, s = np.empty(len(u)), np.empty(n), np.empty(n), np.empty((4, n))
-            for i in range(len(u)):
-                k[i] = np.exp(u[i])
-                total -= 0.5 * (((u[i] if is_log[i] else k[i]) - mean[i]) / sd[i]) ** 2
-                total += 0.0 if is_log[i] else u[i]
-            for i in range(n):
-                y[i] = k[int(-1 - initial[i])] if initial[i] < 0 else initial[i]
-            for row in range(len(data)):
-                for _ in range(substeps if row else 0):
-                    rhs(y, k, s[0])
-                    for stage in range(1, 4):
-                        for i in range(n):
-                            z[i] = y[i] + (h if stage == 3 else h / 2) * s[stage - 1, i]
-                        rhs(z, k, s[stage])
-                    for i in range(n):
-                        y[i] += h / 6 * (s[0, i] + 2 * (s[1, i] + s[2, i]) + s[3, i])
-                for i in range(n):
-                    gap = (np.log(y[i]) if log_noise else y[i]) - data[row, i]
-                    total -= 0.5 * (gap / k[noise[i]]) ** 2 + u[noise[i]]
-            totals[w] = total if total > -1e300 else -np.inf
-        return totals
-
+    p, log_density = problem, numba_density(problem)
     d, rng = len(p.typical), np.random.default_rng(0)
     sampler = emcee.EnsembleSampler(
         walkers, d, log_density, vectorize=True, moves=emcee.moves.DEMove()

@@ -74,6 +74,12 @@ def scaling(chains, rows, states):
     return {"seconds": time.perf_counter() - start, "ok": result.ok}
 
 
+def truth(problem):
+    from benchmarks import problems, truth
+
+    return truth.posterior(problems.PROBLEMS[problem]())
+
+
 def solve(system, method):
     from benchmarks import solves
 
@@ -82,7 +88,7 @@ def solve(system, method):
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")
-    found = {f.__name__: f for f in (inference, proposals, scaling, solve)}[sys.argv[1]](
+    found = {f.__name__: f for f in (inference, proposals, scaling, solve, truth)}[sys.argv[1]](
         *sys.argv[2:]
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
