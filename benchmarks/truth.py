@@ -62,6 +62,8 @@ def posterior(problem):
     ]
     draw, to_parameters = max(tries, key=lambda each: _worth(each[0](_POINTS)[1]))
     x, weights = draw(30 * _POINTS)
+    if _worth(weights) < 10_000:
+        raise RuntimeError(f"The weights are worth {_worth(weights):.0f} draws: too few to judge.")
     mean = np.average(to_parameters(x), 0, weights)
     sd = np.sqrt(np.average((to_parameters(x) - mean) ** 2, 0, weights))
     return {"ess": _worth(weights), "mean": mean.tolist(), "sd": sd.tolist()}
@@ -79,10 +81,9 @@ def _adapted(density, mean, scale):
         logs = density(x) - proposal.logpdf(x)
         return x, np.exp(logs - logs.max())
 
-    for _ in range(6):
+    for _ in range(max(6, len(mean))):
         x, weights = draw(_POINTS)
-        while _worth(weights) < 50 * len(mean):  # too few to fit to, so flatten them
-            weights = weights**0.8
+        weights = np.minimum(weights, np.quantile(weights, 0.98))  # or a few would decide the fit
         mean, scale = np.average(x, 0, weights), np.cov(x.T, aweights=weights)
     return draw
 

@@ -82,7 +82,8 @@ def _parts(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
 
     def named(variables: Any) -> Iterator[Any]:
         for v in variables:
-            yield str(v.aval)
+            dtype = getattr(v.aval, "dtype", None)  # printing a whole type is slow
+            yield f"{v.aval.shape}{dtype.str}" if isinstance(dtype, np.dtype) else str(v.aval)
             yield v.val if isinstance(v, Literal) else str(numbers.setdefault(v, len(numbers)))
 
     for equation in program.eqns:
