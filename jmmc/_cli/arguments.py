@@ -35,7 +35,10 @@ def parser() -> argparse.ArgumentParser:
     demo = command("demo", "simulate a Lorenz-63 CSV, fit it and draw the figures")
     demo.add_argument("--chaotic", action="store_true", help="25 time units, fitted by the filter")
     _fit_flags(_table_flags(command("fit", "the posterior of a model's parameters")))
-    _table_flags(command("match", "the distribution of parameters whose outputs match the data"))
+    match = command("match", "the distribution of parameters whose outputs match the data")
+    _table_flags(match)
+    match.add_argument("--chains", type=int, metavar="N", help="sets in a round; default: 12288")
+    match.add_argument("--draws", type=int, metavar="N", help="in the result; default: 16384")
     _paper_flags(command("paper", "Herty and Ringhofer's Lorenz-63 experiments"))
     kinetic = command("kinetic", "particles against the kinetic equations")
     kinetic.add_argument("--particles", type=int, metavar="N", help="default: 100000")
@@ -46,8 +49,6 @@ def parser() -> argparse.ArgumentParser:
 def _table_flags(sub: Any) -> Any:
     sub.add_argument("model", type=Path, metavar="MODEL.py", help="a file that defines `model`")
     sub.add_argument("data", type=Path, metavar="DATA", help="CSV, TSV, text or xlsx")
-    sub.add_argument("--chains", type=int, metavar="N")
-    sub.add_argument("--draws", type=int, metavar="N", help="for each chain; default: as needed")
     sub.add_argument("--start", type=Path, metavar="FILE", help="a posterior.nc to update")
     reading = sub.add_argument_group("reading the data")
     reading.add_argument("--time", metavar="COLUMN", help="default: found by its name")
@@ -61,6 +62,8 @@ def _table_flags(sub: Any) -> Any:
 
 
 def _fit_flags(sub: Any) -> None:
+    sub.add_argument("--chains", type=int, metavar="N", help="default: 128 to 1024, by the cost")
+    sub.add_argument("--draws", type=int, metavar="N", help="for each chain; default: as needed")
     sub.add_argument("--by", metavar="COLUMN", help="the column that tells experiments apart")
     sub.add_argument("--likelihood", help="trajectory (default), or filter for chaotic data")
     sub.add_argument("--proposal", help="auto (default), gaussian, gradient or micro-macro")

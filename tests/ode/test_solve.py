@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from models import ode
 from scipy.integrate import solve_ivp
+from scipy.stats import poisson
 
 from jmmc import Dose, InputError
 from jmmc._jax.scalars import as_scalars, callable_of
@@ -120,6 +121,16 @@ def test_gradient_of_many_sets_in_fixed_steps():
     model, k = ode(decay, 1.0, dt=0.05), np.array([0.5, 1.0, 2.0])
     slopes = jax.jit(jax.grad(lambda k: model.solve({"k": k}, [1.0]).sum()))(k)
     np.testing.assert_allclose(slopes, -np.exp(-k), rtol=1e-6)
+
+
+def test_many_states_and_an_odd_number_of_sets():
+    """Material that passes down a chain at the rate k is spread as a Poisson distribution."""
+    k, place = np.linspace(1, 9, 131), np.arange(22)
+    model = ode(lambda t, y, p: p["k"] * (jnp.pad(y[:-1], (1, 0)) - y), 1.0 * (place == 0), dt=0.01)
+    exact = poisson.pmf(place, k[:, None])
+    np.testing.assert_allclose(model.solve({"k": k}, [1.0])[:, 0], exact, atol=1e-8)
+    slope = jax.jacfwd(lambda k: model.solve({"k": k}, [1.0])[0])(k[-1])
+    np.testing.assert_allclose(slope, exact[-1] * (place / k[-1] - 1), atol=1e-8)
 
 
 def test_gradient_of_a_root():
