@@ -2,6 +2,10 @@ import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling is most of the suite's time, so use the quicker code generator, on one core a worker.
+os.environ.setdefault(
+    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+)
 
 import jax
 import pytest
@@ -11,7 +15,7 @@ from jmmc._jax import compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-gc.set_threshold(200_000)  # tracing makes many objects, and few of them are garbage
+gc.set_threshold(1_000_000)  # tracing makes many objects, and few of them are garbage
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -23,14 +27,11 @@ def shared_programs(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiler(request):
-    """Compiling is most of the suite's time. The reference cases compile as users' fits do."""
-    with pytest.MonkeyPatch.context() as patch:
-        if request.path.name not in ("test_cases.py", "test_primitives.py"):
-            options = compiler._accepted_options
-            patch.setattr(compiler, "_accepted_options", lambda use: options("light"))
-        yield
+@pytest.fixture
+def full_compiler(monkeypatch):
+    """Compile as users' fits do."""
+    options, usual = compiler._accepted_options, {"xla_cpu_use_fusion_emitters": True}
+    monkeypatch.setattr(compiler, "_accepted_options", lambda use: usual | options(use))
 
 
 def pytest_collection_modifyitems(items):

@@ -27,7 +27,8 @@ def command(*arguments, cwd):
     )
 
 
-def test_demo(tmp_path):
+def test_demo(tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
     done = command("-m", "jmmc", "demo", cwd=tmp_path)
     assert done.returncode == 0 and "Verdict: ok" in done.stdout, done.stderr
     out = tmp_path / "jmmc-demo"

@@ -21,7 +21,7 @@ def assert_reference(draws, name, mean_error, sd_error):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_lynx_and_hare(seed):
+def test_lynx_and_hare(seed, full_compiler):
     file = "as_published.csv" if seed == 4 else "data.csv"
     result = jmmc.fit(predator_prey, cases.folder("lynx_hare") / file, seed=seed, progress=False)
     assert result.ok, result.warnings

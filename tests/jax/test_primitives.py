@@ -7,7 +7,7 @@ from scipy import stats
 from jmmc._jax.compiler import tuned_jit
 from jmmc._jax.keys import quick_key
 
-pytestmark = pytest.mark.usefixtures("double")
+pytestmark = pytest.mark.usefixtures("double", "full_compiler")
 RNG = np.random.default_rng(0)
 SPECIAL = np.array([0.0, -0.0, 1.0, -1.0, 2.0, -2.0, 3.0, 0.5, -0.5, np.inf, -np.inf, np.nan])
 WIDE = np.exp(RNG.uniform(-700, 700, 5000))
