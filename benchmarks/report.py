@@ -19,6 +19,10 @@ def score(run, truth):
     return run["ess_per_second"] if is_right(run, truth) else 0.0
 
 
+def _rate(score):
+    return f"{score:,.{int(score < 10)}f}" if score else "wrong"
+
+
 def _table(title, header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(
@@ -52,7 +56,7 @@ def _inference(results):
         scores = {sampler: score(run, results["truth"][name]) for sampler, run in runs.items()}
         best = max(scores[peer] for peer in PEERS)
         ratio = f"{scores['jmmc'] / best:.1f}" if best else "no peer was right"
-        rates.append([name, *(f"{s:,.0f}" if s else "wrong" for s in scores.values()), ratio])
+        rates.append([name, *map(_rate, scores.values()), ratio])
         waits.append(
             [name, *(f"{runs[k]['to_4000']:.0f}" if s else "wrong" for k, s in scores.items())]
         )
@@ -68,7 +72,7 @@ def _proposals(results):
     rows = []
     for name, runs in results["proposals"].items():
         truth = results["truth"][name]
-        rows.append([name, *(f"{score(run, truth):,.0f}" for run in map(runs.get, PROPOSALS))])
+        rows.append([name, *(_rate(score(run, truth)) for run in map(runs.get, PROPOSALS))])
     return _table("Our proposals, ESS per second with 200 draws a chain", ["", *PROPOSALS], rows)
 
 
@@ -96,7 +100,7 @@ def figure(results):
     for i, sampler in enumerate(next(iter(races.values()))):
         scores = [score(runs[sampler], results["truth"][name]) for name, runs in races.items()]
         bars = axis.bar(np.arange(len(races)) + 0.2 * i - 0.3, scores, 0.2, label=sampler, log=True)
-        axis.bar_label(bars, [f"{s:,.0f}" for s in scores], fontsize=7)
+        axis.bar_label(bars, list(map(_rate, scores)), fontsize=7)
     axis.set_xticks(range(len(races)), list(races))
     axis.set_ylabel("effective draws per second")
     axis.set_title(f"{results['hardware']}, JAX {results['versions']['jax']}", fontsize=9)
