@@ -44,7 +44,7 @@ def test_two_humps_are_recovered_and_the_rest_stays_at_the_prior(tmp_path):
 
 
 def test_data_that_the_model_cannot_produce():
-    data = {"t": np.ones(2000), "y": np.random.default_rng(0).uniform(0.5, 2, 2000)}
+    data = {"t": np.ones(500), "y": np.random.default_rng(0).uniform(0.5, 2, 500)}
     with pytest.warns(UserWarning, match="cannot produce"):
         assert not jmmc.match(MODEL, data, chains=4096, progress=False).ok
 
