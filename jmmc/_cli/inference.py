@@ -15,7 +15,6 @@ from jmmc._cli.helper import Helper
 from jmmc._cli.output import csv_bytes, painted, stored
 from jmmc._errors import InputError
 from jmmc._files import write_atomically
-from jmmc._results import diagnostics
 
 
 def fit(model: Path, data: Path, out: Path, **options: Any) -> int:
@@ -45,9 +44,9 @@ def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
 
 def _run(out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any]) -> int:
     drawing = "matplotlib.backends.backend_agg", "jmmc._results.plots"
-    with Helper("arviz_stats.base", "h5netcdf") as clerk, Helper(*drawing) as painter:
+    with Helper("jmmc._results.storage", "h5netcdf") as clerk, Helper(*drawing) as painter:
         model, data, files = prepare()
-        with warnings.catch_warnings(), diagnostics.ranking_by(clerk.call):
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The result is not to be trusted")
             result = getattr(jmmc, method)(model, data, **options)
         import jax

@@ -1,18 +1,15 @@
 """Convergence diagnostics. Cheap ones see every chain; those that rank see a subset."""
 
-import contextlib
-import operator
 import os
-from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jmmc._results.ranks import bulk_ess, ranked_r_hat
+
 _RANKED = 40_000  # draws in the subset
 _TAIL = 0.02
-_caller: ContextVar[Callable[..., Any]] = ContextVar("caller", default=operator.call)
 
 
 class Diagnostics(NamedTuple):
@@ -29,22 +26,12 @@ class Diagnostics(NamedTuple):
     draws: int
 
 
-@contextlib.contextmanager
-def ranking_by(call: Callable[..., Any]) -> Iterator[None]:
-    """`call(function, *args)` may use another process, as arviz-stats takes seconds to import."""
-    token = _caller.set(call)
-    try:
-        yield
-    finally:
-        _caller.reset(token)
-
-
 def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
     """`draws` has the shape (chains, draws, quantities); chain i is in group i % `groups`."""
     chains, n, quantities = draws.shape
     subset = np.ascontiguousarray(np.moveaxis(draws[: max(2 * groups, _RANKED // n)], -1, 0))
-    ranked = _caller.get()(_ranked, subset, 1 < chains == subset.shape[1])
-    rows = _each(lambda i: _of_one(draws[..., i], subset[i], ranked[i], groups), range(quantities))
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        rows = list(pool.map(_of_one, np.moveaxis(draws, -1, 0), subset, [groups] * quantities))
     still = np.flatnonzero((draws[:, 0] == draws[:, -1]).all(1))
     frozen = sum(bool((draws[i] == draws[i, 0]).all()) for i in still) / chains
     distinct = len(np.unique(draws[:, [n // 2, -1]].reshape(chains, -1), axis=0))
@@ -52,29 +39,9 @@ def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
     return Diagnostics(ess, r_hat, nested, mcse, drift, frozen, distinct, chains, n)
 
 
-def _each(function: Callable[[Any], Any], items: Any) -> list[Any]:
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-        return list(pool.map(function, items))
-
-
-def _ranked(subset: np.ndarray, with_r_hat: bool) -> list[tuple[float, float]]:
-    """Each quantity's bulk ESS and rank-normalised R-hat."""
-    from arviz_stats.base import array_stats
-
-    def of_one(x: np.ndarray) -> tuple[float, float]:
-        if x.shape[1] < 4:
-            return 0.0, 0.0
-        with np.errstate(all="ignore"):
-            return float(array_stats.ess(x)), float(array_stats.rhat(x)) if with_r_hat else 0.0
-
-    return _each(of_one, subset)
-
-
-def _of_one(
-    x: np.ndarray, subset: np.ndarray, ranked: tuple[float, float], groups: int
-) -> tuple[float, ...]:
+def _of_one(x: np.ndarray, subset: np.ndarray, groups: int) -> tuple[float, ...]:
     x = np.ascontiguousarray(x)
-    (chains, n), (subset_ess, ranked_r_hat) = x.shape, ranked
+    chains, n = x.shape
     if n < 4:
         return 0.0, np.nan, np.nan, np.nan, 0.0
     low, left, median, right, high = np.quantile(subset, [0.002, _TAIL, 0.5, 1 - _TAIL, 0.998])
@@ -88,11 +55,12 @@ def _of_one(
             np.clip(clipped, low - median, high - median, out=clipped)
         views = _Halves.of(clipped), _Halves.of(np.abs(clipped, out=clipped))
         r_hat = np.max([view.r_hat() for view in views])
-        ess = subset_ess * chains / len(subset)
+        ess = bulk_ess(subset) * chains / len(subset)
         # The chains' means show what autocorrelations miss: a stuck chain, or very short ones.
         if chains >= 64:
             ess = min(ess, views[0].ess(), x.size)
-        r_hat = max(r_hat, ranked_r_hat)
+        if 1 < chains == len(subset):
+            r_hat = max(r_hat, ranked_r_hat(subset))
         ess, nested, mcse = float(np.nan_to_num(ess)), r_hat, sd / np.sqrt(ess)
         if chains >= 2 * groups:
             nested = np.max([view.nested_r_hat(groups) for view in views])

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
@@ -5,6 +7,7 @@ from scipy import signal
 
 from jmmc._results import verdict
 from jmmc._results.diagnostics import diagnose
+from jmmc._results.ranks import bulk_ess, ranked_r_hat
 
 
 def noise(chains=64, draws=200):
@@ -38,6 +41,29 @@ def test_good_chains_pass_and_the_figures_are_arviz_s():
     assert found.r_hat[0] == pytest.approx(array_stats.rhat(x), abs=2e-4)
     nested = array_stats.rhat_nested(x, np.arange(512) % 8)
     assert found.nested_r_hat[0] == pytest.approx(nested, abs=2e-5)
+
+
+@pytest.mark.parametrize("chains, draws", [(1, 2001), (4, 1000), (40, 1000), (800, 50)])
+@pytest.mark.parametrize("memory", [0.0, 0.6, 0.9])
+def test_ranked_figures_are_arviz_s(chains, draws, memory):
+    x = signal.lfilter([1], [1, -memory], noise(chains, draws)[..., 0], axis=1)
+    x = np.exp(x).round(1)  # skewed, and with ties
+    # The two end the sum of autocorrelations differently; arviz-stats omits a half's last 3 lags.
+    assert bulk_ess(x) == pytest.approx(array_stats.ess(x), rel=max(0.03, 3 / (draws // 2)))
+    if chains > 1:
+        assert ranked_r_hat(x) == pytest.approx(array_stats.rhat(x), rel=1e-9)
+
+
+def test_judging_in_threads_leaves_warnings_on(monkeypatch):
+    """Changes of the filters that overlap are not undone, and would hide a bad verdict."""
+    draws, changes = noise().repeat(3, 2), []
+    diagnose(draws, 8)  # an import may add a filter
+    monkeypatch.setattr(warnings, "simplefilter", lambda *args, **kwargs: changes.append(args))
+    monkeypatch.setattr(warnings, "filterwarnings", warnings.simplefilter)
+    diagnose(draws, 8)
+    assert not changes
+    array_stats.ess(draws[..., 0])
+    assert changes
 
 
 def test_the_error_includes_that_of_the_groups():
