@@ -38,6 +38,7 @@ class Shared(NamedTuple):
     spread: Any  # jumps are measured in these units
     log_evidence: Any  # a guess, to keep the importance weights in range
     data: Any
+    keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
 
 class Tally(NamedTuple):
@@ -57,16 +58,18 @@ class Tally(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Row 0 is the starting point."""
+    """Of each chain, from its starting point on."""
 
-    x: Any
-    values: Any
+    x: Any  # or the values
     terms: Terms
 
 
 def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Shared], Any]:
-    def run(chain: Chain, shared: Shared) -> tuple[Path, Tally]:
+    """The result holds the rows of a `Path`, the last position, and the entries of a `Tally`."""
+
+    def run(chain: Chain, shared: Shared) -> tuple[Array, Array, Array]:
         d, dtype = len(chain.x), chain.x.dtype
+        width = max(d, n_values)
 
         def target(is_first: Array, y: Array) -> tuple[Array, Extras]:
             x = shared.bend.restored(y)
@@ -90,10 +93,10 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             terms = jax.tree.map(  # keep a failure at the start, though it is not accepted
                 lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
             )
-            row = jnp.concatenate([point.extras.x, point.extras.values, jnp.stack(terms)])
+            x, values = (_padded(v, width) for v in (point.extras.x, point.extras.values))
+            row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), jnp.stack(terms)])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
-            counts = jax.tree.map(lambda c: jnp.where(i > 0, c, 0), _counts(before, info, shared))
-            return point, path, jax.tree.map(jnp.add, tally, counts)
+            return point, path, tally + jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0)
 
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(shared.mixture.df)
@@ -102,16 +105,17 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         )
         y = shared.bend.straightened(chain.x)
         start = mmc.Point(y, nowhere, y if mask.needs_gradient else None, extras)
-        empty = jnp.zeros((RECORDS + 1, d + n_values + 2), dtype)
-        zeros = Tally(*[jnp.zeros((), dtype)] * len(Tally._fields))
+        empty = jnp.zeros((RECORDS + 1, width + 2), dtype)
+        zeros = jnp.zeros(len(Tally._fields), dtype)
         steps = shared.records * shared.thin + 1
-        return lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))[1:]
+        last, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))
+        return path, last.extras.x, tally
 
     return run
 
 
-def path_of(rows: Any, d: int) -> Path:
-    return Path(rows[..., :d], rows[..., d:-2], Terms(rows[..., -2], rows[..., -1]))
+def _padded(vector: Array, size: int) -> Array:
+    return vector if len(vector) == size else jnp.append(vector, jnp.zeros(size - len(vector)))
 
 
 def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jmmc import mmc
 from jmmc._ensemble.bend import no_bend
-from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block, path_of
+from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block
 from jmmc._ensemble.mixture import Mixture, padded
 from jmmc._ensemble.run import Plan, Run
 from jmmc._ensemble.stretch import no_funnel
@@ -37,7 +37,7 @@ class Chains:
         factor = self.target.gradient_cost or 1 if run.micro == "gradient" else 1
         return len(run.x) * (factor * run.setting.cost + overhead(self.target.size, run.capacity))
 
-    def move(self, run: Run, records: int, thin: int) -> tuple[Path, Tally]:
+    def move(self, run: Run, records: int, thin: int, keeps_values: bool = False) -> tuple[Path, Tally]:
         """Take `records` × `thin` steps. `run.scale` may be one number, or one for each chain."""
         self.micro, self.capacity = run.micro, run.capacity
         shared = Shared(
@@ -53,9 +53,10 @@ class Chains:
             spread=run.spread,
             log_evidence=run.level,
             data=(),
+            keeps_values=keeps_values,
         )
-        path, tally = self._call(run.setting, run.x, run.scale, shared)
-        run.x, run.terms = path.x[:, -1], Terms(*(term[:, -1] for term in path.terms))
+        path, run.x, tally = self._call(run.setting, run.x, run.scale, shared)
+        run.terms = Terms(*(term[:, -1] for term in path.terms))
         run.step += records * thin
         run.work += (records * thin + 1) * self.step_cost(run)
         return path, tally
@@ -66,7 +67,7 @@ class Chains:
         unit = Mixture(np.zeros(1), np.zeros((1, d)), eye, eye, np.full(1, 2.0), np.zeros(1))
         integers = np.uint32(0), np.int32(0), np.int32(0), np.int32(1)
         shared = Shared(*integers, 1.0, 1.0, unit, no_funnel(d), no_bend(d), np.ones(d), 0.0, ())
-        path, _ = self._call(setting, x, 1.0, shared)
+        path = self._call(setting, x, 1.0, shared)[0]
         return Terms(*(term[:, 0] for term in path.terms))
 
     def program(self, kind: str) -> Spread:
@@ -80,6 +81,7 @@ class Chains:
                 block(function, _MICRO[micro], target.n_values),
                 batch,
                 threads=target.is_thread_safe,
+                lanes=True,
             )
 
         return kept(target.programs, ("block", kind, micro, batch), build)
@@ -91,9 +93,15 @@ class Chains:
         return own, shared
 
     def _call(self, setting: Setting, x: np.ndarray, scale: Any, shared: Shared) -> Any:
+        def filled(result: Any) -> Any:
+            return result[0][:, : shared.records + 1], *result[1:]
+
         with jax.enable_x64(not self.target.single_precision):
-            rows, tally = self.program(setting.kind)(*self.inputs(setting, x, scale, shared))
+            results = self.program(setting.kind)(*self.inputs(setting, x, scale, shared), filled)
         self.target.raise_pending()
         self.target.solves += len(x) * int(shared.records * shared.thin + 1)
-        rows = rows[:, : shared.records + 1].astype(float, copy=False)
-        return path_of(rows, self.target.size), Tally(*(t.astype(float) for t in tally))
+        rows, last, counts = (result.astype(float, copy=False) for result in results)
+        width = self.target.n_values if shared.keeps_values else self.target.size
+        path = Path(rows[..., :width], Terms(rows[..., -2], rows[..., -1]))
+        # In C order, as a checkpoint gives it back: the order decides how sums are rounded.
+        return path, np.ascontiguousarray(last), Tally(*counts.T)

@@ -92,10 +92,10 @@ def _start_sampling(chains: Chains, run: Run) -> None:
 
 def _sample(chains: Chains, run: Run) -> None:
     records = min(RECORDS, run.next_check - run.kept)
-    path, tally = chains.move(run, records, run.thin)
+    path, tally = chains.move(run, records, run.thin, keeps_values=True)
     log_density = np.add(*path.terms)[..., None]
     run.blocks.append(
-        np.concatenate([x[: chains.plan.chains, 1:] for x in (path.values, log_density)], -1)
+        np.concatenate([x[: chains.plan.chains, 1:] for x in (path.x, log_density)], -1)
     )
     run.kept += records
     run.tally = Tally(*map(sum, zip(run.tally, tuning.summed(tally), strict=True)))
@@ -103,10 +103,10 @@ def _sample(chains: Chains, run: Run) -> None:
 
 def draws_of(run: Run) -> np.ndarray:
     """Of shape (chains, draws, parameters + 1); the last is the log density."""
-    if len(run.blocks) > 1 or run.blocks[0].strides[1] != 8:
+    if len(run.blocks) > 1 or run.blocks[0].strides[0] != 8:
         chains, _, quantities = run.blocks[0].shape
-        whole = np.empty((quantities, chains, run.kept))  # each quantity's draws lie together
-        run.blocks = [np.concatenate(run.blocks, 1, out=whole.transpose(1, 2, 0))]
+        whole = np.empty((quantities, run.kept, chains))  # each quantity's draws lie together
+        run.blocks = [np.concatenate(run.blocks, 1, out=whole.T)]
     return run.blocks[0]
 
 

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jmmc import mmc
 from jmmc._ensemble import mixture
 from jmmc._ensemble.bend import Bend
+from jmmc._ensemble.moves import Candidate
 
 _STRONG = 2.0  # the summed squares of the log ratios of spread, across the funnel
 
@@ -75,11 +76,16 @@ class Stretch(mmc.Proposal):
     def uniforms(self) -> int:
         return 1
 
-    def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
+    def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Any, Any]:
         _, axis, centre, basis, inverse, rates = self.funnel
         shift = noise.normal[0] * (0.1 + noise.uniform[0])
-        scaled = jnp.exp(rates * shift) * (inverse @ (current.extras.x - centre))
-        return self.bend.straightened(centre + basis @ scaled + shift * axis), shift
+
+        def stretched() -> Array:
+            scaled = jnp.exp(rates * shift) * (inverse @ (current.extras.x - centre))
+            return self.bend.straightened(centre + basis @ scaled + shift * axis)
+
+        x = lax.cond(self.funnel.share > 0, stretched, lambda: current.x)
+        return Candidate(x, jnp.zeros((), int), jnp.zeros_like(x)), shift
 
     def log_correction(self, current: Any, proposed: Any, moments: Any, note: Any) -> Array:
         before, after = (self.bend.log_slope(point.extras.x) for point in (current, proposed))

@@ -142,7 +142,7 @@ class OdeTarget(PriorTarget):
         program = kept(
             self.programs,
             (setting.kind, batch),
-            lambda: Spread(function, batch, piece, use="light"),
+            lambda: Spread(function, batch, piece, use="light", lanes=True),
         )
         found: Inspection = program(x, self.arguments(setting))
         self.solves += len(x)

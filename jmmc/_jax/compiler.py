@@ -19,7 +19,8 @@ from jmmc._jax.elementary import vectorised
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Handing a loop over a thousand numbers to a thread pool costs more than the loop.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The second pass would remove the barriers that say which values to store.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     # The library's fused reductions are several times slower than a loop on so short an axis.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
@@ -139,14 +140,14 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return marked if _on_cpu() else function
 
 
-def in_batches(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
+def in_batches(function: Callable[[Any], Any], size: int, vmap: Any = jax.vmap) -> Callable[[Any], Any]:
     """`vmap`, at most `size` at a time. Unlike `lax.map`, a remainder is not compiled apart."""
 
     def mapped(tree: Any) -> Any:
         n = len(jax.tree.leaves(tree)[0])
         batches = -(-n // size)
         if batches <= 1:
-            return jax.vmap(function)(tree)
+            return vmap(function)(tree)
         each = -(-n // batches)
 
         def split(x: Array) -> Array:
@@ -154,7 +155,7 @@ def in_batches(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any
                 x = x[jnp.minimum(jnp.arange(batches * each), n - 1)]
             return x.reshape(batches, each, *x.shape[1:])
 
-        results = lax.map(jax.vmap(function), jax.tree.map(split, tree))
+        results = lax.map(vmap(function), jax.tree.map(split, tree))
         return jax.tree.map(lambda y: y.reshape(batches * each, *y.shape[2:])[:n], results)
 
     return mapped

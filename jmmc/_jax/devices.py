@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmmc._jax.compiler import Use, in_batches, tuned_jit
+from jmmc._jax.lanes import vmap_last
 
 _BATCH_BYTES = 2**27
 _CPU_BATCH = 512  # more than this falls out of the cache
@@ -60,9 +61,12 @@ class Spread:
         threads: bool = True,
         alone: bool = False,
         use: Use = "heavy",
+        lanes: bool = False,
     ) -> None:
+        vmap = vmap_last if lanes else jax.vmap
+
         def local(own: Any, shared: Any) -> Any:
-            return in_batches(lambda one: function(one, shared), batch)(own)
+            return in_batches(lambda one: function(one, shared), batch, vmap)(own)
 
         self._mesh = mesh = Mesh(
             np.array(jax.local_devices()[:1] if alone else jax.devices()), ("chains",)
@@ -77,13 +81,22 @@ class Spread:
             return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
 
         self.traceable = local if mesh.size == 1 else sharded
-        self._program = tuned_jit(self.traceable, use)
+        self._axis = axis = -1 if lanes else 0  # of the chains, as the results lie in memory
 
-    def __call__(self, own: Any, shared: Any) -> Any:
+        def laid_out(own: Any, shared: Any) -> Any:
+            return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), self.traceable(own, shared))
+
+        self._program = tuned_jit(laid_out, use)
+
+    def __call__(self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x) -> Any:
+        """`wanted` may cut each piece's results down before they are joined."""
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
         workers = max(1, min(cores(), n // _FEWEST_FOR_A_THREAD)) if self._threads else 1
         piece = devices * -(-(self._piece or -(-n // workers)) // devices)
-        rows = np.minimum(np.arange(-(-n // piece) * piece), n - 1).reshape(-1, piece)
+        rows = [
+            slice(i, i + piece) if i + piece <= n else np.minimum(np.arange(i, i + piece), n - 1)
+            for i in range(0, n, piece)
+        ]
         pieces = [self._placed(jax.tree.map(lambda x, r=r: x[r], own), "chains") for r in rows]
         shared, double = self._placed(shared, None), jnp.result_type(float) == np.float64
         leaves, structure = jax.tree.flatten((pieces[0], shared))
@@ -93,7 +106,8 @@ class Spread:
 
         def run(piece: Any) -> Any:
             with jax.enable_x64(double):  # a new thread does not inherit it
-                return jax.tree.map(np.asarray, self._executables[key](piece, shared))
+                results = self._executables[key](piece, shared)
+            return wanted(jax.tree.map(lambda y: np.moveaxis(np.asarray(y), self._axis, 0), results))
 
         results = list((map if workers == 1 else _pool(os.getpid()).map)(run, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)

@@ -16,15 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jmmc._jax.tracing import primitives, trace
+from jmmc._jax.tracing import ELEMENTWISE, bind, primitives, trace
 
-_ELEMENTWISE = {
-    *("abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy"),
-    *("cos", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow"),
-    *("is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg"),
-    *("not", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square"),
-    *("stop_gradient", "sub", "tan", "tanh", "xor"),
-}
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "reduce_sum": operator.add,
     "reduce_prod": operator.mul,
@@ -104,12 +97,6 @@ def _interpret(program: ClosedJaxpr, arrays: list[np.ndarray], most: int) -> lis
     return [read(v) for v in program.jaxpr.outvars]
 
 
-def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    primitive = equation.primitive
-    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(result) if primitive.multiple_results else [result]
-
-
 def _fold(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Evaluate on known numbers. The commonest moves skip the compiler, which takes 20 ms."""
     name, params, out = equation.primitive.name, equation.params, equation.outvars[0].aval
@@ -126,7 +113,7 @@ def _fold(equation: JaxprEqn, operands: Sequence[np.ndarray]) -> list[np.ndarray
         added = [i for i in range(len(shape)) if i not in params["broadcast_dimensions"]]
         return [np.broadcast_to(np.expand_dims(operands[0], added), shape)]
     with jax.core.eval_context():
-        return [np.asarray(result) for result in _bind(equation, operands)]
+        return [np.asarray(result) for result in bind(equation, operands)]
 
 
 def _apply(equation: JaxprEqn, operands: list[np.ndarray], most: int) -> list[np.ndarray]:
@@ -137,9 +124,9 @@ def _apply(equation: JaxprEqn, operands: list[np.ndarray], most: int) -> list[np
         raise _Unsuitable
     if all(operand.dtype != object for operand in operands):
         return _fold(equation, operands)
-    if name in _ELEMENTWISE or _is_scalar_rule(equation):
+    if name in ELEMENTWISE or _is_scalar_rule(equation):
         spread = np.broadcast_arrays(*operands)
-        entries = [_bind(equation, [a[i] for a in spread])[0] for i in np.ndindex(spread[0].shape)]
+        entries = [bind(equation, [a[i] for a in spread])[0] for i in np.ndindex(spread[0].shape)]
         return [_boxed(entries, spread[0].shape)]
     if name in _MOVES:
         return _move(equation, operands)
@@ -162,7 +149,7 @@ def _is_scalar_rule(equation: JaxprEqn) -> bool:
         equation.primitive.name == "custom_jvp_call"
         and len(equation.outvars) == 1
         and all(getattr(v.aval, "shape", None) == () for v in (*equation.invars, *equation.outvars))
-        and primitives(equation.params["call_jaxpr"]) <= {*_ELEMENTWISE, "jit"}
+        and primitives(equation.params["call_jaxpr"]) <= {*ELEMENTWISE, "jit"}
     )
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,11 +15,24 @@ _COSTS |= dict.fromkeys(["log", "log1p", "expm1", "sin", "cos", "tan", "erf", "e
 _COSTS |= {"lgamma": 300, "pure_callback": 1_000_000}
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"}
 _UNKNOWN_TRIPS = 100
+ELEMENTWISE = {
+    *("abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy"),
+    *("cos", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow"),
+    *("is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg"),
+    *("not", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square"),
+    *("stop_gradient", "sub", "tan", "tanh", "xor"),
+}
 
 
 def trace(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
     # JAX caches traces by function, which would hide a change in a global that it reads.
     return jax.make_jaxpr(lambda *args: function(*args))(*args)
+
+
+def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
 
 
 def _inner(equation: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
@@ -32,6 +45,10 @@ def _inner(equation: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
 def primitives(program: ClosedJaxpr | Jaxpr) -> set[str]:
     names = {equation.primitive.name for equation in program.eqns}
     return names.union(*(primitives(p) for equation in program.eqns for p in _inner(equation)))
+
+
+def unit_cost(primitive: str) -> float:
+    return 0 if primitive in _FREE else _COSTS.get(primitive, 1)
 
 
 def cost(program: ClosedJaxpr | Jaxpr) -> float:

@@ -12,6 +12,8 @@ from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.rows import Rows
 from jmmc._ode.stepping import Control, Method
 
+_MOST_ROWS_AT_ONCE = 64
+
 
 class Scores(NamedTuple):
     """Of one experiment. The compiler drops whatever a caller leaves unused."""
@@ -58,8 +60,9 @@ def trajectory_scorer(
             return total, residuals
 
         times = rows.origin + rows.times
-        # A loop leaves the chains as the only axis, which compiles and runs faster than a vmap.
-        total, residuals = jax.lax.map(one_row, (times, states, rows.values, rows.present))
+        each = times, states, rows.values, rows.present
+        at_once = len(times) <= _MOST_ROWS_AT_ONCE
+        total, residuals = jax.vmap(one_row)(each) if at_once else jax.lax.map(one_row, each)
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
         return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states)

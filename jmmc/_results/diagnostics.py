@@ -40,7 +40,6 @@ def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
 
 
 def _of_one(x: np.ndarray, subset: np.ndarray, groups: int) -> tuple[float, ...]:
-    x = np.ascontiguousarray(x)
     chains, n = x.shape
     if n < 4:
         return 0.0, np.nan, np.nan, np.nan, 0.0

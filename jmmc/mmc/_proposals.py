@@ -213,7 +213,8 @@ class MicroMacro(Proposal):
             part.draw(Noise(noise.normal, noise.uniform[1 : 1 + part.uniforms]), current, moments)
             for part in (self.micro, self.macro)
         )
-        return jnp.where(is_micro, near, far), (is_micro, near_note, far_note)
+        chosen = jax.tree.map(lambda a, b: jnp.where(is_micro, a, b), near, far)
+        return chosen, (is_micro, near_note, far_note)
 
     def log_correction(self, current: Point, proposed: Point, moments: Any, note: Any) -> Array:
         is_micro, near_note, far_note = note

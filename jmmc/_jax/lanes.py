@@ -1,0 +1,216 @@
+"""`vmap` that keeps the mapped axis last while it computes.
+
+JAX moves that axis to the front, which leaves a chain's few parameters as the innermost loop: too
+short to vectorise. With the chains innermost, every loop fills the processor's lanes. Operations
+without a rule here go through `jax.vmap` one at a time, so any function is accepted.
+"""
+
+import collections
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jmmc._jax.tracing import ELEMENTWISE, bind, dependencies, unit_cost
+
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_LONGEST_WRITTEN_OUT = 16  # terms of a matrix product; the library's is faster only beyond that
+_MOST_REPEATED = float(os.environ.get("REP", 10))
+_MOST_BROADCAST = float(os.environ.get("BRO", 3))
+
+
+class _Value(NamedTuple):
+    array: Any
+    is_mapped: bool  # then the array has one more axis, at the end
+    work: float = 0  # for each entry, since the last values that were stored
+
+
+def vmap_last(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Takes and returns what `jax.vmap(function)` does. The result cannot be differentiated."""
+
+    def mapped(tree: Any) -> Any:
+        leaves = jax.tree.leaves(tree)
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+        n = len(leaves[0])
+        results = _run(program, [_Value(jnp.moveaxis(x, 0, -1), True) for x in leaves], n)
+        arrays = [jnp.moveaxis(_spread(result, n), -1, 0) for result in results]
+        return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+
+    return mapped
+
+
+def _run(program: ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[_Value]:
+    jaxpr, values = program.jaxpr, dict[Any, _Value]()
+    reads = [v for equation in program.eqns for v in set(_variables(equation.invars))]
+    readers = collections.Counter([*reads, *_variables(jaxpr.outvars)])
+
+    def write(variables: Any, results: Sequence[_Value]) -> None:
+        for v, result in zip(variables, results, strict=True):
+            values[v] = _stored(result, _MOST_REPEATED) if readers[v] > 1 else result
+
+    def read(v: Any) -> _Value:
+        return _Value(v.val, False) if isinstance(v, Literal) else values[v]
+
+    write(jaxpr.constvars, [_Value(constant, False) for constant in program.consts])
+    write(jaxpr.invars, inputs)
+    for equation in program.eqns:
+        if _reads_repeatedly(equation):
+            for v in _variables(equation.invars):
+                values[v] = _stored(values[v], _MOST_BROADCAST)
+        with equation.ctx.manager:
+            write(equation.outvars, _apply(equation, [read(v) for v in equation.invars], n))
+    return [read(v) for v in jaxpr.outvars]
+
+
+def _variables(atoms: Any) -> list[Any]:
+    return [v for v in atoms if not isinstance(v, Literal)]
+
+
+def _size(variables: Any) -> int:
+    return max((getattr(v.aval, "size", 0) for v in variables), default=0)
+
+
+def _reads_repeatedly(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name in _CALLS:
+        return False
+    sizes = [v.aval.size for v in _variables(equation.invars)]
+    return name == "dot_general" or min(sizes, default=0) < _size(equation.outvars)
+
+
+def _stored(value: _Value, most: float) -> _Value:
+    """XLA would do the work again for every reader, and compile it as often."""
+    if value.work <= most:
+        return value
+    return _Value(lax.optimization_barrier(value.array), True)
+
+
+def _apply(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
+    name, arrays = equation.primitive.name, [operand.array for operand in operands]
+    if not any(operand.is_mapped for operand in operands):
+        return [_Value(result, False) for result in bind(equation, arrays)]
+    if name in _CALLS:
+        return _run(equation.params[_CALLS[name]], operands, n)
+    if name == "while" and (looped := _loop(equation, operands, n)):
+        return looped
+    if name == "cond" and not operands[0].is_mapped and not equation.params.get("branches_platforms"):
+        return _branch(equation, operands, n)
+    work = sum(x.work for x in operands) + unit_cost(name)
+    if name.startswith("reduce") or name == "dot_general":
+        work = math.inf
+    if name in ("scan", "while", "cond"):
+        work = 0
+    result = _ruled(equation, operands, n)
+    if result is not None:
+        return [_Value(result, True, work)]
+    axes = [-1 if operand.is_mapped else None for operand in operands]
+    results = jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*arrays)
+    return [_Value(result, True, math.inf if name.startswith("random") else work) for result in results]
+
+
+def _spread(value: _Value, n: int, shape: tuple[int, ...] | None = None) -> Any:
+    """With the mapped axis, and broadcast to `shape` before it."""
+    rank = jnp.ndim(value.array) - value.is_mapped
+    shape = (*(jnp.shape(value.array)[:rank] if shape is None else shape), n)
+    axes = [*range(rank), *[len(shape) - 1] * value.is_mapped]
+    if value.is_mapped and value.array.shape == shape:
+        return value.array
+    return lax.broadcast_in_dim(value.array, shape, axes)
+
+
+def _ruled(equation: JaxprEqn, operands: list[_Value], n: int) -> Any:
+    """The one result of an operation that `jax.vmap` would lay out badly, or None."""
+    name, params, first = equation.primitive.name, equation.params, operands[0].array
+    shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
+    if name in ELEMENTWISE:
+        keeps = [not x.is_mapped and not jnp.ndim(x.array) and name != "select_n" for x in operands]
+        arrays = [
+            x.array if kept else _spread(x, n, shape)
+            for x, kept in zip(operands, keeps, strict=True)
+        ]
+        return bind(equation, arrays)[0]
+    if name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(shape))
+        return lax.broadcast_in_dim(first, (*shape, n), axes)
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return lax.reshape(first, (*shape, n))
+    if name == "concatenate":
+        return lax.concatenate([_spread(x, n) for x in operands], params["dimension"])
+    if name == "stack":
+        return jnp.stack([_spread(x, n) for x in operands], params["axis"])
+    if name == "dynamic_update_slice" and not any(x.is_mapped for x in operands[2:]):
+        starts = [x.array for x in operands[2:]]
+        whole, part = (_spread(x, n) for x in operands[:2])
+        return lax.dynamic_update_slice(whole, part, [*starts, jnp.zeros_like(first, starts[0].dtype, ())])
+    if name == "dot_general":
+        return _product(equation, operands)
+    return None
+
+
+def _product(equation: JaxprEqn, operands: list[_Value]) -> Any:
+    """Of a shared matrix and each chain's vector."""
+    (summed, batched), side = equation.params["dimension_numbers"], int(operands[0].is_mapped)
+    matrix, vector = operands[side].array, operands[1 - side].array
+    if operands[side].is_mapped or batched[0] or len(summed[0]) != 1 or vector.ndim != 2:
+        return None
+    if not matrix.dtype == vector.dtype == getattr(equation.outvars[0].aval, "dtype", None):
+        return None
+    (axis,) = summed[side]
+    if not 0 < len(vector) <= _LONGEST_WRITTEN_OUT:
+        return jnp.tensordot(matrix, vector, (axis, 0), precision=equation.params["precision"])
+    shape = (*matrix.shape[:axis], *matrix.shape[axis + 1 :], vector.shape[1])
+    return _written_out(matrix, vector, axis)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _written_out(matrix: Any, vector: Any, axis: int) -> Any:
+    return (jnp.moveaxis(matrix, axis, 0)[..., None] * jnp.expand_dims(vector, range(1, matrix.ndim))).sum(0)
+
+
+def _branch(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
+    """A choice that all chains make alike."""
+
+    def taken(branch: ClosedJaxpr) -> list[Any]:
+        return [_spread(result, n) for result in _run(branch, operands[1:], n)]
+
+    branches = [functools.partial(taken, branch) for branch in equation.params["branches"]]
+    return [_Value(result, True) for result in lax.switch(operands[0].array, branches)]
+
+
+def _loop(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | None:
+    """A loop that all chains leave together, or None."""
+    test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    tested, used, carried = operands[:first], operands[first:second], operands[second:]
+    sources = dependencies(body)
+    for _ in range(len(carried)):  # what depends on a mapped value is mapped from the start
+        mapped = {i for i, x in enumerate([*used, *carried]) if x.is_mapped}
+        carried = [
+            _Value(_spread(x, n), True) if inputs & mapped else x
+            for x, inputs in zip(carried, sources, strict=True)
+        ]
+    if any([*tested, *carried][i].is_mapped for i in dependencies(test)[0]):
+        return None
+
+    def values(arrays: Any) -> list[_Value]:
+        return [x._replace(array=array) for x, array in zip(carried, arrays, strict=True)]
+
+    def step(arrays: Any) -> Any:
+        results = _run(body, [*used, *values(arrays)], n)
+        return [
+            _spread(new, n) if old.is_mapped else new.array
+            for new, old in zip(results, carried, strict=True)
+        ]
+
+    def goes_on(arrays: Any) -> Any:
+        return _run(test, [*tested, *values(arrays)], n)[0].array
+
+    return values(lax.while_loop(goes_on, step, [x.array for x in carried]))
