@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._ensemble import mixture
+from jmmc._ensemble import columns, mixture
 from jmmc._ensemble.skew import Skew, find_skew, no_skew
 
 _MOST_LOOSE = 10
@@ -54,6 +54,11 @@ def no_bend(d: int) -> Bend:
     )
 
 
+def enough_points(d: int) -> int:
+    """To tell which shape a cloud has, though not to fit it finely."""
+    return max(800, 60 * d)
+
+
 def find_bend(points: np.ndarray, effective: float, is_intricate: bool = False) -> Bend:
     """The best of a few, since a skew would spoil a ridge that is a parabola as it stands.
 
@@ -61,7 +66,7 @@ def find_bend(points: np.ndarray, effective: float, is_intricate: bool = False) 
     it only bends what each of them covers.
     """
     d = points.shape[1]
-    few = points[: max(800, 60 * d)]
+    few = points[: enough_points(d)]
     skew = no_skew(d) if is_intricate else find_skew(few, min(effective, len(few)))
     tries = [(skew, _principal)]
     if skew.reach.any():
@@ -82,7 +87,7 @@ def find_bend(points: np.ndarray, effective: float, is_intricate: bool = False) 
 
 
 def _lopsidedness(points: np.ndarray) -> np.ndarray:
-    low, middle, high = np.quantile(points, [0.05, 0.5, 0.95], axis=0)
+    low, middle, high = columns.quantiles(points, [0.05, 0.5, 0.95])
     return np.abs(high + low - 2 * middle) / (high - low + 1e-300)
 
 

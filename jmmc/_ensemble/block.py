@@ -74,7 +74,8 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         def target(is_first: Array, y: Array) -> tuple[Array, Extras]:
             x = shared.bend.restored(y)
             x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
-            terms, values = function(x, shared.data)
+            # As one call, for which `vmap_last` chooses a layout apart from the moves'.
+            terms, values = jax.jit(lambda *args: function(*args))(x, shared.data)
             extras = Extras(x, terms, values, *locate(shared.mixture, lax.stop_gradient(y)))
             return terms.base + shared.beta * terms.likelihood - shared.bend.log_slope(x), extras
 
@@ -96,7 +97,11 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             x, values = (_padded(v, width) for v in (point.extras.x, point.extras.values))
             row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), jnp.stack(terms)])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
-            return point, path, tally + jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0)
+            return (
+                point,
+                path,
+                tally + jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0),
+            )
 
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(shared.mixture.df)

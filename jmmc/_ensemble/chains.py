@@ -37,7 +37,9 @@ class Chains:
         factor = self.target.gradient_cost or 1 if run.micro == "gradient" else 1
         return len(run.x) * (factor * run.setting.cost + overhead(self.target.size, run.capacity))
 
-    def move(self, run: Run, records: int, thin: int, keeps_values: bool = False) -> tuple[Path, Tally]:
+    def move(
+        self, run: Run, records: int, thin: int, keeps_values: bool = False
+    ) -> tuple[Path, Tally]:
         """Take `records` × `thin` steps. `run.scale` may be one number, or one for each chain."""
         self.micro, self.capacity = run.micro, run.capacity
         shared = Shared(
@@ -94,10 +96,13 @@ class Chains:
 
     def _call(self, setting: Setting, x: np.ndarray, scale: Any, shared: Shared) -> Any:
         def filled(result: Any) -> Any:
-            return result[0][:, : shared.records + 1], *result[1:]
+            rows = result[0][:, : shared.records + 1]
+            # A copy lets the next piece use the same memory, and fresh memory is slow.
+            return rows if shared.records else rows.copy(), *result[1:]
 
         with jax.enable_x64(not self.target.single_precision):
-            results = self.program(setting.kind)(*self.inputs(setting, x, scale, shared), filled)
+            own, shared = self.inputs(setting, x, scale, shared)
+            results = self.program(setting.kind)(own, shared, filled, self.plan.population)
         self.target.raise_pending()
         self.target.solves += len(x) * int(shared.records * shared.thin + 1)
         rows, last, counts = (result.astype(float, copy=False) for result in results)

@@ -28,6 +28,7 @@ from jmmc._jax.devices import is_writer
 
 FORMAT_VERSION = 2
 _STATE = "state.npz"
+_DRAWS = "blocks", "store"  # the fields of a run that have files of their own
 _ARRAY_TUPLES: dict[str, Any] = {
     "terms": Terms,
     "history_terms": Terms,
@@ -164,7 +165,7 @@ def _unpacked(path: Path) -> dict[str, np.ndarray]:
 
 def _flattened(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays, plain = dict[str, Any](), dict[str, Any]()
-    for name in (field.name for field in dataclasses.fields(run) if field.name != "blocks"):
+    for name in (field.name for field in dataclasses.fields(run) if field.name not in _DRAWS):
         value = getattr(run, name)
         if name in _ARRAY_TUPLES:
             arrays |= {f"{name}.{part}": array for part, array in value._asdict().items()}

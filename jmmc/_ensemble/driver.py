@@ -77,7 +77,7 @@ def _advance(
 
 
 def _start_sampling(chains: Chains, run: Run) -> None:
-    run.phase, run.kept, run.blocks = "sample", 0, []
+    run.phase, run.kept, run.blocks, run.store = "sample", 0, [], None
     run.level = tuning.level(run)
     run.warmup_solves = chains.target.solves
     run.next_check = chains.plan.draws or 2 * RECORDS
@@ -91,23 +91,28 @@ def _start_sampling(chains: Chains, run: Run) -> None:
 
 
 def _sample(chains: Chains, run: Run) -> None:
-    records = min(RECORDS, run.next_check - run.kept)
+    records, n = min(RECORDS, run.next_check - run.kept), chains.plan.chains
     path, tally = chains.move(run, records, run.thin, keeps_values=True)
-    log_density = np.add(*path.terms)[..., None]
-    run.blocks.append(
-        np.concatenate([x[: chains.plan.chains, 1:] for x in (path.x, log_density)], -1)
-    )
+    block = _store(run, n, chains.target.n_values + 1)[:, run.kept : run.kept + records]
+    block[..., :-1], block[..., -1] = path.x[:n, 1:], np.add(*path.terms)[:n, 1:]
+    run.blocks.append(block)
     run.kept += records
     run.tally = Tally(*map(sum, zip(run.tally, tuning.summed(tally), strict=True)))
 
 
+def _store(run: Run, chains: int, quantities: int) -> np.ndarray:
+    """Room for the draws up to the next check, which holds those so far."""
+    if run.store is None or run.store.shape[1] != run.next_check:
+        # Each quantity's draws lie together, in the order in which the blocks bring them.
+        run.store = np.empty((chains, run.next_check, quantities), order="F")
+        if run.blocks:
+            run.blocks = [np.concatenate(run.blocks, 1, out=run.store[:, : run.kept])]
+    return run.store
+
+
 def draws_of(run: Run) -> np.ndarray:
-    """Of shape (chains, draws, parameters + 1); the last is the log density."""
-    if len(run.blocks) > 1 or run.blocks[0].strides[0] != 8:
-        chains, _, quantities = run.blocks[0].shape
-        whole = np.empty((quantities, run.kept, chains))  # each quantity's draws lie together
-        run.blocks = [np.concatenate(run.blocks, 1, out=whole.T)]
-    return run.blocks[0]
+    """At a check, of shape (chains, draws, parameters + 1); the last is the log density."""
+    return _store(run, *run.blocks[0].shape[::2])
 
 
 def _decide(chains: Chains, run: Run, review: Review) -> None:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from jmmc._ensemble.columns import quantiles, sd_between
+
 _DEFENSIVE_WEIGHT = 0.03
 BROADNESS = 2.0  # the first component's scale matrix, over that of the whole mixture
 _ROUGH_DF = 8.0
@@ -70,9 +72,10 @@ def single(points: np.ndarray) -> Mixture:
 
 def plain(points: np.ndarray) -> Mixture:
     """One uncorrelated component at the points' median, which outliers do not disturb."""
-    sd, centre = robust_sd(points), np.median(points, 0)[None]
+    low, centre, high = quantiles(points, [0.1, 0.5, 0.9])
+    sd = sd_between(low, high)
     return _mixture(
-        np.ones(1), centre, np.diag(sd)[None], np.diag(1 / sd)[None], np.full(1, _ROUGH_DF)
+        np.ones(1), centre[None], np.diag(sd)[None], np.diag(1 / sd)[None], np.full(1, _ROUGH_DF)
     )
 
 
@@ -85,11 +88,6 @@ def padded(mixture: Mixture, capacity: int) -> Mixture:
     full = mixture.select(np.minimum(np.arange(capacity), len(mixture.df) - 1))
     off = np.where(np.arange(capacity) < len(mixture.df), 0, -np.inf)
     return full._replace(log_weight=full.log_weight + off, log_height=full.log_height + off)
-
-
-def robust_sd(points: np.ndarray) -> np.ndarray:
-    low, high = np.quantile(points, [0.1, 0.9], axis=0)
-    return np.maximum((high - low) / 2.56, 1e-13 * (np.abs(low) + np.abs(high)) + 1e-150)
 
 
 def _mixture(weight: Any, mean: Any, root: Any, inverse: Any, df: Any) -> Mixture:

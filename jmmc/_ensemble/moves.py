@@ -56,7 +56,9 @@ def _pick(shares: Array, uniform: Array) -> Array:
     return (below[:-1] < uniform * below[-1]).sum()
 
 
-def _over_components(mixture: Mixture, update: Callable[[Array, Array], Array], start: Array) -> Array:
+def _over_components(
+    mixture: Mixture, update: Callable[[Array, Array], Array], start: Array
+) -> Array:
     """Those in use come first, and are often few."""
     return lax.fori_loop(0, jnp.isfinite(mixture.log_weight).sum(), update, start)
 

@@ -66,6 +66,13 @@ class Run:
     tally: Tally = field(default_factory=lambda: Tally(*[0.0] * len(Tally._fields)))
     # The draws so far, in blocks: parameters, then the log density. A checkpoint stores them apart.
     blocks: list[Any] = field(default_factory=list)
+    store: Any = None  # the array of which the blocks are parts; None until it is needed
 
     def log_mixture(self, x: np.ndarray) -> np.ndarray:
-        return self.mixture.log_density(self.bend.straightened(x)) + self.bend.log_slope(x)
+        logs = []
+        for part in np.array_split(x, 1 + len(x) // 2048):  # each stays in the processor's cache
+            part = np.asfortranarray(part)
+            logs.append(
+                self.mixture.log_density(self.bend.straightened(part)) + self.bend.log_slope(part)
+            )
+        return np.concatenate(logs)

@@ -10,7 +10,7 @@ import dataclasses
 
 import numpy as np
 
-from jmmc._ensemble import mixture, tuning
+from jmmc._ensemble import columns, mixture, tuning
 from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.run import WORK_CAP, Run
@@ -43,7 +43,7 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
             scouts.x, scale = scouts.x[picks], scale[picks]
     surprise = height - known - level
     # A find matters if its density, over the volume of its steps, is not negligible.
-    volume = x.shape[1] * np.log(3 * scale * x.shape[1] ** 0.5) + np.log(mixture.robust_sd(x)).sum()
+    volume = x.shape[1] * np.log(3 * scale * x.shape[1] ** 0.5) + np.log(columns.robust_sd(x)).sum()
     finds = np.flatnonzero((surprise > _SURPRISE) & (height + volume > level - 12))
     if len(finds):
         picks = finds[resample(rng, normalised(np.minimum(surprise[finds], 30) / 10), n)]
@@ -62,12 +62,10 @@ def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
     drawn = np.where(np.isfinite(drawn), drawn, run.x[0])
     # Scouts need not follow the prior exactly, so most come from its marginals, which is cheaper.
     places = rng.uniform(0, len(drawn) - 1, (drawn.shape[1], many * n - len(drawn)))
-    columns, below = np.sort(drawn.T), places.astype(int)
-    low, high = (np.take_along_axis(columns, below + i, 1) for i in (0, 1))
+    ordered, below = np.sort(drawn.T), places.astype(int)
+    low, high = (np.take_along_axis(ordered, below + i, 1) for i in (0, 1))
     x = np.concatenate([drawn, (low + (places - below) * (high - low)).T])
-    height = np.concatenate(
-        [chains.evaluate(run.setting, part).at(1.0) for part in np.split(x, many)]
-    )
+    height = chains.evaluate(run.setting, x).at(1.0)
     run.work += many * chains.step_cost(run)
     peers = np.argsort(run.log_mixture(x)).reshape(n, many)
     return x[peers[np.arange(n), height[peers].argmax(1)]]

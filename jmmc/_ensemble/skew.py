@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._ensemble import mixture
+from jmmc._ensemble import columns, mixture
 
 _REACH = 3.5  # in sds
 _WEAKEST, _STRONGEST = 0.01, 0.7  # powers, for each sd
@@ -54,7 +54,7 @@ def find_skew(points: np.ndarray, effective: float) -> Skew:
     d = points.shape[1]
     if effective < 10 * d:
         return no_skew(d)
-    centre, sd = np.median(points, 0), mixture.robust_sd(points)
+    centre, sd = columns.quantiles(points, [0.5])[0], columns.robust_sd(points)
     z, power = (points - centre) / sd, np.zeros(d)
     held, weights = z.clip(-_REACH, _REACH), 1 / (_DF + (z**2).sum(1))
     price = _WORTHWHILE + 1.5 * d / effective

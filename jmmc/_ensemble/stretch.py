@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jmmc import mmc
-from jmmc._ensemble import mixture
+from jmmc._ensemble import columns, mixture
 from jmmc._ensemble.bend import Bend
 from jmmc._ensemble.moves import Candidate
 
@@ -41,7 +41,7 @@ def find_funnel(rng: np.random.Generator, points: np.ndarray, effective: float) 
         return no_funnel(d)
     whole = mixture.single(points)
     far = np.log((((points - whole.mean) @ whole.inverse[0].T) ** 2).sum(1) + 1e-300)
-    ranks = np.argsort(np.argsort(points, 0), 0) - (n - 1) / 2
+    ranks = columns.ranks(points) - (n - 1) / 2
     clues = ((far - far.mean()) @ ranks) ** 4 + 1e-300
     i = rng.choice(d, p=clues / clues.sum())
     rest = np.delete(np.arange(d), i)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jmmc._ensemble import mixture
-from jmmc._ensemble.bend import find_bend
+from jmmc._ensemble import columns, mixture
+from jmmc._ensemble.bend import enough_points, find_bend
 from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
@@ -41,9 +41,10 @@ def refit(
         logs = logs + 0.5 * np.clip(excess - np.median(excess), 0, 4)
     weights = normalised(logs)
     n = max(1500, 150 * points.shape[1], 150 * run.capacity) * (3 if fine else 1)
-    points = points[rng.permutation(resample(rng, weights, min(n, len(points))))]
+    picks = rng.permutation(resample(rng, weights, min(n, len(points))))
+    points = np.asfortranarray(points[picks])  # NumPy is slow along a short axis
     effective = 1 / (1 / effective + 1 / len(points))
-    n = min(max(800, 60 * points.shape[1]), len(points))
+    n = min(enough_points(points.shape[1]), len(points))
     run.funnel = find_funnel(rng, points[:n], min(effective, n))
     run.bend = find_bend(points, effective, run.capacity > first_capacity(points.shape[1]))
     points = run.bend.straightened(points)
@@ -52,7 +53,7 @@ def refit(
     else:
         run.mixture = mixture.updated(run.mixture, points, effective, 5 if fine else 2)
     run.regrow, run.grown_rate = False, 0.0 if run.regrow else run.grown_rate
-    run.spread = mixture.robust_sd(points[:n])
+    run.spread = columns.robust_sd(points[:n])
 
 
 def remember(run: Run, path: Path, memory: float) -> None:
@@ -71,7 +72,7 @@ def remember(run: Run, path: Path, memory: float) -> None:
 
 def correlation(start: np.ndarray, end: np.ndarray) -> float:
     """The largest rank correlation, over the columns, less what chance alone gives."""
-    ranks = [np.argsort(np.argsort(x, 0), 0) - (len(x) - 1) / 2 for x in (start, end)]
+    ranks = [columns.ranks(x) - (len(x) - 1) / 2 for x in (start, end)]
     varies = (start != start[0]).any(0)
     each = (ranks[0] * ranks[1]).sum(0) / (ranks[0] ** 2).sum(0)
     chance = np.sqrt(2 * np.log(start.shape[1]) / len(start))
@@ -81,7 +82,7 @@ def correlation(start: np.ndarray, end: np.ndarray) -> float:
 
 def has_shifted(before: np.ndarray, after: np.ndarray) -> bool:
     """Chains can forget their start and still, all together, be on their way somewhere."""
-    ranks = np.argsort(np.argsort(np.concatenate([before, after]), 0), 0) / (2 * len(before))
+    ranks = columns.ranks(np.concatenate([before, after])) / (2 * len(before))
     change = (ranks[len(before) :] - ranks[: len(before)]).reshape(len(before), -1)
     changed = (before != after).reshape(change.shape).any(0)
     allowed = (2.5 + 0.3 * np.log(change.shape[1])) * np.sqrt(1 / 4 / len(before))

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from jmmc._ensemble import mixture, tuning
+from jmmc._ensemble import columns, mixture, tuning
 from jmmc._ensemble.bend import no_bend
 from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains, first_capacity
@@ -25,8 +25,8 @@ FEWEST_FAMILIES = 2 * GROUPS
 EVIDENCE_ERROR = 0.6
 _MOST_BATCHES = 32
 _FUNNEL_STEPS = 120
-_REPEATS = 0.3  # the share of draws that may equal the one before
-_CHEAP_DRAW = 6e7  # of all chains; about a hundredth of a second
+_REPEATS = 0.1  # the share of draws that may equal the one before
+_CHEAP_DRAW = 1e8  # of all chains; about a hundredth of a second
 
 
 def begin(chains: Chains, rng: np.random.Generator) -> Run:
@@ -52,7 +52,7 @@ def begin(chains: Chains, rng: np.random.Generator) -> Run:
     evidence += log_mean_exp(log_weights) - log_mean_exp(evidence) + target.log_base_evidence
     d = target.size
     return Run(
-        *(x, terms, setting, evidence, picks, x, terms, mixture.plain(x), mixture.robust_sd(x)),
+        *(x, terms, setting, evidence, picks, x, terms, mixture.plain(x), columns.robust_sd(x)),
         funnel=no_funnel(d),
         bend=no_bend(d),
         scale=tuning.first_scale("gaussian", d),

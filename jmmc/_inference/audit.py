@@ -25,7 +25,6 @@ class Audit(NamedTuple):
     reference: Reference
     terms: Terms  # of the setting in use
     stakes: np.ndarray  # a row for each line of probes: the shares of a variance that lie there
-    evaluate: Evaluate  # takes any number of points
 
     def error(self, terms: Terms) -> float:
         """The mean error of the log density, or the share of a variance that errors move."""
@@ -48,12 +47,6 @@ class Audit(NamedTuple):
 def audit(ladder: Ladder, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Audit:
     n, d = x.shape
 
-    def in_pieces(setting: Setting, points: np.ndarray) -> Terms:
-        """Of the ensemble's size, for which the program is compiled."""
-        pieces = np.resize(points, (-(-len(points) // n), n, d))
-        found = zip(*(evaluate(setting, piece) for piece in pieces), strict=True)
-        return Terms(*(np.concatenate(term)[: len(points)] for term in found))
-
     # A failure a small step away replaces the draw.
     near = x + 0.1 * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
     terms = evaluate(setting, near)
@@ -65,9 +58,7 @@ def audit(ladder: Ladder, setting: Setting, x: np.ndarray, evaluate: Evaluate) -
     with np.errstate(invalid="ignore"):
         drops = exact[n:].reshape(probes.x.shape[:-1]) - exact[probes.ends][..., None]
     stakes = np.minimum(np.nan_to_num(np.exp(np.minimum(drops, 0))) * probes.stakes, 1)
-    return Audit(
-        points, reference, in_pieces(setting, points), stakes.reshape(2 * d, -1), in_pieces
-    )
+    return Audit(points, reference, evaluate(setting, points), stakes.reshape(2 * d, -1))
 
 
 class _Probes(NamedTuple):

@@ -51,7 +51,7 @@ class Request:
         self.check_memory(self.chains or 128, 1)
 
     def check_memory(self, chains: int, n_values: int) -> None:
-        # The draws are held in blocks and then joined, and warm-up holds a few blocks more.
+        # The draws are copied when more are wanted, and warm-up holds a few blocks too.
         size = 8.0 * chains * (n_values + 2) * (2 * (self.draws or driver.most_draws(chains)) + 200)
         fits_in_memory(f"Keeping the draws of {chains:,} chains", size, "Lower chains or draws.")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jmmc._data.cells import Reading
 from jmmc._data.table import Table
-from jmmc._ensemble.mixture import robust_sd
+from jmmc._ensemble.columns import robust_sd
 from jmmc._ensemble.progress import Progress
 from jmmc._errors import InputError, fits_in_memory, listed, seed_number, whole_number
 from jmmc._inference import updating

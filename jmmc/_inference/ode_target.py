@@ -62,7 +62,8 @@ class Likelihood:
     def scores(self, kind: Any, differentiable: bool, u: Array, data: Data) -> Any:
         method = Method(kind, None if kind == "stiff" else self.options.solver)
         if data.diffusion is None:
-            scorer = trajectory_scorer(self.dynamics, method, data.control, differentiable)
+            alone = len(data.rows.origin) == 1
+            scorer = trajectory_scorer(self.dynamics, method, data.control, differentiable, alone)
         else:
             scorer = filtering.filter_scorer(self.dynamics, method, data.control, data.diffusion)
         p, log_prior = self.space.constrain(u)
@@ -136,7 +137,7 @@ class OdeTarget(PriorTarget):
         return ranges
 
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
-        function = functools.partial(self.likelihood.inspect, setting.kind)
+        function = jax.jit(functools.partial(self.likelihood.inspect, setting.kind))
         batch = batch_size(self.bytes_per_chain)
         piece = BATCH // 2 if self.ladder.row_cost > 1e5 else BATCH
         program = kept(
@@ -196,7 +197,7 @@ class OdeTarget(PriorTarget):
         if only_finer and current.error <= 2:
             return None
         best = self.ladder.cheapest(
-            current, check.x, check.reference, check.relevant(), measure, check.evaluate, 4
+            current, check.x, check.reference, check.relevant(), measure, evaluate, 4
         )
         return None if only_finer and best.error > current.error / 2 else best.setting
 

@@ -140,7 +140,9 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return marked if _on_cpu() else function
 
 
-def in_batches(function: Callable[[Any], Any], size: int, vmap: Any = jax.vmap) -> Callable[[Any], Any]:
+def in_batches(
+    function: Callable[[Any], Any], size: int, vmap: Any = jax.vmap
+) -> Callable[[Any], Any]:
     """`vmap`, at most `size` at a time. Unlike `lax.map`, a remainder is not compiled apart."""
 
     def mapped(tree: Any) -> Any:

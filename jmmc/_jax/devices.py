@@ -50,7 +50,7 @@ class Spread:
     Several devices share the rows by `shard_map`. One CPU device would keep one core busy, so
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
-    not join.
+    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays.
     """
 
     def __init__(
@@ -63,6 +63,7 @@ class Spread:
         use: Use = "heavy",
         lanes: bool = False,
     ) -> None:
+        lanes = lanes and jax.default_backend() == "cpu"
         vmap = vmap_last if lanes else jax.vmap
 
         def local(own: Any, shared: Any) -> Any:
@@ -88,11 +89,17 @@ class Spread:
 
         self._program = tuned_jit(laid_out, use)
 
-    def __call__(self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x) -> Any:
-        """`wanted` may cut each piece's results down before they are joined."""
+    def __call__(
+        self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x, usual: int = 0
+    ) -> Any:
+        """`wanted` may cut each piece's results down before they are joined.
+
+        With `usual`, any number of rows runs in the program that is compiled for that many.
+        """
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
-        workers = max(1, min(cores(), n // _FEWEST_FOR_A_THREAD)) if self._threads else 1
-        piece = devices * -(-(self._piece or -(-n // workers)) // devices)
+        usual = usual or n
+        workers = max(1, min(cores(), usual // _FEWEST_FOR_A_THREAD)) if self._threads else 1
+        piece = devices * -(-(self._piece or -(-usual // workers)) // devices)
         rows = [
             slice(i, i + piece) if i + piece <= n else np.minimum(np.arange(i, i + piece), n - 1)
             for i in range(0, n, piece)
@@ -107,7 +114,9 @@ class Spread:
         def run(piece: Any) -> Any:
             with jax.enable_x64(double):  # a new thread does not inherit it
                 results = self._executables[key](piece, shared)
-            return wanted(jax.tree.map(lambda y: np.moveaxis(np.asarray(y), self._axis, 0), results))
+            return wanted(
+                jax.tree.map(lambda y: np.moveaxis(np.asarray(y), self._axis, 0), results)
+            )
 
         results = list((map if workers == 1 else _pool(os.getpid()).map)(run, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)

@@ -3,12 +3,13 @@
 JAX moves that axis to the front, which leaves a chain's few parameters as the innermost loop: too
 short to vectorise. With the chains innermost, every loop fills the processor's lanes. Operations
 without a rule here go through `jax.vmap` one at a time, so any function is accepted.
+
+On the way it marks the values that are worth storing, which XLA judges badly.
 """
 
 import collections
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,9 +21,11 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jmmc._jax.tracing import ELEMENTWISE, bind, dependencies, unit_cost
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_LOOPS_AND_BRANCHES = "scan", "while", "cond"
+_LONGEST = 128  # a call with longer arrays vectorises along those, and is left to `jax.vmap`
 _LONGEST_WRITTEN_OUT = 16  # terms of a matrix product; the library's is faster only beyond that
-_MOST_REPEATED = float(os.environ.get("REP", 10))
-_MOST_BROADCAST = float(os.environ.get("BRO", 3))
+# Operations for each entry that may be done again, for a few readers and for a whole axis of them.
+_MOST_REPEATED, _MOST_BROADCAST = 4, 1
 
 
 class _Value(NamedTuple):
@@ -73,16 +76,21 @@ def _variables(atoms: Any) -> list[Any]:
     return [v for v in atoms if not isinstance(v, Literal)]
 
 
-def _size(variables: Any) -> int:
-    return max((getattr(v.aval, "size", 0) for v in variables), default=0)
+def _sizes(atoms: Any) -> list[int]:
+    return [getattr(v.aval, "size", 0) for v in _variables(atoms)]
+
+
+def _longest(equation: JaxprEqn) -> int:
+    """The size of the largest array that it makes, in calls too."""
+    name = equation.primitive.name
+    inner = equation.params[_CALLS[name]].eqns if name in _CALLS else []
+    return max([0, *_sizes(equation.outvars), *map(_longest, inner)])
 
 
 def _reads_repeatedly(equation: JaxprEqn) -> bool:
-    name = equation.primitive.name
-    if name in _CALLS:
-        return False
-    sizes = [v.aval.size for v in _variables(equation.invars)]
-    return name == "dot_general" or min(sizes, default=0) < _size(equation.outvars)
+    name, smallest = equation.primitive.name, min(_sizes(equation.invars), default=0)
+    is_broadcast = smallest < max(_sizes(equation.outvars), default=0)
+    return name == "dot_general" or (is_broadcast and name not in _CALLS)
 
 
 def _stored(value: _Value, most: float) -> _Value:
@@ -96,23 +104,29 @@ def _apply(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
     name, arrays = equation.primitive.name, [operand.array for operand in operands]
     if not any(operand.is_mapped for operand in operands):
         return [_Value(result, False) for result in bind(equation, arrays)]
-    if name in _CALLS:
+    if name in _CALLS and _longest(equation) <= _LONGEST:
         return _run(equation.params[_CALLS[name]], operands, n)
-    if name == "while" and (looped := _loop(equation, operands, n)):
-        return looped
-    if name == "cond" and not operands[0].is_mapped and not equation.params.get("branches_platforms"):
-        return _branch(equation, operands, n)
-    work = sum(x.work for x in operands) + unit_cost(name)
-    if name.startswith("reduce") or name == "dot_general":
-        work = math.inf
-    if name in ("scan", "while", "cond"):
-        work = 0
+    if name in _CONTROL and (values := _CONTROL[name](equation, operands, n)) is not None:
+        return values
     result = _ruled(equation, operands, n)
-    if result is not None:
-        return [_Value(result, True, work)]
-    axes = [-1 if operand.is_mapped else None for operand in operands]
-    results = jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*arrays)
-    return [_Value(result, True, math.inf if name.startswith("random") else work) for result in results]
+    results = (
+        _by_jax(equation, operands, 0 if name in _CALLS else -1) if result is None else [result]
+    )
+    return [_Value(result, True, _work(name, operands)) for result in results]
+
+
+def _by_jax(equation: JaxprEqn, operands: list[_Value], axis: int) -> Any:
+    arrays = [jnp.moveaxis(x.array, -1, axis) if x.is_mapped else x.array for x in operands]
+    axes = [axis if x.is_mapped else None for x in operands]
+    return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*arrays)
+
+
+def _work(name: str, operands: list[_Value]) -> float:
+    if name in _LOOPS_AND_BRANCHES:  # their results are stored anyway
+        return 0
+    if name.startswith(("reduce", "random", "dot")):
+        return math.inf
+    return sum(operand.work for operand in operands) + unit_cost(name)
 
 
 def _spread(value: _Value, n: int, shape: tuple[int, ...] | None = None) -> Any:
@@ -145,10 +159,11 @@ def _ruled(equation: JaxprEqn, operands: list[_Value], n: int) -> Any:
         return lax.concatenate([_spread(x, n) for x in operands], params["dimension"])
     if name == "stack":
         return jnp.stack([_spread(x, n) for x in operands], params["axis"])
-    if name == "dynamic_update_slice" and not any(x.is_mapped for x in operands[2:]):
+    if name == "dynamic_update_slice" and shape and not any(x.is_mapped for x in operands[2:]):
         starts = [x.array for x in operands[2:]]
+        starts.append(jnp.zeros_like(starts[0]))
         whole, part = (_spread(x, n) for x in operands[:2])
-        return lax.dynamic_update_slice(whole, part, [*starts, jnp.zeros_like(first, starts[0].dtype, ())])
+        return lax.dynamic_update_slice(whole, part, starts)
     if name == "dot_general":
         return _product(equation, operands)
     return None
@@ -165,17 +180,14 @@ def _product(equation: JaxprEqn, operands: list[_Value]) -> Any:
     (axis,) = summed[side]
     if not 0 < len(vector) <= _LONGEST_WRITTEN_OUT:
         return jnp.tensordot(matrix, vector, (axis, 0), precision=equation.params["precision"])
-    shape = (*matrix.shape[:axis], *matrix.shape[axis + 1 :], vector.shape[1])
-    return _written_out(matrix, vector, axis)
+    columns = jnp.moveaxis(matrix, axis, 0)[..., None]
+    return (columns * lax.expand_dims(vector, range(1, matrix.ndim))).sum(0, vector.dtype)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _written_out(matrix: Any, vector: Any, axis: int) -> Any:
-    return (jnp.moveaxis(matrix, axis, 0)[..., None] * jnp.expand_dims(vector, range(1, matrix.ndim))).sum(0)
-
-
-def _branch(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
-    """A choice that all chains make alike."""
+def _branch(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | None:
+    """A choice that all chains make alike, or None."""
+    if operands[0].is_mapped or equation.params.get("branches_platforms"):
+        return None
 
     def taken(branch: ClosedJaxpr) -> list[Any]:
         return [_spread(result, n) for result in _run(branch, operands[1:], n)]
@@ -189,10 +201,12 @@ def _loop(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | 
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     first = equation.params["cond_nconsts"]
     second = first + equation.params["body_nconsts"]
+    operands = [_Value(x.array, x.is_mapped) for x in operands]  # a loop's inputs are stored
     tested, used, carried = operands[:first], operands[first:second], operands[second:]
     sources = dependencies(body)
-    for _ in range(len(carried)):  # what depends on a mapped value is mapped from the start
-        mapped = {i for i, x in enumerate([*used, *carried]) if x.is_mapped}
+    mapped = None  # what comes to depend on a mapped value is mapped from the start
+    while mapped != (now := {i for i, x in enumerate([*used, *carried]) if x.is_mapped}):
+        mapped = now
         carried = [
             _Value(_spread(x, n), True) if inputs & mapped else x
             for x, inputs in zip(carried, sources, strict=True)
@@ -201,7 +215,7 @@ def _loop(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | 
         return None
 
     def values(arrays: Any) -> list[_Value]:
-        return [x._replace(array=array) for x, array in zip(carried, arrays, strict=True)]
+        return [_Value(array, x.is_mapped) for x, array in zip(carried, arrays, strict=True)]
 
     def step(arrays: Any) -> Any:
         results = _run(body, [*used, *values(arrays)], n)
@@ -214,3 +228,6 @@ def _loop(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | 
         return _run(test, [*tested, *values(arrays)], n)[0].array
 
     return values(lax.while_loop(goes_on, step, [x.array for x in carried]))
+
+
+_CONTROL = {"while": _loop, "cond": _branch}

@@ -43,8 +43,14 @@ def each_experiment(
 
 
 def trajectory_scorer(
-    dynamics: Dynamics, method: Method, control: Control, differentiable: bool
+    dynamics: Dynamics,
+    method: Method,
+    control: Control,
+    differentiable: bool,
+    in_lanes: bool = False,
 ) -> Scorer:
+    """`in_lanes` says that `vmap_last` will see the rows, as it does outside any loop."""
+
     def score(p: Params, rows: Rows) -> Scores:
         states, steps = dynamics.trajectory(method, control, p, rows.times, rows.origin)
 
@@ -61,7 +67,8 @@ def trajectory_scorer(
 
         times = rows.origin + rows.times
         each = times, states, rows.values, rows.present
-        at_once = len(times) <= _MOST_ROWS_AT_ONCE
+        # Elsewhere only a loop keeps the chains as the innermost axis.
+        at_once = in_lanes and len(times) <= _MOST_ROWS_AT_ONCE
         total, residuals = jax.vmap(one_row)(each) if at_once else jax.lax.map(one_row, each)
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))

@@ -10,11 +10,12 @@ from models import LINEAR, linear_data
 from scipy import special, stats
 
 from jmmc import mmc
-from jmmc._ensemble import bend, mixture, moves, skew, stretch, tails
-from jmmc._ensemble.block import Chain, Shared, block
+from jmmc._ensemble import bend, columns, mixture, moves, skew, stretch, tails
+from jmmc._ensemble.block import Chain, Shared, Tally, block
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
 from jmmc._inference.ode_target import OdeTarget
+from jmmc._jax.devices import Spread
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -37,6 +38,12 @@ def inputs(x, points, zeta, data=()):
     return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
 
 
+def moved(function, micro, own, shared):
+    """The last positions and the tally."""
+    _, x, counts = Spread(block(function, micro, own.x.shape[1]), 512, lanes=True)(own, shared)
+    return x, Tally(*counts.T)
+
+
 @pytest.mark.parametrize(
     "micro, broken, zeta",
     [
@@ -53,9 +60,7 @@ def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeyp
     x = funnel_draws(1, 12_000)
     own, shared = inputs(x, funnel_draws(0, 3000), zeta)
     assert shared.funnel.share > 0 and np.isfinite(shared.mixture.log_weight).sum() > 2
-    end = np.asarray(
-        jax.jit(jax.vmap(block(funnel, micro, 3), (0, None)))(own, shared)[0][:, 1, :3]
-    )
+    end = moved(funnel, micro, own, shared)[0]
     assert (end != x).any(1).mean() > 0.95
     standard = end[:, 0] / 2, end[:, 1] * np.exp(-end[:, 0] / 2)
     p = min(stats.kstest(z, "norm").pvalue for z in standard)
@@ -79,8 +84,7 @@ def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, mon
     if broken:
         monkeypatch.setattr(tails.Tails, "log_densities", lambda self, x, _: x - np.inf)
     own, shared = inputs(ridge_draws(1, 12_000), ridge_draws(0, 3000), 0.0)
-    path, tally = jax.jit(jax.vmap(block(ridge, mmc.Gaussian, 6), (0, None)))(own, shared)
-    x = np.asarray(path[:, 1, :6])
+    x, tally = moved(ridge, mmc.Gaussian, own, shared)
     z = np.column_stack(
         [x[:, :5] / [3, 3, 1, 1, 1], (x[:, 5] - 0.2 * x[:, 0] * x[:, 1] / 9) / 0.02]
     )
@@ -110,9 +114,8 @@ def test_a_sum_of_rates_is_straightened_and_needs_its_jacobian(broken, monkeypat
     funnel = stretch.no_funnel(3)._replace(share=np.array(0.5), axis=np.array([0.1, -0.1, 0]))
     if broken:
         monkeypatch.setattr(bend.Bend, "log_slope", lambda self, x: 0.0)
-    program = jax.jit(jax.vmap(block(rates, mmc.Gaussian, 3), (0, None)))
-    path, tally = program(own, shared._replace(funnel=funnel))
-    logs = special.log_softmax(np.asarray(path[:, 1, :3]), 1).mean(1)
+    x, tally = moved(rates, mmc.Gaussian, own, shared._replace(funnel=funnel))
+    logs = special.log_softmax(x, 1).mean(1)
     p = stats.ttest_1samp(logs, special.digamma(8) - special.digamma(24)).pvalue
     assert p < 1e-8 if broken else p > 1e-4
     assert tally.macro_accepted.sum() > 0.6 * tally.macro_tries.sum()
@@ -165,3 +168,12 @@ def test_weights():
         assert (
             abs(np.bincount(resample(rng, weights, 1000), minlength=1000) - 1000 * weights) < 1
         ).all()
+
+
+@pytest.mark.parametrize("n", [1, 2, 801])
+def test_order_statistics_are_numpy_s(n):
+    x = np.random.default_rng(0).standard_cauchy((n, 3))
+    before, levels = np.asfortranarray(x), [0, 0.1, 0.5, 0.93, 1]
+    np.testing.assert_allclose(columns.quantiles(before, levels), np.quantile(x, levels, axis=0))
+    np.testing.assert_array_equal(columns.ranks(before), stats.rankdata(x, axis=0) - 1)
+    np.testing.assert_array_equal(before, x)
