@@ -18,11 +18,11 @@ from jmmc._files import write_atomically
 
 
 def fit(model: Path, data: Path, out: Path, **options: Any) -> int:
-    return _run(out, lambda: (_load_model(model), data, {}), "fit", options)
+    return _run(out, lambda: (_load_model(model), data, {}), "fit", options, model)
 
 
 def match(model: Path, data: Path, out: Path, **options: Any) -> int:
-    return _run(out, lambda: (_load_model(model), data, {}), "match", options)
+    return _run(out, lambda: (_load_model(model), data, {}), "match", options, model)
 
 
 def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
@@ -39,18 +39,27 @@ def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
         print("Lorenz-63, simulated with a = 10, b = 2.667, c = 28 and noise of sd 1.\n")
         return model, data, {"data.csv": csv_bytes(data, index=False)}
 
-    return _run(out, prepare, "fit", options | ({"likelihood": "filter"} if chaotic else {}))
+    return _run(
+        out, prepare, "fit", options | ({"likelihood": "filter"} if chaotic else {}), Path(__file__)
+    )
 
 
-def _run(out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any]) -> int:
+def _run(
+    out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any], source: Path
+) -> int:
     drawing = "matplotlib.backends.backend_agg", "jmmc._results.plots"
-    with Helper("jmmc._results.storage", "h5netcdf") as clerk, Helper(*drawing) as painter:
+    with contextlib.ExitStack() as helpers:
+        painter = helpers.enter_context(Helper(*drawing))
         model, data, files = prepare()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The result is not to be trusted")
-            result = getattr(jmmc, method)(model, data, **options)
         import jax
 
+        from jmmc._jax import store
+
+        # Later than the first, so that neither slows the imports above on two cores.
+        clerk = helpers.enter_context(Helper(*drawing, "jmmc._results.storage", "h5netcdf"))
+        with warnings.catch_warnings(), store.keeping(str(source.resolve()), source.read_bytes()):
+            warnings.filterwarnings("ignore", "The result is not to be trusted")
+            result = getattr(jmmc, method)(model, data, **options)
         if jax.process_index() == 0:
             files |= _files(result, clerk, painter)
             write_atomically({out / name: content for name, content in files.items()})
@@ -62,14 +71,15 @@ def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
     record = result._record
     draws_only = dataclasses.replace(record, stats={}, extras=dict(record.extras))
     second = "marginals" if result.info["method"] == "match" else "traces"
-    with ThreadPoolExecutor(1) as pool:
-        figures = {n: pool.submit(painter.call, painted, draws_only, n) for n in ("corner", second)}
+    with ThreadPoolExecutor(1) as painting, ThreadPoolExecutor(1) as filing:
+        files = {"corner.png": painting.submit(painter.call, painted, draws_only, "corner")}
+        files[f"{second}.png"] = filing.submit(clerk.call, painted, draws_only, second)
         print(result, flush=True)
         band_only = dataclasses.replace(result._whole(), draws={}, stats={})
-        figures["predictive"] = pool.submit(painter.call, painted, band_only, "predictive")
-        files = {"posterior.nc": clerk.call(stored, record)}
-        files["summary.csv"] = csv_bytes(result.summary(), index=True)
-        return files | {f"{name}.png": figure.result() for name, figure in figures.items()}
+        files["posterior.nc"] = filing.submit(clerk.call, stored, record)
+        files["predictive.png"] = filing.submit(clerk.call, painted, band_only, "predictive")
+        summary = {"summary.csv": csv_bytes(result.summary(), index=True)}
+        return summary | {name: file.result() for name, file in files.items()}
 
 
 def _load_model(path: Path) -> Any:

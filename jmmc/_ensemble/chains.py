@@ -14,6 +14,7 @@ from jmmc._ensemble.stretch import no_funnel
 from jmmc._ensemble.target import Setting, Target, Terms
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import Spread, batch_size
+from jmmc._jax.store import slot_in
 
 _MICRO = {"gaussian": mmc.Gaussian, "gradient": mmc.Gradient}
 
@@ -77,6 +78,8 @@ class Chains:
         with_gradient = (target.gradient_cost or 1) if micro == "gradient" else 1
         batch = batch_size(with_gradient * target.bytes_per_chain + 8 * d * (2 * d + 4 * RECORDS))
 
+        key = "block", kind, micro, batch
+
         def build() -> Spread:
             function = target.function(kind, micro == "gradient")
             return Spread(
@@ -84,9 +87,10 @@ class Chains:
                 batch,
                 threads=target.is_thread_safe,
                 lanes=True,
+                slot=slot_in(target.shelf, *key),
             )
 
-        return kept(target.programs, ("block", kind, micro, batch), build)
+        return kept(target.programs, key, build)
 
     def inputs(self, setting: Setting, x: np.ndarray, scale: Any, shared: Shared) -> Any:
         own = Chain(x, np.full(len(x), scale), np.arange(len(x), dtype=np.uint32))

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jmmc._jax.store import Shelf
+
 
 class Terms(NamedTuple):
     """At inverse temperature β the log density is `base` + β · `likelihood`."""
@@ -41,6 +43,7 @@ class Target:
     shapes: dict[str, tuple[int, ...]]
     n_values: int  # may exceed `size`: a simplex has one more entry than it has freedom
     programs: dict[Any, Any]
+    shelf: Shelf | None = None  # where they outlast the process
     cost: float  # of one evaluation at its cheapest, known before anything runs
     bytes_per_chain: float = 0
     gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient

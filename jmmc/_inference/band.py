@@ -8,8 +8,9 @@ import numpy as np
 
 from jmmc._ensemble.target import Setting
 from jmmc._inference.ode_target import Data, OdeTarget
-from jmmc._jax.compiler import kept
+from jmmc._jax.compiler import Use, kept
 from jmmc._jax.devices import Spread, batch_size
+from jmmc._jax.store import slot_in
 from jmmc._model.likelihood import each_experiment
 from jmmc._results.record import Arrays
 
@@ -55,10 +56,11 @@ def predictive_band(
 
     batch = batch_size(target.bytes_per_chain + 8.0 * _TIMES * rows.origin.size * target.states)
 
-    program = Spread(simulate, batch, alone=True, use="once" if setting.cost < 1e5 else "light")
+    key = "band", setting.kind, batch, shown[1].step, *columns
+    use: Use = "once" if setting.cost < 1e5 else "light"
+    program = Spread(simulate, batch, alone=True, use=use, slot=slot_in(target.shelf, *key))
     own = x[np.arange(1024) % len(x)], np.arange(1024)
     with jax.enable_x64(True):
-        key = "band", setting.kind, batch, shown[1].step
         made = kept(target.programs, key, lambda: program)(own, data)
     solved = np.isfinite(made).all((1, 2, 3))
     quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)

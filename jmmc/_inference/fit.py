@@ -104,6 +104,8 @@ def _prepare(
         updating.check_same_problem(
             earlier, target.shapes, "filter" if use_filter else "trajectory"
         )
+    if not use_filter and earlier is None:  # then the data stay as they are
+        target.prepare_inspection()
     # A seed of its own, so that the filter's likelihood is the same for every `seed`.
     x = target.draw_prior(np.random.default_rng(0), BATCH)
     if use_filter:

@@ -18,6 +18,7 @@ from jmmc._inference.audit import POSTERIOR_ERROR, audit
 from jmmc._inference.prior_target import BATCH, PriorTarget
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import Spread, batch_size
+from jmmc._jax.store import is_keeping, shelf_for, slot_in
 from jmmc._model import filter as filtering
 from jmmc._model.dynamics import Dynamics
 from jmmc._model.likelihood import Scores, each_experiment, trajectory_scorer
@@ -94,9 +95,19 @@ class OdeTarget(PriorTarget):
         experiments, priors = len(rows.origin), dict(model._space.priors)
         if use_filter:
             priors[filtering.NOISE] = dist.LogUniform(*filtering.NOISE_BOUNDS)
-        programs = kept(outline.programs, ("fit", experiments, use_filter), dict)
-        space = kept(programs, "space", lambda: Space(priors, experiments))
+        space = kept(
+            outline.programs, ("space", experiments, use_filter), lambda: Space(priors, experiments)
+        )
+        # A population's prior is a function, which may read a global that has changed.
+        identity = (
+            experiments,
+            use_filter,
+            space.identity() if space.local or is_keeping() else None,
+        )
+        programs = kept(outline.programs, ("fit", *identity), dict)
         super().__init__(space, programs)
+        if model._options.solver is None:  # a solver's own settings show in no trace
+            self.shelf = shelf_for(outline.identity, outline.laws, identity, model._shapes)
         self.likelihood = Likelihood(model._dynamics, model._options, space)
         self.data = Data(rows, Control(), None, None)
         self.single_precision = single_precision
@@ -136,16 +147,22 @@ class OdeTarget(PriorTarget):
             ranges[-1] = ranges[-1]._replace(low=-np.inf)
         return ranges
 
-    def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
-        function = jax.jit(functools.partial(self.likelihood.inspect, setting.kind))
+    def _inspector(self, kind: str) -> Spread:
         batch = batch_size(self.bytes_per_chain)
         piece = BATCH // 2 if self.ladder.row_cost > 1e5 else BATCH
-        program = kept(
-            self.programs,
-            (setting.kind, batch),
-            lambda: Spread(function, batch, piece, use="light", lanes=True),
-        )
-        found: Inspection = program(x, self.arguments(setting))
+
+        def build() -> Spread:
+            function = jax.jit(functools.partial(self.likelihood.inspect, kind))
+            slot = slot_in(self.shelf, "inspect", kind, batch)
+            return Spread(function, batch, piece, use="light", lanes=True, slot=slot)
+
+        return kept(self.programs, (kind, batch), build)
+
+    def prepare_inspection(self) -> None:
+        self._inspector("adaptive").prepare(np.zeros((BATCH, self.size)), self.arguments(Setting()))
+
+    def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
+        found: Inspection = self._inspector(setting.kind)(x, self.arguments(setting))
         self.solves += len(x)
         most = np.nan_to_num(found.steps).max(0)
         self.side_work += len(x) * self.ladder.priced(setting.kind, 0, most).cost

@@ -10,6 +10,7 @@ from numpyro import distributions as dist
 from jmmc._ensemble.target import Target
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import Spread
+from jmmc._jax.store import slot_in
 from jmmc._model.priors import Space, joined
 from jmmc._results.verdict import Range
 
@@ -36,7 +37,10 @@ class PriorTarget(Target):
             u = space.draw(jax.random.key(own[0]), own[1])
             return u, joined(space.constrain(u)[0])
 
-        program = kept(self.programs, "draw", lambda: Spread(one, BATCH, BATCH, use="once"))
+        slot = slot_in(self.shelf, "draw")
+        program = kept(
+            self.programs, "draw", lambda: Spread(one, BATCH, BATCH, use="once", slot=slot)
+        )
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
         return program((seeds, uniforms), ())
 

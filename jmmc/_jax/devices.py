@@ -4,6 +4,7 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jmmc._jax.compiler import Use, in_batches, tuned_jit
+from jmmc._jax.compiler import Use, in_batches
 from jmmc._jax.lanes import vmap_last
+from jmmc._jax.program import Program
+from jmmc._jax.store import Shelf
 
 _BATCH_BYTES = 2**27
 _CPU_BATCH = 512  # more than this falls out of the cache
@@ -62,6 +65,7 @@ class Spread:
         alone: bool = False,
         use: Use = "heavy",
         lanes: bool = False,
+        slot: Shelf | None = None,
     ) -> None:
         lanes = lanes and jax.default_backend() == "cpu"
         vmap = vmap_last if lanes else jax.vmap
@@ -72,7 +76,7 @@ class Spread:
         self._mesh = mesh = Mesh(
             np.array(jax.local_devices()[:1] if alone else jax.devices()), ("chains",)
         )
-        self._piece, self._executables = piece, dict[Any, Any]()
+        self._piece = piece
         self._threads = threads and mesh.size == 1 and jax.default_backend() == "cpu"
         split, whole = PartitionSpec("chains"), PartitionSpec()
 
@@ -87,7 +91,7 @@ class Spread:
         def laid_out(own: Any, shared: Any) -> Any:
             return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), self.traceable(own, shared))
 
-        self._program = tuned_jit(laid_out, use)
+        self._program = Program(laid_out, use, slot)
 
     def __call__(
         self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x, usual: int = 0
@@ -96,30 +100,34 @@ class Spread:
 
         With `usual`, any number of rows runs in the program that is compiled for that many.
         """
+        n, double = len(jax.tree.leaves(own)[0]), jnp.result_type(float) == np.float64
+        workers, pieces = self._cut(own, usual or n)
+        shared = self._placed(shared, None)
+        executable = self._program.compiled(pieces[0], shared)
+
+        def run(piece: Any) -> Any:
+            with jax.enable_x64(double):  # a new thread does not inherit it
+                results = jax.tree.map(np.asarray, executable(piece, shared))
+            return wanted(jax.tree.map(lambda y: np.moveaxis(y, self._axis, 0), results))
+
+        results = list((map if workers == 1 else _pool(os.getpid()).map)(run, pieces))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
+
+    def prepare(self, own: Any, shared: Any) -> None:
+        """Start to compile for arguments like these, and return at once."""
+        piece = self._cut(own, len(jax.tree.leaves(own)[0]))[1][0]
+        self._program.start(_pool(os.getpid()), piece, self._placed(shared, None))
+
+    def _cut(self, own: Any, usual: int) -> tuple[int, list[Any]]:
+        """The number of threads, and the pieces. The last is filled with copies of the last row."""
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
-        usual = usual or n
         workers = max(1, min(cores(), usual // _FEWEST_FOR_A_THREAD)) if self._threads else 1
         piece = devices * -(-(self._piece or -(-usual // workers)) // devices)
         rows = [
             slice(i, i + piece) if i + piece <= n else np.minimum(np.arange(i, i + piece), n - 1)
             for i in range(0, n, piece)
         ]
-        pieces = [self._placed(jax.tree.map(lambda x, r=r: x[r], own), "chains") for r in rows]
-        shared, double = self._placed(shared, None), jnp.result_type(float) == np.float64
-        leaves, structure = jax.tree.flatten((pieces[0], shared))
-        key = structure, double, *((leaf.shape, leaf.dtype) for leaf in leaves)
-        if key not in self._executables:
-            self._executables[key] = self._program.lower(pieces[0], shared).compile()
-
-        def run(piece: Any) -> Any:
-            with jax.enable_x64(double):  # a new thread does not inherit it
-                results = self._executables[key](piece, shared)
-            return wanted(
-                jax.tree.map(lambda y: np.moveaxis(np.asarray(y), self._axis, 0), results)
-            )
-
-        results = list((map if workers == 1 else _pool(os.getpid()).map)(run, pieces))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
+        return workers, [self._placed(jax.tree.map(itemgetter(r), own), "chains") for r in rows]
 
     def _placed(self, tree: Any, axis: str | None) -> Any:
         # A Python number and an array of one would each get their own compiled program.

@@ -22,7 +22,7 @@ from jmmc._jax.tracing import ELEMENTWISE, bind, dependencies, unit_cost
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LOOPS_AND_BRANCHES = "scan", "while", "cond"
-_LONGEST = 128  # a call with longer arrays vectorises along those, and is left to `jax.vmap`
+_LONGEST = 128  # a call that makes longer arrays vectorises along those, by `jax.vmap`
 _LONGEST_WRITTEN_OUT = 16  # terms of a matrix product; the library's is faster only beyond that
 # Operations for each entry that may be done again, for a few readers and for a whole axis of them.
 _MOST_REPEATED, _MOST_BROADCAST = 4, 1
@@ -104,7 +104,8 @@ def _apply(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
     name, arrays = equation.primitive.name, [operand.array for operand in operands]
     if not any(operand.is_mapped for operand in operands):
         return [_Value(result, False) for result in bind(equation, arrays)]
-    if name in _CALLS and _longest(equation) <= _LONGEST:
+    given = [x.array.size // n for x in operands if x.is_mapped]
+    if name in _CALLS and _longest(equation) <= max(_LONGEST, *given):
         return _run(equation.params[_CALLS[name]], operands, n)
     if name in _CONTROL and (values := _CONTROL[name](equation, operands, n)) is not None:
         return values

@@ -49,6 +49,7 @@ class Outline:
     row_cost: float
     states: int
     programs: dict[Any, Any]
+    identity: str | None
 
     def check_doses(self, origin: float) -> None:
         if self.first_dose < origin:
@@ -100,4 +101,6 @@ def outline_of(
     identity, key = digest(program), (observed, dtype)
     if identity is None or shelves.get(key, [None])[0] != (identity, list(laws)):
         shelves[key] = (identity, list(laws)), {}
-    return Outline(laws, used, min(dose_times), cost(program), sum(sizes), shelves[key][1])
+    return Outline(
+        laws, used, min(dose_times), cost(program), sum(sizes), shelves[key][1], identity
+    )

@@ -1,6 +1,7 @@
 """Named parameters with priors, as one unconstrained vector."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from jax import Array
 from numpyro import distributions as dist
 
 from jmmc._errors import InputError
+from jmmc._jax.tracing import digest, trace
 from jmmc._model.user import call
 
 
@@ -77,6 +79,7 @@ class Space:
 
         jax.eval_shape(lambda: self._walk(measure))
         self.size = sum(map(math.prod, self._free.values()))
+        self._groups = _alike({name: priors[name] for name in self._shared})
 
     def _leading(self, name: str) -> tuple[int, ...]:
         return self._copies if name in self.local else ()
@@ -92,18 +95,31 @@ class Space:
             values[name] = visit(name, prior)
         return {name: values[name] for name in self.priors}
 
+    def _in_groups(self, function: Callable[[Any, Array], Any], pieces: Any) -> dict[str, Any]:
+        """`function(prior, piece)` where priors are alike. It is compiled once for each group."""
+        found = {}
+        for names, stacked in self._groups:
+            results = jax.vmap(function)(stacked, jnp.stack([pieces[name] for name in names]))
+            for i, name in enumerate(names):
+                found[name] = jax.tree.map(operator.itemgetter(i), results)
+        return found
+
     def constrain(self, u: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of `u`, Jacobian included."""
         pieces, terms = split(u, self._free), []
+        done = self._in_groups(_constrained, pieces)
 
         def visit(name: str, prior: Any) -> Array:
-            transform = dist.biject_to(prior.support)
-            value = transform(pieces[name]).astype(u.dtype)
-            terms.append(jnp.sum(prior.log_prob(value)))
-            terms.append(jnp.sum(transform.log_abs_det_jacobian(pieces[name], value)))
+            value, term = done.get(name) or _constrained(prior, pieces[name])
+            terms.append(term)
             return value
 
         return self._walk(visit), sum(terms, jnp.zeros((), u.dtype))
+
+    def identity(self) -> Any:
+        """Equal for equal priors."""
+        program = trace(self.constrain, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float)))
+        return digest(program), *(type(prior) for prior in self.priors.values())
 
     def unconstrain(self, params: Mapping[str, Array]) -> Array:
         return self._vector(lambda name, prior: params[name])
@@ -111,10 +127,11 @@ class Space:
     def draw(self, key: Array, uniform: Array) -> Array:
         """One draw of `u`. `uniform`, of the same size, spares common priors a generator each."""
         pieces = split(uniform, self._free)
+        done = self._in_groups(lambda prior, level: prior.icdf(level), pieces)
 
         def sample(name: str, prior: Any) -> Array:
             if _has_quantiles(prior):
-                return prior.icdf(pieces[name])
+                return done[name] if name in done else prior.icdf(pieces[name])
             try:
                 own = jax.random.fold_in(key, list(self.priors).index(name))
                 return prior.sample(own, self._leading(name))
@@ -136,6 +153,29 @@ class Space:
 
         self._walk(visit)
         return jnp.concatenate(pieces)
+
+
+def _constrained(prior: Any, piece: Array) -> tuple[Array, Array]:
+    transform = dist.biject_to(prior.support)
+    value = transform(piece).astype(piece.dtype)
+    slope = transform.log_abs_det_jacobian(piece, value)
+    return value, jnp.sum(prior.log_prob(value)) + jnp.sum(slope)
+
+
+def _alike(priors: Mapping[str, Any]) -> list[tuple[list[str], Any]]:
+    """Common priors of single numbers that differ only in their parameters, stacked."""
+    groups: dict[Any, list[str]] = {}
+    for name, prior in priors.items():
+        leaves, structure = jax.tree.flatten(prior)
+        is_plain = not any(isinstance(leaf, jax.core.Tracer) or np.ndim(leaf) for leaf in leaves)
+        if _has_quantiles(prior) and is_plain and not prior.shape():
+            key = str(structure), *(np.asarray(leaf).dtype for leaf in leaves)
+            groups.setdefault(key, []).append(name)
+    return [
+        (names, jax.tree.map(lambda *leaves: np.array(leaves), *(priors[name] for name in names)))
+        for names in groups.values()
+        if len(names) > 1
+    ]
 
 
 def _has_quantiles(prior: Any) -> bool:
