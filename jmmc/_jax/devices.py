@@ -53,7 +53,8 @@ class Spread:
     Several devices share the rows by `shard_map`. One CPU device would keep one core busy, so
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
-    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays.
+    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `slot` keeps
+    the compiled program for later processes.
     """
 
     def __init__(

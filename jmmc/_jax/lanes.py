@@ -22,6 +22,13 @@ from jmmc._jax.tracing import ELEMENTWISE, bind, dependencies, unit_cost
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LOOPS_AND_BRANCHES = "scan", "while", "cond"
+# JAX's rules for these are right with the mapped axis last. Some others assume that it is not.
+_ANY_AXIS = {
+    *("argmax", "argmin", "cumsum", "dot_general", "dynamic_slice", "gather", "pad", "rev"),
+    *("random_bits", "random_fold_in", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
+    *("reduce_prod", "reduce_sum", "shift_right_logical", "slice", "split", "transpose"),
+    *_LOOPS_AND_BRANCHES,
+}
 _LONGEST = 128  # a call that makes longer arrays vectorises along those, by `jax.vmap`
 _LONGEST_WRITTEN_OUT = 16  # terms of a matrix product; the library's is faster only beyond that
 # Operations for each entry that may be done again, for a few readers and for a whole axis of them.
@@ -110,13 +117,12 @@ def _apply(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
     if name in _CONTROL and (values := _CONTROL[name](equation, operands, n)) is not None:
         return values
     result = _ruled(equation, operands, n)
-    results = (
-        _by_jax(equation, operands, 0 if name in _CALLS else -1) if result is None else [result]
-    )
+    results = _by_jax(equation, operands) if result is None else [result]
     return [_Value(result, True, _work(name, operands)) for result in results]
 
 
-def _by_jax(equation: JaxprEqn, operands: list[_Value], axis: int) -> Any:
+def _by_jax(equation: JaxprEqn, operands: list[_Value]) -> Any:
+    axis = -1 if equation.primitive.name in _ANY_AXIS else 0
     arrays = [jnp.moveaxis(x.array, -1, axis) if x.is_mapped else x.array for x in operands]
     axes = [axis if x.is_mapped else None for x in operands]
     return jax.vmap(lambda *arrays: bind(equation, arrays), axes, -1)(*arrays)
@@ -156,6 +162,8 @@ def _ruled(equation: JaxprEqn, operands: list[_Value], n: int) -> Any:
         return lax.broadcast_in_dim(first, (*shape, n), axes)
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return lax.reshape(first, (*shape, n))
+    if name == "bitcast_convert_type" and first.dtype.itemsize == params["new_dtype"].itemsize:
+        return lax.bitcast_convert_type(first, params["new_dtype"])
     if name == "concatenate":
         return lax.concatenate([_spread(x, n) for x in operands], params["dimension"])
     if name == "stack":

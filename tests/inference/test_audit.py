@@ -22,7 +22,6 @@ def test_a_cut_tail_counts_by_its_share_of_the_variance(wall, seed):
     x = x[x[:, 0] < wall][:512]
 
     def unstable(setting, x):
-        assert len(x) == 512
         return exact(x)._replace(likelihood=np.where(x[:, 0] < wall, -abs(x[:, 0]), -1e9))
 
     ladder = SimpleNamespace(

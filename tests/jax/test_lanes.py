@@ -47,6 +47,8 @@ FUNCTIONS = {
         lambda x: dist.Dirichlet(M[0] ** 2).log_prob(jax.nn.softmax(x))
     )(x),
     "keys": lambda x, n: jax.random.normal(jax.random.key(x.argmax()), (2,)),
+    "bytes": lambda x, n: lax.bitcast_convert_type(lax.bitcast_convert_type(x, "uint8"), float),
+    "extremes": lambda x, n: (x.max(), x.min(), x.prod(), (x > 0).all(), (x > 0).any()),
     "callbacks": lambda x, n: jax.pure_callback(np.sin, x, x, vmap_method="expand_dims"),
     "constants": lambda x, n: (n, M, 1.0),
 }
