@@ -8,6 +8,7 @@ units in the last place. Each ends in a division, as XLA repeats cheaper work fo
 import functools
 import math
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import mlir
 
-_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 # In parts whose leading ones are short, so that their multiples are exact.
 _LOG_2 = 0.693145751953125, 1.4286068203094173e-06
 _PI = 3.1415927410125732, -8.742277657347586e-08, -3.4302489988857658e-15
@@ -25,8 +25,16 @@ _SINE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)]
 _PADE = [math.comb(6, n) / math.perm(12, n) for n in range(7)]
 
 
-def _series(coefficients: list[float], z: Array) -> Any:
-    return functools.reduce(lambda total, c: total * z + c, reversed(coefficients))  # type: ignore[arg-type, return-value]
+def _series(coefficients: list[Any], z: Array) -> Any:
+    """By Estrin's scheme, whose halves need not wait for each other as Horner's terms do."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = zip_longest(coefficients[::2], coefficients[1::2])
+    return _series([a if b is None else a + b * z for a, b in pairs], z * z)
+
+
+def _bits(x: float) -> np.uint64:
+    return np.float64(x).view(np.uint64)
 
 
 def _less(x: Array, k: Array, parts: tuple[float, ...]) -> Array:
@@ -35,11 +43,12 @@ def _less(x: Array, k: Array, parts: tuple[float, ...]) -> Array:
 
 def log(x: Array) -> Array:
     """Write x as 2ᵏ m with m near 1; then log m = 2 atanh((m − 1) / (m + 1))."""
-    bits = lax.bitcast_convert_type(lax.abs(x), jnp.int64)
-    k = (bits - _ROOT_HALF) >> 52
-    m = lax.bitcast_convert_type(bits - (k << 52), jnp.float64)
+    bits = lax.bitcast_convert_type(lax.abs(x), jnp.uint64) + (_bits(1.0) - _bits(0.5**0.5))
+    # Most processors cannot convert a vector of long integers, so read k as the end of 2⁵² + k.
+    k = lax.bitcast_convert_type((bits >> 52) | _bits(2.0**52), jnp.float64) - (2.0**52 + 1023)
+    m = lax.bitcast_convert_type((bits & (2**52 - 1)) + _bits(0.5**0.5), jnp.float64)
     s = (m - 1) / (m + 1)
-    value = k.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * _series(_ATANH, s * s)
+    value = k * math.log(2) + s * _series(_ATANH, s * s)
     is_usual = (x > 0) & (x < jnp.inf)
     return value / jnp.where((x < 0) | jnp.isnan(x), jnp.nan, is_usual.astype(x.dtype))
 

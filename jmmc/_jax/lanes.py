@@ -10,6 +10,7 @@ On the way it marks the values that are worth storing, which XLA judges badly.
 import collections
 import functools
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,9 +72,8 @@ def _run(program: ClosedJaxpr, inputs: Sequence[_Value], n: int) -> list[_Value]
     write(jaxpr.constvars, [_Value(constant, False) for constant in program.consts])
     write(jaxpr.invars, inputs)
     for equation in program.eqns:
-        if _reads_repeatedly(equation):
-            for v in _variables(equation.invars):
-                values[v] = _stored(values[v], _MOST_BROADCAST)
+        for v in _variables(equation.invars):
+            values[v] = _stored(values[v], _most_unstored(equation))
         with equation.ctx.manager:
             write(equation.outvars, _apply(equation, [read(v) for v in equation.invars], n))
     return [read(v) for v in jaxpr.outvars]
@@ -94,10 +94,14 @@ def _longest(equation: JaxprEqn) -> int:
     return max([0, *_sizes(equation.outvars), *map(_longest, inner)])
 
 
-def _reads_repeatedly(equation: JaxprEqn) -> bool:
+def _most_unstored(equation: JaxprEqn) -> float:
+    """The work that may go into an operand as it is read."""
     name, smallest = equation.primitive.name, min(_sizes(equation.invars), default=0)
     is_broadcast = smallest < max(_sizes(equation.outvars), default=0)
-    return name == "dot_general" or (is_broadcast and name not in _CALLS)
+    if name == "dot_general" or (is_broadcast and name not in _CALLS):
+        return _MOST_BROADCAST
+    # A sum of sums would be vectorised along one of them, and not along the chains.
+    return sys.float_info.max if name.startswith("reduce") else math.inf
 
 
 def _stored(value: _Value, most: float) -> _Value:

@@ -132,8 +132,9 @@ class Kernel:
 
 def _noise(key: Array, x: Array, uniforms: int) -> tuple[Noise, Array]:
     # Shifted by half a grid step, so that neither 0 nor 1 occurs and the normals are symmetric.
-    d = x.size
-    u = jax.random.uniform(key, (2 * d + uniforms + 1,), x.dtype) + jnp.finfo(x.dtype).eps / 2
+    half = -(-x.size // 2)
+    u = jax.random.uniform(key, (2 * half + uniforms + 1,), x.dtype) + jnp.finfo(x.dtype).eps / 2
     # Box and Muller's method, as XLA's inverse error function is several times slower.
-    normal = jnp.sqrt(-2 * jnp.log(u[:d])) * jnp.cos(jnp.pi * u[d : 2 * d])
-    return Noise(normal, u[2 * d : -1]), u[-1]
+    turns = u[half : 2 * half] - jnp.array([[0], [0.25]], x.dtype)
+    normal = jnp.sqrt(-2 * jnp.log(u[:half])) * jnp.cos(2 * jnp.pi * turns)
+    return Noise(normal.ravel()[: x.size], u[2 * half : -1]), u[-1]
