@@ -3,7 +3,7 @@
 An ODE's data often fix a few combinations of the parameters tightly, and those bend as the loose
 ones vary. So take out each coordinate's skew, and then subtract from the tight directions a
 quadratic in the loose ones. That leaves the loose ones as they were, and so it has a plain inverse
-and keeps volumes: only the skew has a Jacobian.
+and keeps volumes: only the skew has a Jacobian. At the posterior a flare may be evened out last.
 """
 
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._ensemble import columns, mixture
+from jmmc._ensemble.flare import Flare, find_flare, no_flare
 from jmmc._ensemble.skew import Skew, find_skew, no_skew
 
 _MOST_LOOSE = 10
@@ -26,17 +27,21 @@ class Bend(NamedTuple):
     curve: Any  # (d, k²), in the tight directions; zero where nothing is bent
     offset: Any
     skew: Any  # (3, d), the parts of a Skew
+    flare: Any  # (3, d, d), the parts of a Flare
+    middle: Any  # the flare's centre
 
     def straightened(self, x: Any) -> Any:
         even = Skew(*self.skew).evened(x)
-        return even - self._shift(even)
+        y = even - self._shift(even)
+        return y + Flare(*self.flare).change(y - self.middle, -1)
 
     def restored(self, y: Any) -> Any:
+        y = y + Flare(*self.flare).change(y - self.middle, 1)
         return Skew(*self.skew).restored(y + self._shift(y))
 
-    def log_slope(self, x: Any) -> Any:
-        """The log Jacobian of `straightened`."""
-        return Skew(*self.skew).log_slope(x)
+    def log_slope(self, x: Any, y: Any) -> Any:
+        """The log Jacobian of `straightened`, which takes `x` to `y`."""
+        return Skew(*self.skew).log_slope(x) + Flare(*self.flare).log_slope(y - self.middle)
 
     def _shift(self, x: Any) -> Any:
         z = ((x - self.centre) @ self.loose.T).clip(-_REACH, _REACH)
@@ -49,9 +54,8 @@ def _products(z: Any) -> Any:
 
 def no_bend(d: int) -> Bend:
     k = min(d // 2, _MOST_LOOSE)
-    return Bend(
-        np.zeros(d), np.zeros((k, d)), np.zeros((d, k * k)), np.zeros(d), np.array(no_skew(d))
-    )
+    quadratic = np.zeros(d), np.zeros((k, d)), np.zeros((d, k * k)), np.zeros(d)
+    return Bend(*quadratic, np.array(no_skew(d)), np.array(no_flare(d)), np.zeros(d))
 
 
 def enough_points(d: int) -> int:
@@ -81,9 +85,15 @@ def find_bend(points: np.ndarray, effective: float, is_intricate: bool = False) 
 
     def fit(bend: Bend) -> float:
         y = bend.straightened(few)
-        return float((mixture.single(y).log_density(y) + bend.log_slope(few)).mean())
+        return float((mixture.single(y).log_density(y) + bend.log_slope(few, y)).mean())
 
     return max(bends, key=fit) if len(bends) > 1 else bends[0]
+
+
+def with_flare(bend: Bend, points: np.ndarray, effective: float) -> Bend:
+    y = bend.straightened(points)
+    middle = columns.quantiles(y, [0.5])[0]
+    return bend._replace(flare=np.array(find_flare(y - middle, effective)), middle=middle)
 
 
 def _lopsidedness(points: np.ndarray) -> np.ndarray:

@@ -76,8 +76,9 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
             # As one call, for which `vmap_last` chooses a layout apart from the moves'.
             terms, values = jax.jit(lambda *args: function(*args))(x, shared.data)
-            extras = Extras(x, terms, values, *locate(shared.mixture, lax.stop_gradient(y)))
-            return terms.base + shared.beta * terms.likelihood - shared.bend.log_slope(x), extras
+            slope = shared.bend.log_slope(x, y)
+            extras = Extras(x, slope, terms, values, *locate(shared.mixture, lax.stop_gradient(y)))
+            return terms.base + shared.beta * terms.likelihood - slope, extras
 
         local = mmc.MicroMacro(
             Local(micro, chain.scale), Stretch(shared.funnel, shared.bend), 1 - shared.funnel.share
@@ -86,10 +87,16 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
         def step(i: Array, carry: Any) -> Any:
-            before, path, tally = carry
+            before, spare, path, tally = carry
             kernel = mmc.Kernel(functools.partial(target, i == 0), Opening(mask, i == 0))
             step_key = jax.random.fold_in(key, shared.first_step + i)
-            state, info = kernel.step(step_key, mmc.State(before, shared.mixture, i))
+            # A strict step is followed by a lenient one, so two rejections seldom come together.
+            # A pair lies within one record, as nothing but the position outlasts a block.
+            is_second = (i > 0) & ((i - 1) % shared.thin % 2 == 1)
+            choose: Any = functools.partial(jnp.where, is_second, 1 - spare)
+            state, info, spare = kernel._step(
+                step_key, mmc.State(before, shared.mixture, i), choose
+            )
             point = state.point
             terms = jax.tree.map(  # keep a failure at the start, though it is not accepted
                 lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
@@ -97,23 +104,19 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             x, values = (_padded(v, width) for v in (point.extras.x, point.extras.values))
             row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), jnp.stack(terms)])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
-            return (
-                point,
-                path,
-                tally + jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0),
-            )
+            tally += jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0)
+            return point, spare, path, tally
 
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(shared.mixture.df)
-        extras = Extras(
-            chain.x, Terms(nowhere, nowhere), jnp.zeros(n_values, dtype), shares, nowhere
-        )
+        zero, values = jnp.zeros((), dtype), jnp.zeros(n_values, dtype)
+        extras = Extras(chain.x, zero, Terms(nowhere, nowhere), values, shares, nowhere)
         y = shared.bend.straightened(chain.x)
         start = mmc.Point(y, nowhere, y if mask.needs_gradient else None, extras)
         empty = jnp.zeros((RECORDS + 1, width + 2), dtype)
         zeros = jnp.zeros(len(Tally._fields), dtype)
         steps = shared.records * shared.thin + 1
-        last, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))
+        last, _, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, zero, empty, zeros))
         return path, last.extras.x, tally
 
     return run

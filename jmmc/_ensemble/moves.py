@@ -18,6 +18,7 @@ class Extras(NamedTuple):
     """What a chain carries beside its position, so that nothing is evaluated twice."""
 
     x: Array  # the position before it was straightened
+    log_slope: Array  # the log Jacobian of that
     terms: Terms
     values: Array  # the parameters on their own scales
     shares: Array  # each component's share of the mixture's density here

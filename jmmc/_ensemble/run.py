@@ -72,7 +72,6 @@ class Run:
         logs = []
         for part in np.array_split(x, 1 + len(x) // 2048):  # each stays in the processor's cache
             part = np.asfortranarray(part)
-            logs.append(
-                self.mixture.log_density(self.bend.straightened(part)) + self.bend.log_slope(part)
-            )
+            y = self.bend.straightened(part)
+            logs.append(self.mixture.log_density(y) + self.bend.log_slope(part, y))
         return np.concatenate(logs)

@@ -88,5 +88,5 @@ class Stretch(mmc.Proposal):
         return Candidate(x, jnp.zeros((), int), jnp.zeros_like(x)), shift
 
     def log_correction(self, current: Any, proposed: Any, moments: Any, note: Any) -> Array:
-        before, after = (self.bend.log_slope(point.extras.x) for point in (current, proposed))
-        return note * self.funnel.rates.sum() + after - before
+        slopes = proposed.extras.log_slope - current.extras.log_slope
+        return note * self.funnel.rates.sum() + slopes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jmmc._ensemble import columns, mixture
-from jmmc._ensemble.bend import enough_points, find_bend
+from jmmc._ensemble.bend import enough_points, find_bend, with_flare
 from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
@@ -46,7 +46,10 @@ def refit(
     effective = 1 / (1 / effective + 1 / len(points))
     n = min(enough_points(points.shape[1]), len(points))
     run.funnel = find_funnel(rng, points[:n], min(effective, n))
-    run.bend = find_bend(points, effective, run.capacity > first_capacity(points.shape[1]))
+    is_intricate = run.capacity > first_capacity(points.shape[1])
+    run.bend = find_bend(points, effective, is_intricate)
+    if fine and not is_intricate and not run.funnel.share:
+        run.bend = with_flare(run.bend, points, effective)
     points = run.bend.straightened(points)
     if run.regrow:
         run.mixture = mixture.grown(points, effective, run.capacity, 5 if fine else 2)
@@ -150,6 +153,8 @@ def strengthen(chains: Chains, run: Run, tally: Tally) -> None:
     d = run.x.shape[1]
     if macro_rate(tally) < 0.2 and len(run.mixture.df) == run.capacity and run.capacity * d < 200:
         run.capacity *= 4
+    if macro_rate(tally) > 0.4 and len(run.mixture.df) <= first_capacity(d) // 2:
+        run.capacity = first_capacity(d)  # the intricate shape was that of an earlier stage
     may_try = chains.plan.proposal in ("auto", "gradient") and not run.tried_gradient
     # At best a gradient step is worth about d^(2/3) random ones.
     cost = chains.target.gradient_cost

@@ -25,7 +25,7 @@ FEWEST_FAMILIES = 2 * GROUPS
 EVIDENCE_ERROR = 0.6
 _MOST_BATCHES = 32
 _FUNNEL_STEPS = 120
-_REPEATS = 0.1  # the share of draws that may equal the one before
+_REPEATS = 0.15  # the share of draws that may equal the one before
 _CHEAP_DRAW = 1e8  # of all chains; about a hundredth of a second
 
 

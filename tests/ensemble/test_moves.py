@@ -10,7 +10,7 @@ from models import LINEAR, linear_data
 from scipy import special, stats
 
 from jmmc import mmc
-from jmmc._ensemble import bend, columns, mixture, moves, skew, stretch, tails
+from jmmc._ensemble import bend, columns, flare, mixture, moves, skew, stretch, tails
 from jmmc._ensemble.block import Chain, Shared, Tally, block
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
@@ -29,8 +29,8 @@ def funnel(x, _):
     return Terms(-(x[0] ** 2) / 8, -x[0] - (x[1:] ** 2).sum() * jnp.exp(-x[0]) / 2), x
 
 
-def inputs(x, points, zeta, data=()):
-    bent = bend.find_bend(points, len(points))
+def inputs(x, points, zeta, data=(), bent=None):
+    bent = bent or bend.find_bend(points, len(points))
     fitted = mixture.padded(mixture.grown(bent.straightened(points), len(points), 8), 8)
     found = stretch.find_funnel(np.random.default_rng(0), points, len(points))
     numbers = np.uint32(0), np.int32(0), np.int32(1), np.int32(40)
@@ -113,12 +113,77 @@ def test_a_sum_of_rates_is_straightened_and_needs_its_jacobian(broken, monkeypat
     # A stretch is exact for any funnel, so it is made to take part.
     funnel = stretch.no_funnel(3)._replace(share=np.array(0.5), axis=np.array([0.1, -0.1, 0]))
     if broken:
-        monkeypatch.setattr(bend.Bend, "log_slope", lambda self, x: 0.0)
+        monkeypatch.setattr(bend.Bend, "log_slope", lambda self, x, y: 0 * x[0])
     x, tally = moved(rates, mmc.Gaussian, own, shared._replace(funnel=funnel))
     logs = special.log_softmax(x, 1).mean(1)
     p = stats.ttest_1samp(logs, special.digamma(8) - special.digamma(24)).pvalue
     assert p < 1e-8 if broken else p > 1e-4
     assert tally.macro_accepted.sum() > 0.6 * tally.macro_tries.sum()
+
+
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+WIDENING = 0.3 * np.array([[1, 1, 0, 0], [0, 0, 1, 1]])
+
+
+def noisy_draws(seed, n):
+    """Two log noise levels, each of which widens two oblique directions."""
+    z = np.random.default_rng(seed).standard_normal((n, 6))
+    return np.column_stack([(z[:, :4] * np.exp(z[:, 4:] @ WIDENING)) @ TURN, z[:, 4:]])
+
+
+def noisy(x, _):
+    logs = x[4:] @ WIDENING
+    squares = ((TURN @ x[:4]) * jnp.exp(-logs)) ** 2
+    return Terms(-(x[4:] ** 2).sum() / 2, -(squares / 2 + logs).sum()), x
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_a_flare_is_evened_out_and_needs_its_jacobian(broken, monkeypatch):
+    points = noisy_draws(0, 3000)
+    bent = bend.with_flare(bend.no_bend(6), points, len(points))
+    found = flare.Flare(*bent.flare)
+    assert found.rates.any(0).tolist() == [False] * 4 + [True] * 2
+    own, shared = inputs(noisy_draws(1, 12_000), points, 0.2, bent=bent)
+    if broken:
+        monkeypatch.setattr(flare.Flare, "log_slope", lambda self, gap: 0.0)
+    x, tally = moved(noisy, mmc.Gaussian, own, shared)
+    p = min(stats.kstest(level, "norm").pvalue for level in x[:, 4:].T)
+    assert p < 1e-8 if broken else p > 1e-4
+    assert broken or tally.macro_accepted.sum() > 0.7 * tally.macro_tries.sum()
+
+
+def test_a_flare_has_the_inverse_and_the_jacobian_that_it_claims():
+    bent = bend.with_flare(bend.no_bend(6), noisy_draws(0, 3000), 3000)
+    x = np.random.default_rng(0).standard_cauchy((200, 6))
+    y = bent.straightened(x)
+    np.testing.assert_allclose(bent.restored(y), x, atol=1e-10)
+    slopes = jax.vmap(jax.jacfwd(bent.straightened))(x)
+    np.testing.assert_allclose(bent.log_slope(x, y), np.linalg.slogdet(slopes)[1], atol=1e-12)
+    assert not flare.find_flare(np.random.default_rng(0).normal(size=(3000, 6)), 3000).rates.any()
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_paired_steps_are_seldom_both_rejected_and_need_the_rescaled_threshold(broken, monkeypatch):
+    def normal(x, _):
+        return Terms(0 * x[0], -(x**2).sum() / 2), x
+
+    def unscaled(self, key, state, choose):
+        fresh = jax.random.uniform(jax.random.fold_in(key, 1))
+        return *step(self, key, state, lambda _: choose(fresh))[:2], choose(fresh)
+
+    step, rng = mmc.Kernel._step, np.random.default_rng(0)
+    if broken:
+        monkeypatch.setattr(mmc.Kernel, "_step", unscaled)
+    own, shared = inputs(rng.normal(size=(40_000, 1)), rng.normal(0.8, size=(3000, 1)), 0.0)
+    program = Spread(block(normal, mmc.Gaussian, 1), 512, lanes=True)
+    paired, single = (
+        program(own, shared._replace(records=np.int32(24 // thin), thin=np.int32(thin)))[0][..., 0]
+        for thin in (2, 1)
+    )
+    p = stats.kstest(paired[:, 12], "norm").pvalue
+    assert p < 1e-8 if broken else p > 1e-4
+    repeats = (paired[:, 11] == paired[:, 12]).mean(), (single[:, 22] == single[:, 24]).mean()
+    assert repeats[0] < repeats[1] - 5 * (2 * repeats[1] / len(paired)) ** 0.5
 
 
 def test_a_skew_has_the_inverse_and_the_jacobian_that_it_claims():
