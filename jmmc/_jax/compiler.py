@@ -99,7 +99,10 @@ def together(values: tuple[Array, ...]) -> tuple[Array, ...]:
 
 @together.defjvp
 def _together_jvp(primals: Any, tangents: Any) -> Any:
-    both = together((*primals[0], *tangents[0]))
+    return _halves(together((*primals[0], *tangents[0])))
+
+
+def _halves(both: tuple[Array, ...]) -> Any:
     return both[: len(both) // 2], both[len(both) // 2 :]
 
 
@@ -119,8 +122,7 @@ def together_or_cut(values: tuple[Array, ...]) -> tuple[Array, ...]:
 def _cut_jvp(primals: Any, tangents: Any) -> Any:
     both = (*primals[0], *tangents[0])
     starts = range(0, len(both), _MOST_OUTPUTS)
-    both = tuple(x for i in starts for x in together(both[i : i + _MOST_OUTPUTS]))
-    return both[: len(both) // 2], both[len(both) // 2 :]
+    return _halves(tuple(x for i in starts for x in together(both[i : i + _MOST_OUTPUTS])))
 
 
 together_or_cut.defjvp(_cut_jvp)

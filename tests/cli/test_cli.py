@@ -48,6 +48,22 @@ def test_a_result_that_is_not_ok_exits_with_3(tmp_path):
     )
 
 
+def test_the_cache_changes_no_draw_and_notices_a_changed_constant(tmp_path, monkeypatch):
+    (tmp_path / "m.py").write_text("import os" + MODEL.replace("1.0", "float(os.environ['Y0'])"))
+    (tmp_path / "d.csv").write_text("t,y\n1,0.4\n")
+
+    def rates(start):
+        monkeypatch.setenv("Y0", start)
+        done = command("-m", "jmmc", "fit", "m.py", "d.csv", "--draws=25", cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+        written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/**/*.bin")}
+        return jmmc.load(tmp_path / "jmmc-fit/posterior.nc").draws["k"], written
+
+    (first, written), (again, still), (other, _) = rates("1"), rates("1"), rates("100")
+    assert written and still == written and (first == again).all()
+    assert np.median(other) == pytest.approx(np.log(100 / 0.4), abs=0.1)
+
+
 def test_help_does_not_import_jax(tmp_path):
     done = command("-X", "importtime", "-m", "jmmc", "--help", cwd=tmp_path)
     assert "kinetic" in done.stdout and "argparse" in done.stderr and " jax" not in done.stderr

@@ -12,6 +12,7 @@ import jmmc
 from jmmc import InputError
 from jmmc._model.filter import filter_scorer
 from jmmc._model.likelihood import each_experiment
+from jmmc._model.priors import Space
 from jmmc._ode.stepping import Control, Method
 
 
@@ -21,6 +22,29 @@ def decay(t, y, p):
 
 def log_normal(t, y, p):
     return {"y": dist.LogNormal(jnp.log(y), 0.3)}
+
+
+def test_priors_that_are_worked_out_together_equal_those_worked_out_apart(double):
+    priors = {
+        "a": dist.LogNormal(0, 1),
+        "b": dist.LogNormal(2, 3),
+        "c": dist.LogNormal(0.5, 0.1),
+        "d": dist.Uniform(-1.0, 2.0),
+        "e": dist.Uniform(5.0, 9.0),
+        "f": dist.TruncatedNormal(1.0, 2.0, low=0.0),
+        "g": dist.TruncatedNormal(1.0, 0.5, low=-3.0),
+    }
+    space, u, key = Space(priors), jnp.linspace(-2, 2, 7), jax.random.key(0)
+    assert len(space._groups) == 3
+    values, log_prior = space.constrain(u)
+    drawn, total = space.draw(key, jax.nn.sigmoid(u)), 0.0
+    for i, (name, prior) in enumerate(priors.items()):
+        alone = Space({name: prior})
+        value, term = alone.constrain(u[i : i + 1])
+        total += term
+        single = alone.draw(key, jax.nn.sigmoid(u[i : i + 1]))[0]
+        np.testing.assert_allclose([values[name], drawn[i]], [value[name], single], 1e-12, 1e-12)
+    np.testing.assert_allclose(log_prior, total, 1e-12)
 
 
 def test_a_missing_value_is_skipped(double):
