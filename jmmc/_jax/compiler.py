@@ -54,14 +54,18 @@ def _accepted_options(use: Use) -> dict[str, Any]:
     return {name: value for name, value in options.items() if accepted({name: value})}
 
 
-def tuned_jit(function: Callable[..., Any], use: Use = "heavy") -> Any:
-    """`jax.jit` with the options that this back end accepts. Not for use under a transform."""
+def tuned_jit(function: Callable[..., Any], use: Use = "heavy", name: str = "tuned") -> Any:
+    """`jax.jit` with the options that this back end accepts. Not for use under a transform.
+
+    JAX's cache keeps programs of different `name` apart.
+    """
 
     def with_vector_functions(*args: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         results = jaxpr_as_fun(vectorised(program))(*jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
+    with_vector_functions.__name__ = name
     tuned = with_vector_functions if _on_cpu() else function
     return jax.jit(tuned, compiler_options=_accepted_options(use))
 

@@ -1,15 +1,17 @@
 """A function's compiled forms: made once, early if it is asked, and stored if it has a slot."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src.config import persistent_cache_min_compile_time_secs  # for this thread alone
 from jax.experimental import serialize_executable
 
 from jmmc._jax.compiler import Use, tuned_jit
-from jmmc._jax.store import Shelf
+from jmmc._jax.store import Shelf, hashed
 
 
 class Program:
@@ -32,16 +34,26 @@ class Program:
 
     def _maker(self, args: Any) -> Callable[[], Any]:
         slot = self._slot and self._slot.slot(_signature(args))
-        if slot and (stored := slot.load()):
-            return lambda: serialize_executable.deserialize_and_load(*stored)
-        lowered = tuned_jit(self._function, self._use).lower(*args)
+        if slot is None:
+            return tuned_jit(self._function, self._use).lower(*args).compile
+        entry = slot.load()
+        if entry and entry.key == slot.key:
+            return lambda: serialize_executable.deserialize_and_load(*entry.executable)
+        lowered = tuned_jit(self._function, self._use, "stored").lower(*args)
+        text = lowered.as_text()
         # What a custom call refers to, such as a callback, exists only in the process that made it.
-        slot = slot if slot and "custom_call" not in lowered.as_text() else None
+        if "custom_call" in text:
+            return lowered.compile
+        digest = hashed(text, self._use, lowered.in_tree, lowered.out_tree)
 
         def make() -> Any:
-            compiled = lowered.compile()
-            if slot:
-                slot.save(serialize_executable.serialize(compiled))
+            if entry and entry.text == digest:
+                slot.save(digest, entry.executable)
+                return serialize_executable.deserialize_and_load(*entry.executable)
+            # A program from JAX's own cache is stored without its code, so none may get in there.
+            with persistent_cache_min_compile_time_secs(math.inf):
+                compiled = lowered.compile()
+            slot.save(digest, serialize_executable.serialize(compiled))
             return compiled
 
         return make

@@ -10,7 +10,7 @@ import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,32 +24,39 @@ _FORMAT = b"jmmc program, format version 1\n"
 _place: ContextVar[tuple[Path, str] | None] = ContextVar("place", default=None)
 
 
+class Entry(NamedTuple):
+    key: str
+    text: str  # a digest of the program, which a new key, as after an edited comment, may share
+    executable: Any
+
+
 class Shelf(NamedTuple):
     """The programs of one model file. A changed model replaces them, so they do not pile up."""
 
     folder: Path
     key: str
+    platform: str
 
     def slot(self, *name: Any) -> "Shelf":
-        return self._replace(folder=self.folder / _hashed(name)[:16])
+        return self._replace(folder=self.folder / hashed(name)[:16])
 
-    def load(self) -> Any:
-        """None, unless this slot holds an undamaged value under the same key."""
+    def load(self) -> Entry | None:
+        """None, unless this slot holds an undamaged entry that this platform can run."""
         try:
             head, _, content = self.folder.with_suffix(".bin").read_bytes().partition(b"\0")
         except OSError:
             return None
-        return pickle.loads(content) if head == self._head(content) else None
+        return Entry(*pickle.loads(content)) if head == self._head(content) else None
 
-    def save(self, value: Any) -> None:
-        content = pickle.dumps(value)
+    def save(self, text: str, executable: Any) -> None:
+        content = pickle.dumps((self.key, text, executable))
         with contextlib.suppress(InputError):  # a full disk must not end the fit
             write_atomically(
                 {self.folder.with_suffix(".bin"): self._head(content) + b"\0" + content}
             )
 
     def _head(self, content: bytes) -> bytes:
-        return _FORMAT + _hashed(self.key, hashlib.sha256(content).hexdigest()).encode()
+        return _FORMAT + hashed(self.platform, hashlib.sha256(content).hexdigest()).encode()
 
 
 @contextlib.contextmanager
@@ -57,7 +64,7 @@ def keeping(model_name: str, source: bytes) -> Iterator[None]:
     """Use JAX's cache folder, if it has one, for the model that `source` defines."""
     folder = jax.config.values["jax_compilation_cache_dir"]
     is_on = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
-    place = Path(folder or "") / "models" / _hashed(model_name)[:16], _hashed(source)
+    place = Path(folder or "") / "models" / hashed(model_name)[:16], hashed(source)
     token = _place.set(place if is_on else None)
     try:
         yield
@@ -82,13 +89,17 @@ def shelf_for(*identity: Any) -> Shelf | None:
 
     processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    return Shelf(place[0], _hashed(place[1], identity, processor, settings, _modules()))
+    # An entry names jmmc's own classes, and was compiled with its options.
+    makers = _modules(lambda name: name.partition(".")[0] in ("jax", "jaxlib", "jmmc"))
+    return Shelf(
+        place[0], hashed(place[1], identity, _modules()), hashed(processor, settings, makers)
+    )
 
 
-def _modules() -> list[Any]:
+def _modules(wanted: Callable[[str], bool] = lambda name: True) -> list[Any]:
     """Each file's size and time of change, as Python itself judges whether one is the same."""
     found = []
-    for module in list(sys.modules.values()):
+    for module in [module for name, module in list(sys.modules.items()) if wanted(name)]:
         with contextlib.suppress(AttributeError, KeyError, OSError, TypeError):
             path = object.__getattribute__(module, "__dict__")["__file__"]
             status = os.stat(path)
@@ -96,5 +107,5 @@ def _modules() -> list[Any]:
     return sorted(found)
 
 
-def _hashed(*values: Any) -> str:
+def hashed(*values: Any) -> str:
     return hashlib.sha256(repr(values).encode()).hexdigest()

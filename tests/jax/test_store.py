@@ -28,11 +28,17 @@ def run(tmp_path):
         x = np.ones(size, np.float32)
         return float(Program(function, "once", slot).compiled(x)(x)[0]), bool(traces)
 
-    before = jax.config.values["jax_compilation_cache_dir"]
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    settings = {
+        "jax_compilation_cache_dir": str(tmp_path),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
     run(), run()  # the first may import modules, which are part of the key
     yield run
-    jax.config.update("jax_compilation_cache_dir", before)
+    for name, value in before.items():
+        jax.config.update(name, value)
 
 
 def test_the_same_model_is_not_traced_again(run):
@@ -61,6 +67,26 @@ def test_a_damaged_file_is_replaced(run, damage, tmp_path):
     (path,) = tmp_path.rglob("*.bin")
     path.write_bytes(damage(path.read_bytes()))
     assert [run(), run()] == [(2, True), (2, False)]
+
+
+def test_an_edited_comment_compiles_nothing(run, monkeypatch):
+    monkeypatch.delattr(jax.stages.Lowered, "compile")
+    assert [run(source=b"# edited") for _ in range(2)] == [(2, True), (2, False)]
+
+
+def test_an_earlier_model_comes_back_whole(run):
+    """JAX's own cache has seen this program before, and would hand it over without its code."""
+    x = np.ones(3, np.float32)
+    Program(lambda x: 2.0 * x, "once", None).compiled(x)
+    run(3.0, source=b"edited")
+    assert [run(), run()] == [(2, True), (2, False)]
+
+
+def test_one_entry_of_a_long_constant_counts(run):
+    table = np.arange(100_000.0)
+    run(source=b"a", wrap=lambda x: x * (x[0] * table.copy()).max())
+    table[50_000] = 2**20
+    assert run(source=b"b", wrap=lambda x: x * (x[0] * table.copy()).max()) == (2**21, True)
 
 
 def test_a_callback_is_not_stored(run):
