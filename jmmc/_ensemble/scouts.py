@@ -55,7 +55,11 @@ def scout(chains: Chains, run: Run, rng: np.random.Generator) -> None:
 
 
 def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
-    """Of many prior draws, those that stand highest among others as far from what is known."""
+    """Of many prior draws, those that stand highest among others that should stand as high.
+
+    Half are compared with draws as far from what is known. Far out that says little, so half are
+    compared with draws for which a smooth fit expects the same height.
+    """
     affordable = min(_RECRUITING / chains.step_cost(run), 160) * chains.plan.work_cap / WORK_CAP
     n, many = len(run.x), int(np.clip(affordable, 1, 1000))
     drawn = chains.target.draw_prior(rng, min(many, 4) * n)
@@ -65,10 +69,26 @@ def _recruits(chains: Chains, run: Run, rng: np.random.Generator) -> np.ndarray:
     ordered, below = np.sort(drawn.T), places.astype(int)
     low, high = (np.take_along_axis(ordered, below + i, 1) for i in (0, 1))
     x = np.concatenate([drawn, (low + (places - below) * (high - low)).T])
+    if many == 1:
+        return x
     height = chains.evaluate(run.setting, x).at(1.0)
     run.work += many * chains.step_cost(run)
-    peers = np.argsort(run.log_mixture(x)).reshape(n, many)
+    known = np.argsort(run.log_mixture(x))
+    levels = np.empty((x.shape[1] + 1, len(x)))
+    levels[:-1] = np.hstack([columns.ranks(drawn).T, places]) / len(drawn)
+    levels[-1, known] = np.linspace(0, 1, len(x))
+    expected = np.argsort(_smoothed(height, levels, len(drawn)))
+    peers = np.concatenate([known, expected]).reshape(n, 2 * many)
     return x[peers[np.arange(n), height[peers].argmax(1)]]
+
+
+def _smoothed(height: np.ndarray, levels: np.ndarray, count: int) -> np.ndarray:
+    """A sum of cubics in the rows of `levels`, fitted to the ranks of the first `count` heights."""
+    few, ranks = levels[:, :count], np.argsort(np.argsort(height[:count]))
+    design = np.vstack([few, few**2, few**2 * few, np.ones(count)])
+    a, b, c = np.split(np.linalg.lstsq(design @ design.T, design @ ranks)[0][:-1], 3)
+    squares = levels**2
+    return a @ levels + b @ squares + c @ (squares * levels)
 
 
 def _climb(chains: Chains, scouts: Run, scale: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ import pytest
 from jax.scipy.stats import norm
 from models import assert_moments
 from numpyro import distributions as dist
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jmmc
 from jmmc import InputError
+from jmmc._ensemble import scouts
 from jmmc._jax import devices
 from scripts.studies import hard_targets
 
@@ -32,13 +33,30 @@ def test_two_modes_get_their_weights_and_the_evidence_is_exact():
     assert abs(result.log_evidence - np.log(sum(masses))) < 5 * result.log_evidence_error < 0.05
 
 
-@pytest.mark.parametrize("name", ["funnel", "turned_banana", "narrow_mode_5d"])
+@pytest.mark.parametrize("name", ["funnel", "turned_banana"])
 def test_hard_targets(name):
     target = getattr(hard_targets, name)
     run, exact = target(np.random.default_rng(0))
     result = run(progress=False)
     assert result.ok and hard_targets.error(result.draws["x"], exact) <= 1
     assert hard_targets.error(exact[exact[:, 0] > np.quantile(exact[:, 0], 0.05)], exact) > 1
+
+
+def test_scouts_start_in_a_small_basin_with_a_wide_margin(monkeypatch):
+    """About 25 prior draws lie in it. With 4 scouts there, one run in 50 would have none."""
+    counts, recruits = [], scouts._recruits
+
+    def counted(*args):
+        u = recruits(*args)
+        x = 20 * special.expit(np.unique(u, axis=0)) - 10
+        counts.append((stats.norm.logpdf(x, 3, 0.2) - stats.norm.logpdf(x, -3)).sum(1) > 0)
+        return u
+
+    monkeypatch.setattr(scouts, "_recruits", counted)
+    run, exact = hard_targets.narrow_mode_5d(np.random.default_rng(0))
+    result = run(progress=False)
+    assert counts[0].sum() > 10
+    assert result.ok and hard_targets.error(result.draws["x"], exact) <= 1
 
 
 def test_a_constraint_brings_its_jacobian():
