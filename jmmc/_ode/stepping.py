@@ -15,7 +15,6 @@ from jmmc._ode.system import Parts, System
 
 _MOST_STIFF_STATES = 20  # for the written-out factorisation
 _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
-_MOST_TO_REPEAT = 4  # states whose step is better computed again than stored
 _NEGLIGIBLE = 1e-9  # a state this far below the largest is held to an absolute tolerance
 
 
@@ -114,7 +113,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
         last = h >= span - t
         dt = jnp.where(last, span - t, h)
         new, error = solver.attempt(f, t, dt, y)
-        if len(y) > _MOST_TO_REPEAT:
+        if len(y) > 1:
             both = together((*new, *error))
             new, error = both[: len(y)], both[len(y) :]
         floor = control.rtol * _NEGLIGIBLE * jnp.maximum(peak, _largest(new)) + 1e-30
