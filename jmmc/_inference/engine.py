@@ -1,5 +1,6 @@
 """What `fit` and `sample` share: check the options, run the chains, and judge them."""
 
+import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from jmmc._errors import (
     whole_number,
 )
 from jmmc._inference.prior_target import PriorTarget
+from jmmc._jax.blas import one_blas_thread
 from jmmc._model.priors import split
 from jmmc._results import verdict
 from jmmc._results.diagnostics import Diagnostics, diagnose
@@ -114,7 +116,11 @@ def run_engine(
         return reviewed[0][1]
 
     chains = Chains(target, plan)
-    run = driver.run_chains(chains, lambda x: _review(diagnostics(x), plan), checkpoint, progress)
+    # A black box runs alone, and may want those threads.
+    with one_blas_thread() if target.is_thread_safe else contextlib.nullcontext():
+        run = driver.run_chains(
+            chains, lambda x: _review(diagnostics(x), plan), checkpoint, progress
+        )
     progress.say("checking", 1.0)
     draws = driver.draws_of(run)
     found, names = diagnostics(draws), scalar_names(target.shapes, local, labels)

@@ -3,7 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from jmmc._jax.blas import one_blas_thread
 from jmmc._jax.compiler import tuned_jit
 from jmmc._jax.keys import quick_key
 
@@ -53,3 +55,15 @@ def test_quick_keys_are_uniform_and_unrelated_across_chains_and_steps():
     for axis in range(4):  # neighbours fill a square evenly
         pairs = [(32 * u.take(range(i, 40, 2), axis)).astype(int).ravel() for i in (0, 1)]
         assert stats.chisquare(np.bincount(32 * pairs[0] + pairs[1])).pvalue > 1e-4
+
+
+def test_fits_that_overlap_leave_blas_its_threads():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before, first, second = threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
