@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmmc._ensemble.target import Setting
-from jmmc._inference.ode_target import Data, OdeTarget
+from jmmc._inference.ode_likelihood import Data
+from jmmc._inference.ode_target import OdeTarget
 from jmmc._jax.compiler import Use, kept
 from jmmc._jax.devices import Spread, batch_size
 from jmmc._jax.store import slot_in

@@ -1,91 +1,28 @@
 """A model and a table as a target for the ensemble."""
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
 
-import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpyro import distributions as dist
 
 from jmmc._ensemble.target import Evaluate, Function, Setting, Terms
 from jmmc._inference import accuracy
 from jmmc._inference.accuracy import Ladder, Trial
 from jmmc._inference.audit import POSTERIOR_ERROR, audit
+from jmmc._inference.ode_likelihood import Data, Inspection, Likelihood
 from jmmc._inference.prior_target import BATCH, PriorTarget
+from jmmc._inference.step_costs import step_costs
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import Spread, batch_size
 from jmmc._jax.store import is_keeping, shelf_for, slot_in
 from jmmc._model import filter as filtering
-from jmmc._model.dynamics import Dynamics
-from jmmc._model.likelihood import Scores, each_experiment, trajectory_scorer
 from jmmc._model.model import Model
 from jmmc._model.outline import Outline
-from jmmc._model.priors import Space, joined
+from jmmc._model.priors import Space
 from jmmc._model.rows import Rows
-from jmmc._model.solving import Options
-from jmmc._ode.solvers import Rodas4, Unrolled
-from jmmc._ode.stepping import Control, Method
-from jmmc._ode.system import System
+from jmmc._ode.stepping import Control
 from jmmc._results.verdict import Range
-
-_SKETCH = 16  # times at which an inspection keeps the states
-
-
-class Data(NamedTuple):
-    """Arguments of the compiled programs, so new data of the same shape compile nothing."""
-
-    rows: Rows
-    control: Control
-    diffusion: Any  # for the filter, else None
-    old: Any  # for an update, the rows that its start has seen, else None
-
-
-class Inspection(NamedTuple):
-    terms: Terms
-    steps: Any  # for each experiment
-    sketch: Any  # (times, states) of the first experiment
-    squared: Any  # for each column, the residuals' sum of squares
-    lagged: Any  # and the sum of their products with their neighbours
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Likelihood:
-    """The part of a target that is compiled. It holds no data."""
-
-    dynamics: Dynamics
-    options: Options
-    space: Space
-
-    def scores(self, kind: Any, differentiable: bool, u: Array, data: Data) -> Any:
-        method = Method(kind, None if kind == "stiff" else self.options.solver)
-        if data.diffusion is None:
-            alone = len(data.rows.origin) == 1
-            scorer = trajectory_scorer(self.dynamics, method, data.control, differentiable, alone)
-        else:
-            scorer = filtering.filter_scorer(self.dynamics, method, data.control, data.diffusion)
-        p, log_prior = self.space.constrain(u)
-        scores: Scores = each_experiment(scorer, p, self.space.local, data.rows)
-        if data.old is None:
-            return p, Terms(log_prior, scores.rows.sum()), scores
-        old, new = (jnp.where(mask, scores.rows, 0).sum() for mask in (data.old, ~data.old))
-        return p, Terms(log_prior + jnp.nan_to_num(old, neginf=-jnp.inf), new + 0 * old), scores
-
-    def terms(self, kind: str, differentiable: bool, u: Array, data: Data) -> tuple[Terms, Array]:
-        p, terms, _ = self.scores(kind, differentiable, u, data)
-        return terms, joined(p)
-
-    def inspect(self, kind: str, u: Array, data: Data) -> Inspection:
-        _, terms, scores = self.scores(kind, False, u, data)
-        n = data.rows.times.shape[1]
-        picks = np.unique(np.linspace(0, n - 1, _SKETCH).round().astype(int))
-        sketch = [y[0, picks].reshape(len(picks), -1) for y in jax.tree.leaves(scores.states)]
-        z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
-        sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
-        return Inspection(terms, scores.steps, jnp.concatenate(sketch, 1), *sums)
 
 
 class OdeTarget(PriorTarget):
@@ -112,7 +49,7 @@ class OdeTarget(PriorTarget):
         self.data = Data(rows, Control(), None, None)
         self.single_precision = single_precision
         self.earlier: np.ndarray | None = None
-        costs, size, driving, events = kept(programs, "costs", lambda: _step_costs(model))
+        costs, size, driving, events = kept(programs, "costs", lambda: step_costs(model))
         self.states = size
         row_cost = outline.row_cost * rows.times.size
         if use_filter:
@@ -230,31 +167,3 @@ class OdeTarget(PriorTarget):
             f"The data are impossible under all {n:,} draws from the priors (as a positive "
             "value is, under log-normal noise around a state of 0). Check observe and the priors."
         )
-
-
-def _step_costs(model: Model) -> tuple[dict[str, float], int, int, int]:
-    """A step's cost by kind; and how many states, driving parameters and events there are."""
-    dynamics, found = model._dynamics, []
-
-    def cost_of(method: Method, system: System) -> float:
-        n, rhs, stepper = system.size, system.cost, method.stepper(system)
-        if isinstance(stepper, diffrax.AbstractImplicitSolver):
-            return 60_000 + 300 * n**2 + 100 * rhs
-        if isinstance(stepper, Rodas4):
-            return (7 + n / 2) * rhs + 7 * n**2 + 100 * n + 300
-        cost = 6 * rhs + 42 * n if method.kind == "fixed" else 7 * rhs + 70 * n + 200
-        return cost * (1 if system.is_split else 8) * (1 if isinstance(stepper, Unrolled) else 3)
-
-    def look(p: Any) -> None:
-        solver, events = model._options.solver, dynamics.events(dynamics.start(p), p, 0.0)
-        methods = Method("fixed", solver), Method("adaptive", solver), Method("stiff")
-        systems = [dynamics.system(p, method) for method in methods]
-        costs = {
-            str(m.kind): cost_of(m, system) for m, system in zip(methods, systems, strict=True)
-        }
-        driving = sum(p[name].size for name in dynamics.driving(p))
-        stops = 2 * len(events.deliveries) + len(events.breakpoints)
-        found.append((costs, systems[0].size, driving, stops))
-
-    jax.eval_shape(look, {name: jnp.zeros(shape) for name, shape in model._shapes.items()})
-    return found[0]
