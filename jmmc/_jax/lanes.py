@@ -30,6 +30,7 @@ _ANY_AXIS = {
     *("reduce_prod", "reduce_sum", "shift_right_logical", "slice", "split", "transpose"),
     *_LOOPS_AND_BRANCHES,
 }
+_EQUAL_SHAPES = "add_any", "clamp", "select_n"  # other elementwise operations broadcast any scalar
 _LONGEST = 128  # a call that makes longer arrays vectorises along those, by `jax.vmap`
 _LONGEST_WRITTEN_OUT = 16  # terms of a matrix product; the library's is faster only beyond that
 # Operations for each entry that may be done again, for a few readers and for a whole axis of them.
@@ -155,7 +156,8 @@ def _ruled(equation: JaxprEqn, operands: list[_Value], n: int) -> Any:
     name, params, first = equation.primitive.name, equation.params, operands[0].array
     shape = getattr(equation.outvars[0].aval, "shape", ()) if equation.outvars else ()
     if name in ELEMENTWISE:
-        keeps = [not x.is_mapped and not jnp.ndim(x.array) and name != "select_n" for x in operands]
+        broadcasts = name not in _EQUAL_SHAPES
+        keeps = [broadcasts and not x.is_mapped and not jnp.ndim(x.array) for x in operands]
         arrays = [
             x.array if kept else _spread(x, n, shape)
             for x, kept in zip(operands, keeps, strict=True)
