@@ -11,10 +11,12 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
+from jax.extend.core import get_opaque_trace_state
 
-from jmmc._jax.elementary import vectorised
+from jmmc._jax.elementary import in_vector_arithmetic
+from jmmc._jax.host import callback_in_double_precision, one_matrix_at_a_time
+from jmmc._jax.rewrite import Rule, rewritten
+from jmmc._jax.tracing import as_function, trace_with_shapes
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -26,8 +28,9 @@ _OPTIONS = {
 }
 _MOST_OUTPUTS = 16  # LLVM does not vectorise a loop that touches over about 200 arrays
 # How much a program will run decides whether better code is worth the wait for it. The older code
-# generator compiles in two thirds of the time, and without optimisation in a third.
-Use = Literal["heavy", "light", "once"]
+# generator compiles in two thirds of the time, and without optimisation in a third. "plain" is
+# for a program that did not compile with the hints.
+Use = Literal["heavy", "light", "once", "plain"]
 _SHORTCUTS: dict[Use, dict[str, Any]] = {
     "heavy": {},
     "light": {"xla_cpu_use_fusion_emitters": False},
@@ -48,7 +51,7 @@ def _accepted_options(use: Use) -> dict[str, Any]:
             return False
         return True
 
-    options = _OPTIONS | _SHORTCUTS[use] if _on_cpu() else {}
+    options = _OPTIONS | _SHORTCUTS[use] if _on_cpu() and use != "plain" else {}
     if accepted(options):
         return options
     return {name: value for name, value in options.items() if accepted({name: value})}
@@ -60,13 +63,15 @@ def tuned_jit(function: Callable[..., Any], use: Use = "heavy", name: str = "tun
     JAX's cache keeps programs of different `name` apart.
     """
 
-    def with_vector_functions(*args: Any) -> Any:
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = jaxpr_as_fun(vectorised(program))(*jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    rules: list[Rule] = [callback_in_double_precision]
+    if _on_cpu():
+        rules += [one_matrix_at_a_time] + [in_vector_arithmetic] * (use != "plain")
 
-    with_vector_functions.__name__ = name
-    tuned = with_vector_functions if _on_cpu() else function
+    def tuned(*args: Any) -> Any:
+        program, shapes = trace_with_shapes(function, *args)
+        return as_function(rewritten(program, rules), shapes)(*args)
+
+    tuned.__name__ = name
     return jax.jit(tuned, compiler_options=_accepted_options(use))
 
 
@@ -138,6 +143,10 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     Never apply it to users' code. This emitter knows only arithmetic, slices and loops, and XLA
     aborts the process if the marked call lies inside another loop.
     """
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return function
 
     def marked(*args: Any) -> Any:
         results = jax.jit(function)(*args)
@@ -146,8 +155,20 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return marked if _on_cpu() else function
 
 
+def map_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`jax.vmap`, or a loop where an operation has no batched form, as some callbacks have not."""
+
+    def mapped(tree: Any) -> Any:
+        try:
+            return jax.vmap(function)(tree)
+        except (NotImplementedError, ValueError):
+            return lax.map(function, tree)
+
+    return mapped
+
+
 def in_batches(
-    function: Callable[[Any], Any], size: int, vmap: Any = jax.vmap
+    function: Callable[[Any], Any], size: int, vmap: Any = map_rows
 ) -> Callable[[Any], Any]:
     """`vmap`, at most `size` at a time. Unlike `lax.map`, a remainder is not compiled apart."""
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jmmc._jax.compiler import Use, in_batches
+from jmmc._jax.compiler import Use, in_batches, map_rows
 from jmmc._jax.lanes import vmap_last
 from jmmc._jax.program import Program
 from jmmc._jax.store import Shelf
@@ -69,7 +69,7 @@ class Spread:
         slot: Shelf | None = None,
     ) -> None:
         lanes = lanes and jax.default_backend() == "cpu"
-        vmap = vmap_last if lanes else jax.vmap
+        vmap = vmap_last if lanes else map_rows
 
         def local(own: Any, shared: Any) -> Any:
             return in_batches(lambda one: function(one, shared), batch, vmap)(own)
@@ -111,7 +111,8 @@ class Spread:
                 results = jax.tree.map(np.asarray, executable(piece, shared))
             return wanted(jax.tree.map(lambda y: np.moveaxis(y, self._axis, 0), results))
 
-        results = list((map if workers == 1 else _pool(os.getpid()).map)(run, pieces))
+        in_turn = workers == 1 or self._program.calls_back
+        results = list((map if in_turn else _pool(os.getpid()).map)(run, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
 
     def prepare(self, own: Any, shared: Any) -> None:

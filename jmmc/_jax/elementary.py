@@ -1,4 +1,4 @@
-"""Elementary functions in plain arithmetic, which XLA vectorises, and a rewrite to use them.
+"""Elementary functions in plain arithmetic, which XLA vectorises, and a rule to use them.
 
 In double precision XLA's own call the C library for one number at a time, so that a log-normal
 likelihood spends longer on logarithms than on its solve. These agree with the library's to a few
@@ -11,11 +11,11 @@ from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
-from jax.interpreters import mlir
+from jax.extend.core import JaxprEqn, Literal
 
 # In parts whose leading ones are short, so that their multiples are exact.
 _LOG_2 = 0.693145751953125, 1.4286068203094173e-06
@@ -73,13 +73,20 @@ def exp(x: Array) -> Array:
     return (even + odd) * up / ((even - odd) * down)
 
 
+@jax.custom_jvp
 def power(x: Array, y: Array) -> Array:
-    """Its relative error grows with the size of its logarithm."""
-    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, exp(y * log(jnp.abs(x))))
+    """Its relative error grows with its logarithm, and 10² is not 100. It suits a state's power."""
+    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1, jnp.exp(y * jnp.log(jnp.abs(x))))
     is_whole = y == jnp.floor(y)
     is_odd = is_whole & (y / 2 != jnp.floor(y / 2))
     sign = jnp.where(is_odd & jnp.signbit(x), -1.0, 1.0)
     return size / jnp.where((x < 0) & (x > -jnp.inf) & ~is_whole, jnp.nan, sign)
+
+
+power.defjvps(
+    lambda dx, _, x, y: dx * jnp.where(y == 0, 0, y * power(x, y - 1)),
+    lambda dy, value, x, y: dy * value * jnp.log(jnp.where(x == 0, 1, x)),
+)
 
 
 def _wave(lead: float, x: Array) -> Array:
@@ -89,44 +96,13 @@ def _wave(lead: float, x: Array) -> Array:
     return lax.clamp(-1.0, r * _series(_SINE, r * r), 1.0) / (1 - 2 * (k - 2 * lax.floor(k / 2)))
 
 
-def _primitive(name: str, function: Callable[..., Array]) -> Primitive:
-    primitive = Primitive(f"vector_{name}")
-    primitive.def_abstract_eval(
-        lambda *xs: xs[0].update(shape=jnp.broadcast_shapes(*(x.shape for x in xs)))
-    )
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
-    return primitive
-
-
-FUNCTIONS: dict[str, Callable[..., Array]] = {"log": log, "log1p": log1p, "exp": exp, "pow": power}
+FUNCTIONS: dict[str, Callable[..., Array]] = {"log": log, "log1p": log1p, "exp": exp}
 FUNCTIONS |= {"sin": functools.partial(_wave, 0.0), "cos": functools.partial(_wave, 0.5)}
-_PRIMITIVES = {name: _primitive(name, function) for name, function in FUNCTIONS.items()}
 
 
-def vectorised(program: ClosedJaxpr) -> ClosedJaxpr:
-    """The same program with these functions. It can be compiled, but not transformed further."""
-    done: dict[int, Any] = {}  # a shared inner program stays shared, and is lowered once
-
-    def inner(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(inner, value))
-        if isinstance(value, ClosedJaxpr | Jaxpr) and id(value) not in done:
-            done[id(value)] = (
-                ClosedJaxpr(inner(value.jaxpr), value.consts)
-                if isinstance(value, ClosedJaxpr)
-                else value.replace(eqns=list(map(rewritten, value.eqns)))
-            )
-        return done.get(id(value), value)
-
-    def rewritten(equation: JaxprEqn) -> JaxprEqn:
-        name, last = equation.primitive.name, equation.invars[-1:]
-        if name in _PRIMITIVES and all(v.aval.dtype == jnp.float64 for v in equation.invars):  # type: ignore[attr-defined]
-            # XLA folds constants, and turns the commonest powers into products and roots.
-            is_simple = isinstance(last[0], Literal) and (
-                name != "pow" or float(last[0].val) in (-1, 0.5, 1, 2, 3)
-            )
-            if not is_simple:
-                return equation.replace(primitive=_PRIMITIVES[name], params={})
-        return equation.replace(params={k: inner(v) for k, v in equation.params.items()})
-
-    return inner(program)
+def in_vector_arithmetic(equation: JaxprEqn) -> Callable[..., Array] | None:
+    """The rule for `rewritten` that uses these functions. XLA folds those of a constant."""
+    if equation.primitive.name not in FUNCTIONS or isinstance(equation.invars[0], Literal):
+        return None
+    is_double = getattr(equation.invars[0].aval, "dtype", None) == jnp.float64
+    return FUNCTIONS[equation.primitive.name] if is_double else None

@@ -6,7 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
+
+from jmmc._jax.compiler import map_rows
+from jmmc._jax.tracing import calls_back, primitives
 
 
 def forward_differentiated(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -45,6 +49,32 @@ def forward_differentiated(function: Callable[[Any], Any]) -> Callable[[Any], An
             jax.tree.map(lambda y: y[0], outputs),
             jax.tree.map(lambda j: (jnp.moveaxis(j, 0, -1) * direction).sum(-1), jacobian),
         )
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def with_forward_mode(program: ClosedJaxpr) -> Callable[..., Any]:
+    """The program as a function. One that has no forward mode gets central differences."""
+    function = jaxpr_as_fun(program)
+    if not calls_back(program) and not any("custom_vjp" in name for name in primitives(program)):
+        return function
+    wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        moving = [i for i, d in enumerate(tangents) if not isinstance(d, SymbolicZero)]
+        flat, unravel = ravel_pytree([primals[i] for i in moving])
+        steps = jnp.finfo(flat.dtype).eps ** (1 / 3) * jnp.where(flat == 0, 1, jnp.abs(flat))
+        steps = jax.lax.stop_gradient(steps)
+
+        def at(shift: Any) -> Any:
+            changed = dict(zip(moving, unravel(flat + shift), strict=True))
+            return wrapped(*(changed.get(i, x) for i, x in enumerate(primals)))
+
+        above, below = (map_rows(at)(jnp.diag(side * steps)) for side in (1, -1))
+        direction = ravel_pytree([tangents[i] for i in moving])[0] / (2 * steps)
+        changes = [jnp.tensordot(direction, a - b, 1) for a, b in zip(above, below, strict=True)]
+        return wrapped(*primals), changes
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

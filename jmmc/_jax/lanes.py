@@ -19,9 +19,17 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jmmc._jax.tracing import ELEMENTWISE, bind, dependencies, unit_cost
+from jmmc._jax.compiler import map_rows
+from jmmc._jax.tracing import (
+    CALLS,
+    ELEMENTWISE,
+    as_function,
+    bind,
+    dependencies,
+    trace_with_shapes,
+    unit_cost,
+)
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 _LOOPS_AND_BRANCHES = "scan", "while", "cond"
 # JAX's rules for these are right with the mapped axis last. Some others assume that it is not.
 _ANY_AXIS = {
@@ -49,9 +57,12 @@ def vmap_last(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def mapped(tree: Any) -> Any:
         leaves = jax.tree.leaves(tree)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+        program, shapes = trace_with_shapes(function, one)
         n = len(leaves[0])
-        results = _run(program, [_Value(jnp.moveaxis(x, 0, -1), True) for x in leaves], n)
+        try:
+            results = _run(program, [_Value(jnp.moveaxis(x, 0, -1), True) for x in leaves], n)
+        except Exception:  # the rules here are only for speed, so whatever they cannot take
+            return map_rows(as_function(program, shapes))(tree)
         arrays = [jnp.moveaxis(_spread(result, n), -1, 0) for result in results]
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
@@ -91,7 +102,7 @@ def _sizes(atoms: Any) -> list[int]:
 def _longest(equation: JaxprEqn) -> int:
     """The size of the largest array that it makes, in calls too."""
     name = equation.primitive.name
-    inner = equation.params[_CALLS[name]].eqns if name in _CALLS else []
+    inner = equation.params[CALLS[name]].eqns if name in CALLS else []
     return max([0, *_sizes(equation.outvars), *map(_longest, inner)])
 
 
@@ -99,7 +110,7 @@ def _most_unstored(equation: JaxprEqn) -> float:
     """The work that may go into an operand as it is read."""
     name, smallest = equation.primitive.name, min(_sizes(equation.invars), default=0)
     is_broadcast = smallest < max(_sizes(equation.outvars), default=0)
-    if name == "dot_general" or (is_broadcast and name not in _CALLS):
+    if name == "dot_general" or (is_broadcast and name not in CALLS):
         return _MOST_BROADCAST
     # A sum of sums would be vectorised along one of them, and not along the chains.
     return sys.float_info.max if name.startswith("reduce") else math.inf
@@ -117,8 +128,8 @@ def _apply(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
     if not any(operand.is_mapped for operand in operands):
         return [_Value(result, False) for result in bind(equation, arrays)]
     given = [x.array.size // n for x in operands if x.is_mapped]
-    if name in _CALLS and _longest(equation) <= max(_LONGEST, *given):
-        return _run(equation.params[_CALLS[name]], operands, n)
+    if name in CALLS and _longest(equation) <= max(_LONGEST, *given):
+        return _run(equation.params[CALLS[name]], operands, n)
     if name in _CONTROL and (values := _CONTROL[name](equation, operands, n)) is not None:
         return values
     result = _ruled(equation, operands, n)

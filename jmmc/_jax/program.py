@@ -1,5 +1,6 @@
 """A function's compiled forms: made once, early if it is asked, and stored if it has a slot."""
 
+import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
@@ -7,24 +8,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax._src.config import persistent_cache_min_compile_time_secs  # for this thread alone
 from jax.experimental import serialize_executable
 
 from jmmc._jax.compiler import Use, tuned_jit
-from jmmc._jax.store import Shelf, hashed
+from jmmc._jax.store import Entry, Shelf, hashed
+from jmmc._jax.tracing import calls_back
 
 
 class Program:
     def __init__(self, function: Callable[..., Any], use: Use, slot: Shelf | None) -> None:
         self._function, self._use, self._slot = function, use, slot
         self._forms: dict[Any, Any] = {}
+        self.calls_back = False
 
     def compiled(self, *args: Any) -> Any:
         key = _signature(args)
-        if key not in self._forms:
-            self._forms[key] = self._maker(args)()
-        elif isinstance(self._forms[key], Future):
-            self._forms[key] = self._forms.pop(key).result()
+        try:
+            if key not in self._forms:
+                self._forms[key] = self._maker(args)()
+            elif isinstance(self._forms[key], Future):
+                self._forms[key] = self._forms.pop(key).result()
+        except jax.errors.JaxRuntimeError:  # a hint that this compiler cannot follow
+            self._forms[key] = tuned_jit(self._function, "plain").lower(*args).compile()
         return self._forms[key]
 
     def start(self, pool: Executor, *args: Any) -> None:
@@ -34,29 +39,32 @@ class Program:
 
     def _maker(self, args: Any) -> Callable[[], Any]:
         slot = self._slot and self._slot.slot(_signature(args))
-        if slot is None:
-            return tuned_jit(self._function, self._use).lower(*args).compile
-        entry = slot.load()
-        if entry and entry.key == slot.key:
+        entry = slot and slot.load()
+        if slot and entry and entry.key == slot.key:
             return lambda: serialize_executable.deserialize_and_load(*entry.executable)
-        lowered = tuned_jit(self._function, self._use, "stored").lower(*args)
+        traced = tuned_jit(self._function, self._use, "stored" if slot else "tuned").trace(*args)
+        self.calls_back = calls_back(traced.jaxpr)
+        lowered = traced.lower()
+        return functools.partial(self._stored, lowered, slot, entry) if slot else lowered.compile
+
+    def _stored(self, lowered: Any, slot: Shelf, entry: Entry | None) -> Any:
         text = lowered.as_text()
         # What a custom call refers to, such as a callback, exists only in the process that made it.
         if "custom_call" in text:
-            return lowered.compile
+            return lowered.compile()
         digest = hashed(text, self._use, lowered.in_tree, lowered.out_tree)
-
-        def make() -> Any:
-            if entry and entry.text == digest:
-                slot.save(digest, entry.executable)
-                return serialize_executable.deserialize_and_load(*entry.executable)
-            # A program from JAX's own cache is stored without its code, so none may get in there.
-            with persistent_cache_min_compile_time_secs(math.inf):
-                compiled = lowered.compile()
-            slot.save(digest, serialize_executable.serialize(compiled))
-            return compiled
-
-        return make
+        if entry and entry.text == digest:
+            slot.save(digest, entry.executable)
+            return serialize_executable.deserialize_and_load(*entry.executable)
+        try:
+            from jax._src.config import persistent_cache_min_compile_time_secs as least_time
+        except ImportError:
+            return lowered.compile()
+        # A program from JAX's own cache is stored without its code, so none may get in there.
+        with least_time(math.inf):  # for this thread alone
+            compiled = lowered.compile()
+        slot.save(digest, serialize_executable.serialize(compiled))
+        return compiled
 
 
 def _signature(args: Any) -> Any:

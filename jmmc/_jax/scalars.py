@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jmmc._jax.tracing import ELEMENTWISE, bind, primitives, trace
+from jmmc._jax.elementary import power
+from jmmc._jax.tracing import ELEMENTWISE, bind, interpret, primitives, trace
 
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "reduce_sum": operator.add,
@@ -58,9 +59,32 @@ def as_scalars(program: ClosedJaxpr, most: int) -> ClosedJaxpr | None:
 
     try:
         scalar = trace(function, *entries)
-    except _Unsuitable:
+    except Exception:  # this form is only for speed, and the program has traced as it is
         return None
     return scalar if len(scalar.eqns) <= most else None
+
+
+def with_quick_powers(program: ClosedJaxpr, inexact: range) -> ClosedJaxpr:
+    """Powers of what depends on the `inexact` inputs, in arithmetic that vectorises."""
+    moving = {program.jaxpr.invars[i] for i in inexact}
+
+    def evaluate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if moving.isdisjoint(v for v in equation.invars if not isinstance(v, Literal)):
+            return bind(equation, operands)
+        moving.update(equation.outvars)
+        # XLA turns the commonest powers into products and roots.
+        is_simple = isinstance(equation.invars[-1], Literal) and operands[-1] in (-1, 0.5, 1, 2, 3)
+        if (
+            equation.primitive.name != "pow"
+            or is_simple
+            or jnp.result_type(*operands) != np.float64
+        ):
+            return bind(equation, operands)
+        return [power(*(jnp.asarray(x, np.float64) for x in operands))]
+
+    if "pow" not in primitives(program):
+        return program
+    return trace(lambda *inputs: interpret(program, inputs, evaluate), *program.in_avals)
 
 
 def callable_of(program: ClosedJaxpr) -> Callable[..., Any]:
@@ -120,10 +144,12 @@ def _apply(equation: JaxprEqn, operands: list[np.ndarray], most: int) -> list[np
     name = equation.primitive.name
     if name == "jit":
         return _interpret(equation.params["jaxpr"], operands, most)
-    if equation.effects:
+    # A scatter that has a function, as `.at[i].apply` makes, does more than move values.
+    if equation.effects or (name == "scatter" and equation.params["update_jaxpr"] is not None):
         raise _Unsuitable
-    if all(operand.dtype != object for operand in operands):
-        return _fold(equation, operands)
+    if all(operand.dtype != object or not operand.size for operand in operands):
+        kinds = [getattr(v.aval, "dtype", None) for v in equation.invars]
+        return _fold(equation, list(map(np.asarray, operands, kinds)))
     if name in ELEMENTWISE or _is_scalar_rule(equation):
         spread = np.broadcast_arrays(*operands)
         entries = [bind(equation, [a[i] for a in spread])[0] for i in np.ndindex(spread[0].shape)]

@@ -85,9 +85,12 @@ def shelf_for(*identity: Any) -> Shelf | None:
     place = _place.get()
     if place is None or not is_keeping():
         return None
-    from jaxlib import xla_client
+    try:
+        from jaxlib import xla_client
 
-    processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
+        processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
+    except (ImportError, AttributeError):  # not a public part of JAX
+        return None
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
     # An entry names jmmc's own classes, and was compiled with its options.
     makers = _modules(lambda name: name.partition(".")[0] in ("jax", "jaxlib", "jmmc"))

@@ -2,12 +2,15 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from jmmc._jax.constants import copied_constants
 
 # In additions' worth of time. Double-precision special functions do not vectorise on a CPU.
 _COSTS = {"div": 4, "sqrt": 4, "rsqrt": 8, "exp": 30, "tanh": 30, "logistic": 40, "pow": 200}
@@ -15,6 +18,9 @@ _COSTS |= dict.fromkeys(["log", "log1p", "expm1", "sin", "cos", "tan", "erf", "e
 _COSTS |= {"lgamma": 300, "pure_callback": 1_000_000}
 _FREE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"}
 _UNKNOWN_TRIPS = 100
+_ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
+# Primitives that only call a program, and the parameter that holds it.
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 ELEMENTWISE = {
     *("abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "convert_element_type", "copy"),
     *("cos", "div", "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow"),
@@ -25,14 +31,47 @@ ELEMENTWISE = {
 
 
 def trace(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
+    return trace_with_shapes(function, *args)[0]
+
+
+def trace_with_shapes(function: Callable[..., Any], *args: Any) -> tuple[ClosedJaxpr, Any]:
     # JAX caches traces by function, which would hide a change in a global that it reads.
-    return jax.make_jaxpr(lambda *args: function(*args))(*args)
+    with copied_constants():
+        return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+
+
+def as_function(program: ClosedJaxpr, shapes: Any) -> Callable[..., Any]:
+    """What was traced, as it was then. Its results have the structure of `shapes`."""
+
+    def function(*args: Any) -> Any:
+        results = jaxpr_as_fun(program)(*jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return function
 
 
 def bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def interpret(
+    program: ClosedJaxpr,
+    inputs: Sequence[Any],
+    evaluate: Callable[[JaxprEqn, list[Any]], Sequence[Any]],
+) -> list[Any]:
+    """Run `program`, with `evaluate` in the place of `bind`."""
+    jaxpr = program.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *inputs], strict=True))
+
+    def read(v: Any) -> Any:
+        return v.val if isinstance(v, Literal) else values[v]
+
+    for equation in program.eqns:
+        results = evaluate(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def _inner(equation: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
@@ -43,8 +82,21 @@ def _inner(equation: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
 
 
 def primitives(program: ClosedJaxpr | Jaxpr) -> set[str]:
-    names = {equation.primitive.name for equation in program.eqns}
-    return names.union(*(primitives(p) for equation in program.eqns for p in _inner(equation)))
+    names: set[str] = set()
+    seen: set[int] = set()
+    waiting = [program]
+    while waiting:
+        for equation in waiting.pop().eqns:
+            names.add(equation.params.get("original", equation.primitive.name))
+            inner = {id(p): p for p in _inner(equation) if id(p) not in seen}
+            waiting += inner.values()
+            seen |= inner.keys()
+    return names
+
+
+def calls_back(program: ClosedJaxpr | Jaxpr) -> bool:
+    """Whether it runs Python code, which may have changed since, or may not suit threads."""
+    return bool(primitives(program) & {"pure_callback", "io_callback"})
 
 
 def unit_cost(primitive: str) -> float:
@@ -68,25 +120,33 @@ def cost(program: ClosedJaxpr | Jaxpr) -> float:
     return total
 
 
-def dependencies(program: ClosedJaxpr) -> list[frozenset[int]]:
-    """For each output, the inputs that it may depend on."""
+def dependencies(program: ClosedJaxpr, into_calls: bool = False) -> list[frozenset[int]]:
+    """For each output, the inputs that it may depend on. A call's depend on all, unless asked."""
     sources = {variable: frozenset([i]) for i, variable in enumerate(program.jaxpr.invars)}
 
     def of(variable: Any) -> frozenset[int]:
         return frozenset() if isinstance(variable, Literal) else sources.get(variable, frozenset())
 
     for equation in program.eqns:
-        union = frozenset[int]().union(*map(of, equation.invars))
-        sources.update(dict.fromkeys(equation.outvars, union))
+        given, name = list(map(of, equation.invars)), equation.primitive.name
+        used: Sequence[Any] = [range(len(given))] * len(equation.outvars)
+        if into_calls and name in CALLS:
+            used = dependencies(equation.params[CALLS[name]], True)
+        for v, operands in zip(equation.outvars, used, strict=True):
+            sources[v] = frozenset[int]().union(*(given[i] for i in operands))
     return [of(variable) for variable in program.jaxpr.outvars]
 
 
 def digest(program: ClosedJaxpr) -> str | None:
-    """Equal for equal programs within one process; None if it closes over a tracer."""
+    """Equal only for equal programs. None if that cannot be told, as with a callback."""
+    if calls_back(program):
+        return None
     hasher = hashlib.sha256()
     for part in _parts(program):
         if isinstance(part, jax.core.Tracer):
             return None
+        if isinstance(part, jax.Array) and jax.dtypes.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
         hasher.update(part.encode() if isinstance(part, str) else np.asarray(part).tobytes())
     return hasher.hexdigest()
 
@@ -107,8 +167,19 @@ def _parts(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
         yield equation.primitive.name
         yield from named([*equation.invars, *equation.outvars])
         for value in equation.params.values():
-            items = value if isinstance(value, tuple) else (value,)
-            yield repr([x for x in items if isinstance(x, int | float | str | tuple | np.dtype)])
+            yield from _described(value)
         for inner in _inner(equation):
             yield from _parts(inner)
     yield from named(program.outvars)
+
+
+def _described(value: Any) -> Iterator[Any]:
+    """An equation's parameter. Its functions, such as a derivative's rule, are new each time."""
+    if isinstance(value, tuple | list):
+        yield f"({len(value)}"
+        for item in value:
+            yield from _described(item)
+    elif isinstance(value, np.ndarray | jax.Array):
+        yield value
+    elif not isinstance(value, ClosedJaxpr | Jaxpr):
+        yield _ADDRESS.sub("", repr(value))
