@@ -48,9 +48,11 @@ class Pool:
 
 
 class Simulator:
-    def __init__(self, model: Model, programs: dict[Any, Any], columns: list[str]) -> None:
+    def __init__(
+        self, model: Model, programs: dict[Any, Any], columns: list[str], forced: Control
+    ) -> None:
         self._model, self._programs, self._columns = model, programs, columns
-        self.solves = 0
+        self._forced, self.solves = forced, 0
 
     def refreshed(self, rng: np.random.Generator, u: np.ndarray, tilt: Tilt) -> Any:
         """Metropolis moves part the copies that resampling made. They need no solve.
@@ -74,9 +76,12 @@ class Simulator:
         """One noisy row for each draw, at its own time; NaN where the solve fails."""
         options = self._model._options
         own = u, elapsed, rng.integers(2**63, size=len(u))
-        control = Control(options.dt or 0.0, options.rtol or rtol, options.atol or 0.0, _MOST_STEPS)
+        most = _MOST_STEPS + 4 * len(self._forced.switches)
+        control = options.control(self._forced, 1)._replace(
+            rtol=options.rtol or rtol, max_steps=most
+        )
         values, steps = self._program(options.method)(own, (origin, control))
-        stuck = np.flatnonzero(steps >= _MOST_STEPS)
+        stuck = np.flatnonzero(steps >= most)
         if len(stuck) and options.may_switch:
             control = control._replace(rtol=options.rtol or 10 * rtol)
             some = tuple(x[stuck] for x in own)

@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import distributions as dist
 
 from jmmc._errors import InputError
+from jmmc._jax.compiler import map_rows
 from jmmc._jax.forward import forward_differentiated
-from jmmc._jax.tracing import dependencies, trace
+from jmmc._jax.tracing import dependencies, trace, trace_with_shapes
 from jmmc._model.doses import Dose, flat_indices
 from jmmc._model.user import call
 from jmmc._ode.schedule import Delivery, Events
@@ -21,6 +23,7 @@ from jmmc._ode.stepping import Control, Method
 from jmmc._ode.system import System
 
 Params = Mapping[str, Any]
+_CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class Dynamics:
 
     def start(self, p: Params) -> Any:
         y = call("initial", self.initial, p) if callable(self.initial) else self.initial
+        check_real("initial", y)
         try:
             y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
         except (TypeError, ValueError):
@@ -47,6 +51,7 @@ class Dynamics:
 
     def slope(self, t: Array, y: Any, p: Params) -> Any:
         slope = _like(call("rhs", self.rhs, t, y, p), y)
+        check_real("rhs", slope)
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (slope, y)]
         structures: list[Any] = [jax.tree.structure(tree) for tree in (slope, y)]
         if structures[0] != structures[1] or shapes[0] != shapes[1]:
@@ -79,6 +84,9 @@ class Dynamics:
             for i, (name, law) in enumerate(self.observed(t, y, p).items())
         }
 
+    def measure_rows(self, keys: Array, times: Array, states: Any, p: Params) -> dict[str, Array]:
+        return map_rows(lambda row: self.measure(row[0], row[1], row[2], p))((keys, times, states))
+
     def dose_list(self, p: Params) -> list[Dose]:
         doses = call("doses", self.doses, p) if callable(self.doses) else self.doses
         doses = [doses] if isinstance(doses, Dose) else doses
@@ -104,6 +112,10 @@ class Dynamics:
 
     def system(self, p: Params, method: Method) -> System:
         return System(self.slope, self.start(p), dict(p), method.kind == "fixed")
+
+    def slope_program(self, p: Params) -> Any:
+        """The trace of rhs, whose first input is time. `p` may hold only shapes."""
+        return trace(self.slope, jnp.zeros((), float), trace_with_shapes(self.start, p)[1], p)
 
     def driving(self, p: Params) -> list[str]:
         """The parameters that the trajectory depends on. A noise level, for one, is not."""
@@ -138,6 +150,22 @@ class Dynamics:
 
 def has_noise(law: Any) -> bool:
     return hasattr(law, "log_prob")
+
+
+def log_prob(law: Any, value: Array) -> Array:
+    """Data are held as floats, and a law of categories uses its value as an index."""
+    is_index = isinstance(law, _CATEGORICAL) or isinstance(
+        getattr(law, "component_distribution", None), _CATEGORICAL
+    )
+    return law.log_prob(value.astype(int) if is_index else value)
+
+
+def check_real(place: str, values: Any) -> None:
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
+        raise InputError(
+            f"{place} gives a complex number, and jmmc solves in real ones. Make the real and "
+            "the imaginary part two states, or two parameters."
+        )
 
 
 def _check_dose(field: str, value: Any) -> None:

@@ -71,6 +71,7 @@ def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusio
         p, rows, control, diffusion = inputs
         y0, system = dynamics.start(p), dynamics.system(p, method)
         events, args = dynamics.events(y0, p, rows.origin), system.arguments(p)
+        events = events.with_switches(control.switches, rows.origin)
         stops, places = schedule(rows.times, events)
         values, present = rows.values, rows.present
         if places is not None:  # a stop for an event has nothing observed
@@ -92,10 +93,11 @@ def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusio
             noise = p[NOISE] ** 2 * diffusion * stop.span
             t = rows.origin + stop.start + stop.span
             points, *scores = _unrolled(assimilate, entries, noise, t, row[1], row[2], p)
-            progress = Progress((), moved.h.min(), moved.steps.max(), moved.peak.max())
+            peak = tuple(top.max(0) for top in moved.peak)
+            progress = progress._replace(h=moved.h.min(), steps=moved.steps.max(), peak=peak)
             return (points, progress), scores
 
-        start = begin(system.pack(y0), rows.times[-1])
+        start = begin(system.pack(y0), rows.times[-1], control)
         flat = start.y if system.is_split else start.y[0]
         points = tuple(jnp.full(2 * system.size, x) for x in flat)
         (_, end), scores = lax.scan(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from jmmc._model.dynamics import Dynamics, Params
+from jmmc._jax.compiler import map_rows
+from jmmc._model.dynamics import Dynamics, Params, log_prob
 from jmmc._model.rows import Rows
 from jmmc._ode.stepping import Control, Method
 
@@ -61,7 +62,7 @@ def trajectory_scorer(
                 law = laws[name]
                 if differentiable:
                     law = dynamics.observed(t, *_shielded((y, dict(p)), present[name]))[name]
-                total += jnp.where(present[name], law.log_prob(value), 0)
+                total += jnp.where(present[name], log_prob(law, value), 0)
                 residuals[name] = jnp.where(present[name], residual(law, value), 0)
             return total, residuals
 
@@ -69,7 +70,7 @@ def trajectory_scorer(
         each = times, states, rows.values, rows.present
         # Elsewhere only a loop keeps the chains as the innermost axis.
         at_once = in_lanes and len(times) <= _MOST_ROWS_AT_ONCE
-        total, residuals = jax.vmap(one_row)(each) if at_once else jax.lax.map(one_row, each)
+        total, residuals = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
         return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states)

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import functools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -18,8 +17,8 @@ from jmmc._data.cells import Reading
 from jmmc._data.names import Wanted
 from jmmc._data.table import Table, read_table
 from jmmc._errors import InputError, listed, seed_number, suggestion
-from jmmc._jax.compiler import is_traced, kept
-from jmmc._model.dynamics import Dynamics, Params
+from jmmc._jax.compiler import is_traced, kept, map_rows, tuned_jit
+from jmmc._model.dynamics import Dynamics, Params, check_real
 from jmmc._model.likelihood import each_experiment, trajectory_scorer
 from jmmc._model.outline import Outline, outline_of
 from jmmc._model.priors import Space
@@ -81,21 +80,30 @@ class Model:
         A leaf has the shape (len(times), ...), or (n, len(times), ...) if parameters have a
         leading axis of n sets. Parameters that only `observe` uses may be left out.
         """
-        outline = self._outline(observed=False)
-        sets, batched = self._sets(params, outline.used)
-        elapsed, origin, inverse = self._clock(times, outline)
-        dynamics, fixed = self._dynamics, origin if self._t0 != "first" else None
+        dtype = jnp.result_type(float)
+        with _precision():
+            outline = self._outline(observed=False)
+            sets, batched = self._sets(params, outline.used)
+            elapsed, origin, inverse = self._clock(times, outline)
+            dynamics, fixed = self._dynamics, origin if self._t0 != "first" else None
 
-        def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
-            elapsed, origin, inverse = shared
-            origin = origin if fixed is None else fixed
-            states, steps = dynamics.trajectory(method, control, p, elapsed, origin)
-            return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
+            def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
+                elapsed, origin, inverse = shared
+                origin = origin if fixed is None else fixed
+                states, steps = dynamics.trajectory(method, control, p, elapsed, origin)
+                return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
 
-        programs = kept(outline.programs, ("solve", fixed), dict)
-        shared = elapsed, origin, inverse
-        states = run_job(job, self._options, programs, sets, shared, len(elapsed), outline.states)
-        return jax.tree.map(lambda y: jax.device_put(y if batched else y[0]), states)
+            programs = kept(outline.programs, ("solve", fixed), dict)
+            forced = outline.forcing.control(origin, origin + elapsed[-1])
+            control, shared = (
+                self._options.control(forced, len(elapsed)),
+                (elapsed, origin, inverse),
+            )
+            states = run_job(job, self._options, programs, sets, shared, control, outline.states)
+        with np.errstate(over="ignore"):
+            return jax.tree.map(
+                lambda y: jax.device_put((y if batched else y[0]).astype(dtype)), states
+            )
 
     def simulate(self, params: Params, times: Any, *, seed: int = 0) -> pd.DataFrame:
         """Noisy data, as a frame that `fit` accepts. Several sets get a column `experiment`."""
@@ -110,10 +118,9 @@ class Model:
                     f"The solve failed before t = {times[i[1]]:g} with the parameters "
                     f"{ {k: np.asarray(v)[i[0]].tolist() for k, v in sets.items()} }. Check them."
                 )
-            noisy = kept(
-                outline.programs, "simulate", lambda: jax.jit(functools.partial(self._noisy))
-            )
+            noisy = kept(outline.programs, "simulate", lambda: tuned_jit(self._noisy, "plain"))
             values = noisy(key, sets, times, states)
+        outline.check_simulated(values, times)
         n = len(next(iter(sets.values())))
         columns = {"experiment": np.repeat(np.arange(n), len(times))} if batched else {}
         columns["time" if "t" in {*values, *self._inputs} else "t"] = np.tile(times, n)
@@ -134,8 +141,7 @@ class Model:
         A PerExperiment parameter has one value for each experiment, in the sorted labels' order.
         """
         traced = is_traced()
-        # Inside a transform the caller's precision holds: a backward pass outlives any context.
-        with jax.enable_x64(jnp.result_type(float) == np.float64 or not traced):
+        with _precision():
             outline = self._outline()
             table, rows = self._read(data, time, by, reading, outline)
             outline.check_values(table)
@@ -152,9 +158,9 @@ class Model:
                 return scores.rows.sum(), scores.steps.max()
 
             programs = kept(outline.programs, "log_likelihood", dict)
-            values = run_job(
-                job, self._options, programs, sets, rows, rows.times.shape[1], outline.states
-            )
+            forced = outline.forcing.control(*rows.span)
+            control = self._options.control(forced, rows.times.shape[1])
+            values = run_job(job, self._options, programs, sets, rows, control, outline.states)
             if traced:
                 return jnp.where(jnp.isnan(values), -jnp.inf, values)[slice(None) if batched else 0]
         values = np.where(np.isnan(values), -np.inf, values)
@@ -173,8 +179,8 @@ class Model:
 
     def _noisy(self, key: Array, sets: Params, times: Array, states: Any) -> dict[str, Array]:
         keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
-        over_times = jax.vmap(self._dynamics.measure, (0, 0, 0, None))
-        return jax.vmap(over_times, (0, None, 0, 0))(keys, times, states, sets)
+        measure = self._dynamics.measure_rows
+        return map_rows(lambda one: measure(one[0], times, *one[1:]))((keys, states, sets))
 
     def _sets(
         self, params: Params, needed: Sequence[str], shapes: Mapping[str, Any] | None = None
@@ -190,6 +196,7 @@ class Model:
             )
         if absent := [name for name in needed if name in shapes and name not in params]:
             raise InputError(f"params has no value for {listed(absent)}. Add it.")
+        check_real("params", dict(params))
         xp: Any = jnp if is_traced() else np
         values, counts = {}, set()
         for name, shape in shapes.items():
@@ -227,6 +234,11 @@ class Model:
             )
         outline.check_doses(origin)
         return elapsed, float(origin), None if (np.diff(order) > 0).all() else np.argsort(order)
+
+
+def _precision() -> Any:
+    """Double, but inside a transform the caller's: a backward pass outlives any context."""
+    return jax.enable_x64(jnp.result_type(float) == np.float64 or not is_traced())
 
 
 def _checked_t0(t0: Any) -> Any:

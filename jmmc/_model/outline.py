@@ -12,8 +12,10 @@ from numpyro import distributions as dist
 
 from jmmc._data.table import Table
 from jmmc._errors import InputError
-from jmmc._jax.tracing import cost, dependencies, digest, trace
-from jmmc._model.dynamics import Dynamics, Params, has_noise
+from jmmc._jax.compiler import kept
+from jmmc._jax.tracing import calls_back, cost, dependencies, digest, primitives, trace
+from jmmc._model.dynamics import Dynamics, Params, has_noise, log_prob
+from jmmc._model.forcing import Forcing
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,9 @@ class Outline:
     states: int
     programs: dict[Any, Any]
     identity: str | None
+    forcing: Forcing
+    calls_back: bool
+    has_gradient: bool  # of the noise laws, in reverse mode; rhs always has one
 
     def check_doses(self, origin: float) -> None:
         if self.first_dose < origin:
@@ -73,6 +78,16 @@ class Outline:
                     f"{law.kind.__name__} noise. Correct it, empty the cell, or use another law."
                 )
 
+    def check_simulated(self, values: Mapping[str, Any], times: np.ndarray) -> None:
+        """NumPyro marks a count that it cannot draw with −1."""
+        for name, law in self.laws.items():
+            drawn = np.asarray(values[name])
+            for index in np.argwhere(law.is_discrete & law.excludes(drawn))[:1]:
+                raise InputError(
+                    f"The noise law of {name!r} has an invalid parameter at t = "
+                    f"{times[index[-1]]:g}, such as a negative rate. Keep it valid in observe."
+                )
+
 
 def outline_of(
     dynamics: Dynamics, shapes: Mapping[str, Any], observed: bool, shelves: dict[Any, Any]
@@ -90,7 +105,7 @@ def outline_of(
         motion = y, dynamics.slope(t, y, p), dynamics.events(y, p, 0.0)
         columns = dynamics.observed(t, y, p) if observed else {}
         laws.update({name: Law.of(law) for name, law in columns.items()})
-        scores = [law.log_prob(t) if has_noise(law) else law for law in columns.values()]
+        scores = [log_prob(law, t) if has_noise(law) else law for law in columns.values()]
         return motion, scores
 
     dtype = jnp.result_type(float)
@@ -101,6 +116,25 @@ def outline_of(
     identity, key = digest(program), (observed, dtype)
     if identity is None or shelves.get(key, [None])[0] != (identity, list(laws)):
         shelves[key] = (identity, list(laws)), {}
+    programs = shelves[key][1]
+    forcing = kept(programs, "forcing", lambda: Forcing(dynamics.slope_program(example)))
+    is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
     return Outline(
-        laws, used, min(dose_times), cost(program), sum(sizes), shelves[key][1], identity
+        *(laws, used, min(dose_times), cost(program), sum(sizes), programs, identity, forcing),
+        calls_back=calls_back(program),
+        has_gradient=not is_doubtful or _has_gradient(dynamics, example),
     )
+
+
+def _has_gradient(dynamics: Dynamics, example: Params) -> bool:
+    def score(t: Array, p: Params) -> Any:
+        y = jax.tree.map(lambda leaf: leaf * t, dynamics.start(p))
+        laws = dynamics.observed(t, y, p).values()
+        return sum((log_prob(law, t) for law in laws if has_noise(law)), t)
+
+    t = jnp.zeros((), float)
+    try:
+        trace(jax.grad(score, (0, 1)), t, example)
+    except (ValueError, NotImplementedError, TypeError):
+        return False
+    return True

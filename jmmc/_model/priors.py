@@ -1,6 +1,9 @@
 """Named parameters with priors, as one unconstrained vector."""
 
+import copy
+import inspect
 import math
+import numbers
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ from jax import Array
 from numpyro import distributions as dist
 
 from jmmc._errors import InputError
+from jmmc._jax.constants import copied_constants
 from jmmc._jax.tracing import digest, trace
 from jmmc._model.user import call
 
@@ -53,6 +57,25 @@ def _checked(name: str, prior: Any) -> Any:
     return prior
 
 
+def _own_copy(law: Any) -> Any:
+    """Safe from later edits, and with what it derives from its arguments in double precision."""
+    if isinstance(law, PerExperiment):
+        return PerExperiment(_own_copy(law.prior))
+    if isinstance(law, np.ndarray):
+        return law.copy()
+    if not isinstance(law, dist.Distribution) or not type(law).__module__.startswith("numpyro."):
+        return law
+    law = copy.copy(law)
+    vars(law).update({name: _own_copy(part) for name, part in vars(law).items()})
+    names = inspect.signature(type(law)).parameters.keys() - {"validate_args"}
+    arguments = {name: vars(law).get(name) for name in names}
+    is_rounded = any(getattr(x, "dtype", None) == np.float32 for x in jax.tree.leaves(law))
+    if is_rounded and all(isinstance(x, numbers.Real | np.ndarray) for x in arguments.values()):
+        with jax.enable_x64(True), jax.core.eval_context(), copied_constants():
+            return jax.tree.map(np.asarray, type(law)(**arguments))
+    return law
+
+
 class Space:
     """The map between parameters and the vector that chains move in."""
 
@@ -62,7 +85,7 @@ class Space:
             raise InputError(f"priors is {priors!r}; give a dict from names to distributions.")
         for name in priors:
             check_name("A prior", name)
-        self.priors = dict(priors)
+        self.priors = priors = {name: _own_copy(prior) for name, prior in priors.items()}
         self.local = [name for name, prior in priors.items() if isinstance(prior, PerExperiment)]
         self._shared = [name for name in priors if name not in self.local]
         self._copies = () if experiments is None else (experiments,)

@@ -19,6 +19,11 @@ class Rows(NamedTuple):
     present: dict[str, Any]
     inputs: dict[str, Any]
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last time that any experiment's solve sees."""
+        return float(self.origin.min()), float((self.origin + self.times[:, -1]).max())
+
 
 def padded(table: Table, column: np.ndarray, fill: Any = None) -> np.ndarray:
     """One row for each experiment. Padding is `fill`, or repeats the experiment's last value."""

@@ -13,9 +13,11 @@ from jax import Array, lax
 from jmmc._errors import InputError, positive_number
 from jmmc._jax.compiler import in_batches, is_traced, kept
 from jmmc._jax.devices import Spread
+from jmmc._ode import foreign
 from jmmc._ode.stepping import Control, Method
 
 _MOST_STEPS = 100_000
+_ORDER = 5  # of the default solver
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,12 @@ class Options:
     def checked(cls, solver: Any, rtol: Any, atol: Any, dt: Any) -> "Options":
         if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
             raise InputError(f"solver is {solver!r}; use an instance such as diffrax.Tsit5().")
+        is_usual = solver is None or isinstance(solver, diffrax.AbstractERK)
+        if not is_usual and not foreign.solves_plain_odes(solver):
+            raise InputError(
+                f"solver is {type(solver).__name__}, which does not solve a plain ODE. Use one "
+                "that does, such as diffrax.Tsit5() or diffrax.Kvaerno5(), or leave it unset."
+            )
         if solver and dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
             raise InputError(f"{type(solver).__name__} has no error estimate; give it a step, dt=.")
         given = {"rtol": rtol, "atol": atol, "dt": dt}
@@ -47,10 +55,14 @@ class Options:
     def may_switch(self) -> bool:
         return self.solver is None and self.dt is None
 
-    def control(self, stops: int) -> Control:
-        rtol = 1e-9 if jnp.result_type(float) == np.float64 else 1e-5
-        most = float(_MOST_STEPS + 4 * stops)
-        return Control(self.dt or 0.0, self.rtol or rtol, self.atol or 0.0, most)
+    def control(self, forced: Control, stops: int) -> Control:
+        """`forced` resolves the forcing. A solver of low order gets more and looser steps."""
+        order = min(foreign.order_of(self.solver), _ORDER) if self.solver else _ORDER
+        rtol = 10.0 ** -(4 + order) if jnp.result_type(float) == np.float64 else 1e-5
+        most = _MOST_STEPS * (1 if order == _ORDER else 100) + 4.0 * (stops + len(forced.switches))
+        return forced._replace(
+            dt=self.dt or 0.0, rtol=self.rtol or rtol, atol=self.atol or 0.0, max_steps=most
+        )
 
 
 # (method, control, one set's own arguments, shared arguments) → (result, steps taken)
@@ -63,11 +75,10 @@ def run_job(
     programs: dict[Any, Any],
     sets: Any,
     shared: Any,
-    stops: int,
+    control: Control,
     states: int,
 ) -> Any:
     """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver."""
-    control = options.control(stops)
     traced = is_traced()
     # The stages of a large state must stay in a CPU's cache.
     size = 64 if states > 16 and jax.default_backend() == "cpu" else 1024

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jmmc._errors import InputError, listed, suggestion
+from jmmc._jax.constants import copied_constants
 
 
 class _UnknownParameter(KeyError):
@@ -31,7 +32,8 @@ class Parameters(dict[str, Any]):
 def call(role: str, function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, whose last argument is the parameters."""
     try:
-        return function(*args[:-1], Parameters(args[-1]))
+        with copied_constants():
+            return function(*args[:-1], Parameters(args[-1]))
     except InputError:
         raise
     except _UnknownParameter as error:

@@ -21,8 +21,13 @@ class Delivery(NamedTuple):
 
 class Events(NamedTuple):
     deliveries: tuple[Delivery, ...] = ()
-    breakpoints: tuple[Any, ...] = ()
+    breakpoints: Any = ()  # a sequence or an array
     resets: tuple[int, ...] = ()
+
+    def with_switches(self, switches: Any, origin: Any) -> "Events":
+        if not len(switches):
+            return self
+        return self._replace(breakpoints=jnp.append(jnp.array(self.breakpoints), switches - origin))
 
 
 class Stop(NamedTuple):
@@ -39,7 +44,7 @@ def schedule(times: Array, events: Events) -> tuple[Stop, Array | None]:
     """Stops for sorted `times`, and which stop each time is (None where they are the same)."""
     # Repeated times see the same count, so only the last of them resets it.
     closes = jnp.append(times[1:] > times[:-1], True)
-    if not events.deliveries and not events.breakpoints:
+    if not events.deliveries and not len(events.breakpoints):
         starts = jnp.append(0, times[:-1])
         return Stop(starts, times - starts, {}, {}, dict.fromkeys(events.resets, closes)), None
 
@@ -80,7 +85,7 @@ def cross(
     stop: Stop,
 ) -> Progress:
     """Solve up to one stop and deliver its boluses."""
-    field = _field(system, args, origin, bool(events.breakpoints), stop)
+    field = _field(system, args, origin, len(events.breakpoints) > 0, stop)
     progress = advance(method, system, field, progress, stop.span, control)
     y = progress.y
     for state, jump in stop.jumps.items():

@@ -27,6 +27,7 @@ def solve(
     control: Control,
 ) -> Solution:
     """`times` are sorted and count from `origin`, so a large origin costs them no precision."""
+    events = events.with_switches(control.switches, origin)
     stops, rows = schedule(times, events)
     args = system.arguments(params)
 
@@ -34,7 +35,7 @@ def solve(
         progress = cross(method, system, args, origin, events, control, progress, stop)
         return progress._replace(y=reset(system, progress.y, stop)), progress.y
 
-    end, parts = lax.scan(to_next_stop, begin(system.pack(y0), times[-1]), stops)
+    end, parts = lax.scan(to_next_stop, begin(system.pack(y0), times[-1], control), stops)
     parts = tuple(part if rows is None else part[rows] for part in parts)
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, jnp.nan), system.unpack(parts))
     return Solution(states, end.steps)

@@ -1,21 +1,20 @@
 """Carry a state across one interval in which nothing jumps."""
 
-import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import diffrax
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
+from jmmc._ode import foreign, tolerance
 from jmmc._ode.solvers import Field, Rodas4, Unrolled
 from jmmc._ode.system import Parts, System
 
 _MOST_STIFF_STATES = 20  # for the written-out factorisation
 _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
-_NEGLIGIBLE = 1e-9  # a state this far below the largest is held to an absolute tolerance
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,14 @@ class Method:
 
 
 class Control(NamedTuple):
-    """What may change without compiling. Without an `atol`, errors are relative to the states."""
+    """What may change without compiling. Without an `atol`, each state has its own scale."""
 
     dt: Any = 0.0
     rtol: Any = 0.0
     atol: Any = 0.0
     max_steps: Any = 0.0
+    fewest_steps: Any = 0.0  # no adaptive step is longer than the whole solve over this
+    switches: Any = ()  # an array of the times at which rhs is known to switch, if it does
 
 
 class Progress(NamedTuple):
@@ -48,12 +49,14 @@ class Progress(NamedTuple):
     y: Parts
     h: Array
     steps: Array
-    peak: Array
+    peak: Parts
+    longest: Array
 
 
-def begin(y: Parts, duration: Array) -> Progress:
-    zero = jnp.zeros((), y[0].dtype)
-    return Progress(y, lax.stop_gradient(1e-3 * duration), zero, zero)
+def begin(y: Parts, duration: Array, control: Control) -> Progress:
+    h, longest = lax.stop_gradient((1e-3 * duration, duration / control.fewest_steps))
+    longest = jnp.where(longest > 0, longest, jnp.inf)
+    return Progress(y, h, jnp.zeros((), y[0].dtype), _each(jnp.zeros_like, y), longest)
 
 
 def advance(
@@ -61,13 +64,13 @@ def advance(
 ) -> Progress:
     """Solve y′ = f(t, y) from t = 0 to `span`. A failure gives NaN."""
     solver = method.stepper(system)
-    if not isinstance(solver, Unrolled | Rodas4):
-        return _with_diffeqsolve(solver, method.kind == "fixed", f, start, span, control)
     if len(start.y) > _MOST_IN_ONE_LOOP:
         f = _by_stages(f)
-    if method.kind == "fixed":
-        return _fixed(solver, f, start, span, control)
-    return _adaptive(solver, f, start, span, control)
+    if method.kind != "fixed":
+        return _adaptive(solver, f, start, span, control)
+    count = step_count(span, control.dt)
+    steps = _fixed if isinstance(solver, Unrolled) else foreign.fixed_steps
+    return start._replace(y=steps(solver, f, start.y, span, count), steps=start.steps + count)
 
 
 def _by_stages(f: Field) -> Field:
@@ -80,103 +83,91 @@ def step_count(span: Array, dt: Any) -> Any:
     return lax.stop_gradient(jnp.ceil(span / dt * (1 - slack)))
 
 
-def _largest(y: Parts) -> Any:
-    return functools.reduce(jnp.maximum, [jnp.abs(x).max() if x.ndim else jnp.abs(x) for x in y])
-
-
-def _fixed(solver: Any, f: Field, start: Progress, span: Array, control: Control) -> Progress:
-    count = step_count(span, control.dt)
+def _fixed(solver: Any, f: Field, y: Parts, span: Array, count: Array) -> Parts:
     h = jnp.divide(span, jnp.maximum(count, 1))
     once = solver.stepping(f, h)
-    stored = together_or_cut if len(start.y) > _MOST_IN_ONE_LOOP else together
+    stored = together_or_cut if len(y) > _MOST_IN_ONE_LOOP else together
 
     def step(i: Array, y: Parts) -> Parts:
         y = once(i.astype(h.dtype) * h, y)
         return stored(y) if len(y) > 1 else y
 
-    y = lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, start.y)
-    return start._replace(y=y, steps=start.steps + count)
+    return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, y)
 
 
 def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Control) -> Progress:
     """diffrax's PIDController would join the scalars into a vector and call pow at every step."""
-    eps, order = jnp.finfo(span.dtype).eps, solver.order(None)
+    is_own = isinstance(solver, Unrolled | Rodas4)
+    eps = jnp.finfo(span.dtype).eps
+    order = solver.order(None) if is_own else max(2, foreign.order_of(solver))
+    rtol, atol = control.rtol, control.atol
     size = sum(part.size for part in start.y)
-    peak = lax.stop_gradient(jnp.maximum(start.peak, _largest(start.y)))
 
-    def unfinished(carry: Any) -> Array:
-        t, _, steps, _ = carry
-        return (t < span) & (steps < control.max_steps)
-
-    def step(carry: Any) -> Any:
-        t, h, steps, y = carry
-        last = h >= span - t
-        dt = jnp.where(last, span - t, h)
-        new, error = solver.attempt(f, t, dt, y)
+    def attempt(t: Array, dt: Array, y: Parts, peak: Parts) -> tuple[Parts, Array]:
+        """The new state, and the mean square of its error in units of the tolerance."""
+        held = lax.stop_gradient(y)
+        floor = tolerance.floors(peak, rtol, atol)
+        noise = _each(lambda x: dt * x, tolerance.rounding(f, t, held))
+        if is_own:
+            new, error = solver.attempt(f, t, dt, y)
+        else:
+            slack = tolerance.excused(noise, peak, rtol, atol)
+            allowed = _each(lambda low, more, a: low + more + rtol * abs(a), floor, slack, held)
+            new, error = foreign.attempt(solver, f, t, dt, y, *lax.stop_gradient((rtol, allowed)))
         if len(y) > 1:
             both = together((*new, *error))
             new, error = both[: len(y)], both[len(y) :]
-        floor = control.rtol * _NEGLIGIBLE * jnp.maximum(peak, _largest(new)) + 1e-30
-        floor = jnp.where(control.atol > 0, control.atol, floor)
-        scaled = [
-            e / (floor + control.rtol * jnp.maximum(jnp.abs(a), jnp.abs(b))) + 0 * b
-            for e, a, b in zip(error, y, new, strict=True)
-        ]
-        squared: Any = lax.stop_gradient(
-            sum((e**2).sum() if e.ndim else e**2 for e in scaled) / size
-        )
+        # A state that rises from 0 has no scale yet, so it takes the one that it is heading for.
+        ahead = rtol * span / (t + dt)
+        rising = _each(lambda first, b: jnp.where(first == 0, ahead * abs(b), 0), start.y, new)
+        slack = tolerance.excused(_each(jnp.add, noise, rising), _peaks(peak, new), rtol, atol)
+
+        def squares(e: Array, a: Array, b: Array, low: Array, more: Array) -> Array:
+            scaled = e / (low + more + rtol * jnp.maximum(abs(a), abs(b))) + 0 * b
+            return (scaled**2).sum() if scaled.ndim else scaled**2
+
+        total: Any = sum(_each(squares, error, y, new, floor, slack))
+        return new, lax.stop_gradient(total / size)
+
+    def unfinished(carry: Any) -> Array:
+        t, _, steps, _, _ = carry
+        return (t < span) & (steps < control.max_steps)
+
+    def step(carry: Any) -> Any:
+        t, h, steps, y, peak = carry
+        h = jnp.minimum(h, start.longest)
+        last = h >= span - t
+        dt = jnp.where(last, span - t, h)
+        new, squared = attempt(t, dt, y, peak)
         finite = ~jnp.isnan(squared)
         # A step at the resolution of t is taken as it is: that crosses an undeclared jump.
         shortest = 8 * eps * (t + 1e-7 * span)
         good = finite & ((squared <= 1) | (dt <= shortest))
         factor = 0.9 * jnp.exp(jnp.log(squared.astype(jnp.float32)) * (-0.5 / order))
+        # The count is of the steps that the error asks for, not of those that the bound adds.
+        steps += jnp.where(good & (dt == start.longest), jnp.minimum(1 / factor, 1), 1)
         resized = dt * jnp.where(finite, jnp.clip(factor, 0.2, 10), 0.2).astype(dt.dtype)
         h = jnp.maximum(jnp.where(last & good, jnp.maximum(h, resized), resized), shortest / 2)
         dead = ~finite & (dt <= shortest)
         t = jnp.where(dead | (good & last), span, jnp.where(good, t + dt, t))
-        y = tuple(
-            jnp.where(good, b, jnp.where(dead, jnp.nan, a)) for a, b in zip(y, new, strict=True)
-        )
-        if y[0].ndim:
-            return t, lax.stop_gradient(h), steps + 1, y
-        t, h, *parts = together((t, lax.stop_gradient(h), *y))
-        return t, h, steps + 1, tuple(parts)
+        y = _each(lambda a, b: jnp.where(good, b, jnp.where(dead, jnp.nan, a)), y, new)
+        h = lax.stop_gradient(h)
+        if not y[0].ndim:
+            t, h, steps, *parts = together((t, h, steps, *y))
+            y = tuple(parts)
+        return t, h, steps, y, _peaks(peak, y)
 
-    t = jnp.where(jnp.isfinite(_largest(start.y)), jnp.zeros_like(span), span)
-    t, h, steps, y = lax.while_loop(unfinished, step, (t, start.h, start.steps, start.y))
-    return Progress(tuple(jnp.where(t >= span, x, jnp.nan) for x in y), h, steps, peak)
+    t = jnp.where(jnp.isfinite(tolerance.largest(start.y)), jnp.zeros_like(span), span)
+    first = t, start.h, start.steps, start.y, _peaks(start.peak, start.y)
+    t, h, steps, y, peak = lax.while_loop(unfinished, step, first)
+    y = tolerance.without_negative_noise(y, tolerance.floors(peak, rtol, atol))
+    y = _each(lambda x: jnp.where(t >= span, x, jnp.nan), y)
+    return Progress(y, h, steps, peak, start.longest)
 
 
-def _with_diffeqsolve(
-    solver: Any, fixed: bool, f: Field, start: Progress, span: Array, control: Control
-) -> Progress:
-    peak = lax.stop_gradient(jnp.maximum(start.peak, _largest(start.y)))
-    alive = jnp.isfinite(peak) & (fixed | (start.steps < control.max_steps))
-    floor = control.rtol * 1e-3 * jnp.where(alive & (peak > 0), peak, 1)
-    atol = jnp.where(control.atol > 0, control.atol, floor)
-    count = step_count(span, control.dt) if fixed else None
-    if fixed and isinstance(solver, diffrax.AbstractImplicitSolver):
-        # With no controller to borrow them from, the root finder needs tolerances of its own.
-        tight = 1e3 * float(jnp.finfo(span.dtype).eps)
-        solver = type(solver)(root_finder=diffrax.VeryChord(rtol=tight**0.75, atol=tight))
+def _each(function: Callable[..., Array], *parts: Parts) -> Parts:
+    return tuple(map(function, *parts))
 
-    def field(t: Any, y: Parts, args: None) -> Parts:
-        return f(t, y)
 
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        solver,
-        jnp.zeros_like(span),
-        jnp.where(alive, span, 0),
-        jnp.where(span > 0, start.h if count is None else span / jnp.maximum(count, 1), 1),
-        jax.tree.map(lambda x: jnp.where(alive, x, 0), start.y),
-        stepsize_controller=(
-            diffrax.ConstantStepSize() if fixed else diffrax.PIDController(control.rtol, atol)
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=None if fixed else 4096,
-        throw=False,
-    )
-    solved = alive & (solution.result == diffrax.RESULTS.successful)
-    y = tuple(jnp.where(solved, x[0], jnp.nan) for x in solution.ys)
-    return Progress(y, start.h, start.steps + solution.stats["num_steps"].astype(span.dtype), peak)
+def _peaks(peak: Parts, y: Parts) -> Parts:
+    return _each(lambda top, x: jnp.maximum(top, lax.stop_gradient(abs(x))), peak, y)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmmc._jax.scalars import as_scalars, callable_of
+from jmmc._jax.forward import with_forward_mode
+from jmmc._jax.scalars import as_scalars, callable_of, with_quick_powers
 from jmmc._jax.tracing import cost, dependencies, trace
 
 Parts = tuple[Array, ...]
@@ -27,12 +28,12 @@ class System:
     ) -> None:
         leaves, self._structure = jax.tree.flatten(y)
         self._shapes = [jnp.shape(leaf) for leaf in leaves]
-        self._rhs, self._params = rhs, jax.tree.structure(params)
         self.size = sum(map(math.prod, self._shapes))
         program = trace(rhs, jnp.zeros((), float), y, params)
         small = self.size <= _MOST_STATES[is_fixed]
         scalar = as_scalars(program, _MOST_OPERATIONS) if small else None
-        self._scalar = callable_of(scalar) if scalar else None
+        scalar = scalar and with_quick_powers(scalar, range(1, 1 + self.size))
+        self._rhs = callable_of(scalar) if scalar else with_forward_mode(program)
         self.is_arithmetic = scalar is not None
         self.is_split = self.is_arithmetic or (small and not any(self._shapes))
         self.cost = cost(scalar or program)
@@ -47,9 +48,9 @@ class System:
         return _entries(leaves) if self.is_arithmetic else tuple(leaves)
 
     def field(self, t: Array, parts: Parts, args: Parts) -> Parts:
-        if self._scalar:
-            return tuple(self._scalar(t, *parts, *args))
-        return self.pack(self._rhs(t, self.unpack(parts), jax.tree.unflatten(self._params, args)))
+        if self.is_arithmetic:
+            return tuple(self._rhs(t, *parts, *args))
+        return self.pack(self._rhs(t, *jax.tree.leaves(self.unpack(parts)), *args))
 
     def pack(self, y: Any) -> Parts:
         leaves = jax.tree.leaves(y)

@@ -1,0 +1,35 @@
+"""How a model's right-hand side depends on time, and what a solve must do about it."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jmmc._jax.devices import Spread
+from jmmc._jax.tracing import dependencies, trace
+from jmmc._ode import forcing
+from jmmc._ode.stepping import Control
+
+
+class Forcing:
+    def __init__(self, rhs: ClosedJaxpr) -> None:
+        is_forced = any(0 in inputs for inputs in dependencies(rhs, into_calls=True))
+        self.fewest_steps = forcing.FEWEST_STEPS if is_forced else 0.0
+        branch = functools.partial(forcing.branch_of, rhs)
+        self._branch = None
+        if is_forced and trace(branch, jnp.zeros((), float)).out_avals:
+            self._branch = Spread(
+                lambda t, _: branch(t), forcing.GRID, forcing.GRID, alone=True, use="once"
+            )
+
+    def control(self, start: Any, end: Any) -> Control:
+        """What resolves the forcing between two times. Traced times leave its switches unknown."""
+        control, branch = Control(fewest_steps=self.fewest_steps), self._branch
+        if branch is None or any(isinstance(t, jax.core.Tracer) for t in (start, end)):
+            return control
+        with jax.core.eval_context():
+            found = forcing.switches(lambda t: branch(t, ()), float(start), float(end))
+        return control._replace(switches=np.asarray(found)) if len(found) else control

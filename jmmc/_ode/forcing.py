@@ -1,0 +1,87 @@
+"""Find the times at which a right-hand side switches: its jumps, and the knots of its tables.
+
+A switch shows as a change in something discrete that is computed from time alone: a comparison,
+an index, the side of a `maximum`. Those are hashed together, and each change is closed in on.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jmmc._jax.tracing import CALLS, bind, interpret
+
+# Where rhs depends on time, a solve takes at least this many steps, so that forcing which has no
+# switch to find, such as a narrow bump or a pulse at a fitted time, meets one of them.
+FEWEST_STEPS = 2048.0
+MOST_SWITCHES = 100_000
+GRID = 4096
+_PIECES = 16  # into which a stretch that holds a switch is cut
+# What tells the sides of a kink or a jump, for operations whose results are not discrete.
+_SIDES: dict[str, Callable[..., list[Any]]] = {
+    **dict.fromkeys(["floor", "ceil", "round", "sign"], lambda result, *_: [result]),
+    **dict.fromkeys(["max", "min"], lambda _, a, b: [a > b]),
+    "abs": lambda _, x: [x != abs(x)],
+    "clamp": lambda _, low, x, high: [x > low, x > high],
+    "rem": lambda result, a, b: [jnp.round((a - result) / b)],
+}
+
+
+class _Timed(NamedTuple):
+    """A value that depends on time alone. One that depends on anything else is None."""
+
+    value: Any
+
+
+def branch_of(rhs: ClosedJaxpr, t: Array) -> Array | None:
+    """A number that changes wherever `rhs`, whose first input is time, switches. None if never."""
+    marks: list[Array] = []
+
+    def run(program: ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
+        if any(isinstance(const, jax.core.Tracer) for const in program.consts):
+            return [None] * len(program.out_avals)
+        return interpret(program, inputs, evaluate)
+
+    def evaluate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if name in CALLS:
+            return run(equation.params[CALLS[name]], operands)
+        if equation.effects or "callback" in name or any(x is None for x in operands):
+            return [None] * len(equation.outvars)
+        values = [x.value if isinstance(x, _Timed) else x for x in operands]
+        results = bind(equation, values)
+        if not any(isinstance(x, _Timed) for x in operands):
+            return results
+        marks.extend(x for x in results if getattr(x.dtype, "kind", "f") in "biu")
+        if name in _SIDES and results[0].dtype.kind == "f":
+            marks.extend(_SIDES[name](results[0], *values))
+        return list(map(_Timed, results))
+
+    run(rhs, [_Timed(t), *[None] * (len(rhs.in_avals) - 1)])
+    if not marks:
+        return None
+    flat = jnp.concatenate([jnp.ravel(mark).astype(int).astype(jnp.uint32) for mark in marks])
+    weights = np.random.default_rng(0).integers(2**32, size=len(flat), dtype=np.uint32) | 1
+    return (flat * weights).sum(dtype=jnp.uint32)
+
+
+def switches(branch: Callable[[np.ndarray], np.ndarray], start: Any, end: Any) -> np.ndarray:
+    """The sorted times between `start` and `end` where `branch` changes; none if too many do."""
+    dtype = jnp.result_type(float)
+    resolution = 4 * np.finfo(dtype).eps * max(abs(start), abs(end))
+    edges = np.linspace(start, end, GRID, dtype=dtype)[None]
+    while True:
+        values = branch(edges.ravel()).reshape(edges.shape)
+        changes = values[:, 1:] != values[:, :-1]
+        low, high = edges[:, :-1][changes], edges[:, 1:][changes]
+        if not 0 < len(low) <= MOST_SWITCHES:
+            return np.zeros(0)
+        # Down to neighbouring numbers, so that a round time is found as it was written.
+        if (high <= np.maximum(np.nextafter(low, high), low + 1e-6 * resolution)).all():
+            inside = high[(high > start + resolution) & (high < end - resolution)]
+            return inside[np.diff(inside, prepend=start) > resolution].astype(float)
+        edges = np.linspace(low, high, _PIECES + 1, axis=1, dtype=dtype)
