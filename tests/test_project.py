@@ -10,7 +10,7 @@ import jmmc
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BASE = {"_errors", "_files", "_jax"}
+BASE = {"_errors", "_files", "_jax", "_progress"}
 MAY_IMPORT = {
     "_jax": set(),
     "_data": set(),

@@ -26,7 +26,8 @@ from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
 from jmmc._jax.devices import is_writer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _DRAWS = "blocks", "store"  # the fields of a run that have files of their own
 _ARRAY_TUPLES: dict[str, Any] = {
@@ -49,6 +50,7 @@ class Checkpoint:
         self._blocks: list[str] = []
         self._stored = 0
         self._run: Run | None = None
+        self._version = FORMAT_VERSION
 
     def save(self, run: Run, plan: Plan) -> None:
         if not is_writer():
@@ -77,7 +79,8 @@ class Checkpoint:
             arrays = _unpacked(self._path / _STATE)
             header = json.loads(arrays.pop("header").tobytes())
             self._check_header(header)
-            if header["format_version"] == 1:  # its coordinates were never bent
+            self._version = header["format_version"]
+            if self._version == 1:  # its coordinates were never bent
                 straight = no_bend(arrays["x"].shape[1])
                 arrays |= {f"bend.{part}": array for part, array in straight._asdict().items()}
             run = _rebuilt(arrays, header["run"])
@@ -131,10 +134,16 @@ class Checkpoint:
             terms = chains.evaluate(run.setting, run.x)
         else:
             terms = target.first(run.x, chains.evaluate)[1]
-        tolerance = 1e-3 if target.single_precision else 1e-7
-        for name, now, then in zip(("priors", "likelihoods"), terms, run.terms, strict=True):
-            both = np.isfinite(run.terms.at(1.0))
-            if not np.allclose(now[both], then[both], rtol=tolerance, atol=tolerance):
+        tolerances = [1e-3 if target.single_precision else 1e-7] * 2
+        both = np.isfinite(run.terms.at(1.0))
+        if self._version < 3:  # its priors passed through float32, and its error control differed
+            is_controlled = run.setting.kind not in ("exact", "fixed")
+            tolerances = [max(tolerances[0], 1e-5), 0.05 if is_controlled else tolerances[1]]
+        for name, now, then, tolerance in zip(
+            ("priors", "likelihoods"), terms, run.terms, tolerances, strict=True
+        ):
+            agree = np.isclose(now[both], then[both], rtol=tolerance, atol=tolerance)
+            if agree.mean() < (1 if self._version >= 3 else _AGREEING):
                 raise self._refusal(
                     f"holds {name} that this model does not reproduce",
                     "Restore the model and its priors, or give another path.",

@@ -10,13 +10,14 @@ from jmmc._ensemble import tuning, warmup
 from jmmc._ensemble.block import RECORDS, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.checkpoint import Checkpoint
-from jmmc._ensemble.progress import Progress
 from jmmc._ensemble.run import CHEAP_WORK, Run
 from jmmc._ensemble.scouts import scout
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.weights import log_mean_exp
+from jmmc._progress import Progress
 
 MOST_RESTARTS = 3
+MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
 
 
 class Review(NamedTuple):
@@ -49,8 +50,16 @@ def run_chains(
         run.work, target.side_work = run.work + target.side_work, 0.0
         if checkpoint:
             checkpoint.save(run, plan)
-        progress.show(run, plan)
+        progress.say(*_status(run, plan.chains))
     return run
+
+
+def _status(run: Run, chains: int) -> tuple[str, float]:
+    if run.phase == "temper":
+        return f"warm-up, stage {run.stage}, beta = {run.beta:.2g}", run.beta**0.2 / 2
+    if run.phase in ("scout", "settle"):
+        return "warm-up, tuning at the posterior", 0.5
+    return f"sampling, {chains} chains x {run.kept} draws", 0.5 + run.kept / run.next_check / 2
 
 
 def _advance(
@@ -72,7 +81,7 @@ def _advance(
     elif run.kept < run.next_check:
         _sample(chains, run)
     else:
-        _decide(chains, run, review(draws_of(run)))
+        _decide(chains, run, review(draws_of(run)), rng)
     return run
 
 
@@ -115,7 +124,7 @@ def draws_of(run: Run) -> np.ndarray:
     return _store(run, *run.blocks[0].shape[::2])
 
 
-def _decide(chains: Chains, run: Run, review: Review) -> None:
+def _decide(chains: Chains, run: Run, review: Review, rng: np.random.Generator) -> None:
     """Stop, draw more, or tune again and start the draws afresh."""
     plan, draw_cost = chains.plan, run.thin * chains.step_cost(run)
     affordable = (plan.work_cap - run.work) / draw_cost
@@ -128,17 +137,25 @@ def _decide(chains: Chains, run: Run, review: Review) -> None:
         wanted = wanted if wanted <= min(limit, run.kept + CHEAP_WORK / draw_cost) else 0.0
     else:
         wanted = min(run.kept * np.clip(review.more, 1.5, 4), limit)
-    if wanted > run.kept + (0 if review.passes else RECORDS / 2):
+    draws_more = wanted > run.kept + (0 if review.passes else RECORDS / 2)
+    better = None
+    # Chains that are caught in a false mode fail the review, and more draws would not help.
+    if not (draws_more and review.passes):
+        better = chains.target.correction(
+            run.setting, draws_of(run), chains.evaluate, run.restarts > 0
+        )
+    may_correct = run.restarts < MOST_RESTARTS + MOST_CORRECTIONS and affordable > RECORDS
+    curable = review.drifts or not (review.passes or plan.draws)
+    if better and may_correct:
+        warmup.change_setting(chains, run, better, rng)
+    elif draws_more:
         run.next_check = RECORDS * int(np.ceil(wanted / RECORDS))
         return
-    better = chains.target.refine(run.setting, run.x, chains.evaluate, only_finer=True)
-    curable = review.drifts or not (review.passes or plan.draws)
-    if may_restart and (better or curable):
-        run.setting, run.restarts, run.phase = better or run.setting, run.restarts + 1, "settle"
-        run.kept, run.blocks = 0, []
-        tuning.adapt(chains, run, run.thin)
-    else:
+    elif not (may_restart and curable):
         run.phase = "done"
+        return
+    run.restarts, run.phase, run.kept, run.blocks = run.restarts + 1, "settle", 0, []
+    tuning.adapt(chains, run, run.thin)
 
 
 def evidence(run: Run) -> tuple[float, float]:

@@ -29,6 +29,7 @@ class Setting(NamedTuple):
     rtol: float = 0.0
     max_steps: float = 0.0
     cost: float = 0.0  # of one evaluation, in the units of `jmmc._jax.tracing.cost`
+    fewest_steps: float = 0.0
 
 
 # An unconstrained vector and the data → the terms, and the parameters as one vector.
@@ -86,10 +87,14 @@ class Target:
         """The cheapest setting that is accurate at `betas[1]`, for `x` drawn at `betas[0]`."""
         return setting, terms
 
-    def refine(
-        self, setting: Setting, x: np.ndarray, evaluate: Evaluate, only_finer: bool = False
+    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
+        """The cheapest setting that is accurate for the posterior draws `x`."""
+        return setting
+
+    def correction(
+        self, setting: Setting, draws: np.ndarray, evaluate: Evaluate, is_retry: bool
     ) -> Setting | None:
-        """A setting that suits the posterior draws `x` better than this one, if there is one."""
+        """A better setting, if this one's error shows in the kept `draws`."""
         return None
 
     def why_impossible(self, terms: Terms) -> str:

@@ -10,7 +10,7 @@ from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains, first_capacity
 from jmmc._ensemble.run import Run
 from jmmc._ensemble.stretch import no_funnel
-from jmmc._ensemble.target import Terms
+from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import (
     GROUPS,
     effective_size,
@@ -77,21 +77,14 @@ def temper(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     share = 0.5 if run.care == 1 else 0.8
     spent = run.stage >= MOST_STAGES or run.work > chains.plan.work_cap
     beta = 1.0 if spent else next_beta(run.terms.likelihood, run.beta, share)
-    before = run.terms.at(run.beta)
     betas = run.beta, beta
     with ThreadPoolExecutor(1) as pool:  # the host would otherwise only wait for the solves
         fitting = pool.submit(tuning.refit, run, rng, beta)
         setting, terms = chains.target.choose(run.setting, run.x, run.terms, betas, chains.evaluate)
     fitting.result()
     run.setting = setting
-    with np.errstate(invalid="ignore"):
-        log_weights = np.where(np.isfinite(before), terms.at(beta) - before, -np.inf)
-    gains = _by_group(log_weights)
-    run.group_evidence = run.group_evidence + np.maximum(gains, gains.max() - 50)
-    parents = resample_groups(rng, log_weights, len(run.x))
-    run.x, run.terms = run.x[parents], Terms(*(term[parents] for term in terms))
-    run.family, run.beta, run.stage = run.family[parents], beta, run.stage + 1
-    families = effective_size(np.unique(run.family, return_counts=True)[1] / len(parents))
+    run.family, run.stage = run.family[_reweight(run, terms, beta, rng)], run.stage + 1
+    families = _families(run.family)
     if spent:
         run.fewest_families = 0.0
     if tuning.mix(chains, run, rng, stage_steps(chains, run)):
@@ -101,6 +94,34 @@ def temper(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     if beta == 1:
         # A small update cannot raise a mode from nothing, so it needs no search.
         run.phase = "settle" if run.is_update and run.stage <= 2 else "scout"
+
+
+def change_setting(chains: Chains, run: Run, setting: Setting, rng: np.random.Generator) -> None:
+    """Go over to another solver as to another temperature. Chains in a false mode die out."""
+    if setting == run.setting:
+        return
+    terms = chains.evaluate(setting, run.x)
+    if np.isfinite(terms.at(1.0)).any():
+        families = _families(_reweight(run, terms, 1.0, rng))
+        run.fewest_families = min(run.fewest_families, families)
+        run.setting = setting
+
+
+def _reweight(run: Run, terms: Terms, beta: float, rng: np.random.Generator) -> np.ndarray:
+    """Resample the chains for these terms at this temperature. Returns their parents."""
+    before = run.terms.at(run.beta)
+    with np.errstate(invalid="ignore"):
+        log_weights = np.where(np.isfinite(before), terms.at(beta) - before, -np.inf)
+    gains = _by_group(log_weights)
+    run.group_evidence = run.group_evidence + np.maximum(gains, gains.max() - 50)
+    parents = resample_groups(rng, log_weights, len(run.x))
+    run.x, run.terms = run.x[parents], Terms(*(term[parents] for term in terms))
+    run.beta = beta
+    return parents
+
+
+def _families(ancestors: np.ndarray) -> float:
+    return effective_size(np.unique(ancestors, return_counts=True)[1] / len(ancestors))
 
 
 def evidence_error(run: Run) -> float:
@@ -114,7 +135,8 @@ def is_doubtful(run: Run) -> bool:
 def settle(chains: Chains, run: Run, rng: np.random.Generator) -> None:
     """Tune at the posterior until that stops paying, then freeze."""
     target, plan, best = chains.target, chains.plan, 0.0
-    run.setting = target.refine(run.setting, run.x, chains.evaluate) or run.setting
+    if not run.restarts:  # else the kept draws have chosen, which know better than the chains
+        change_setting(chains, run, target.refine(run.setting, run.x, chains.evaluate), rng)
     earlier, first_step = [], run.step
     # Each parameter's tail is guarded in about one step of a hundred, so it fills slowly.
     fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, run)

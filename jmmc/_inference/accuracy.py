@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._ensemble.target import Evaluate, Setting, Terms
+from jmmc._inference.ode_likelihood import Inspection
 from jmmc._model.solving import Options
 
 _COMPILING = 1e5  # what another program costs, shared among a typical run's evaluations
-_TOLERANCES = {"adaptive": (1e-4, 1e-5, 1e-6, 1e-7), "stiff": (1e-3, 1e-4, 1e-5, 1e-6)}
+_TOLERANCES = {"adaptive": 10.0 ** -np.arange(4, 11), "stiff": 10.0 ** -np.arange(3, 10)}
 
 
 class Trial(NamedTuple):
@@ -27,6 +28,7 @@ class Reference(NamedTuple):
     terms: Terms
     steps: np.ndarray  # (points, experiments), of the explicit solver; inf where it ran out
     known: np.ndarray  # False where every solver ran out of steps
+    values: np.ndarray  # the parameters on their own scales
 
 
 Measure = Callable[[Terms], float]
@@ -34,44 +36,55 @@ Measure = Callable[[Terms], float]
 
 @dataclass(frozen=True)
 class Ladder:
-    """`solve` evaluates an error-controlled setting, and also returns the steps it took."""
+    """`solve` evaluates an error-controlled setting: for the reference if its cost is 0."""
 
     options: Options
     spans: np.ndarray  # (experiments, intervals)
     step_costs: dict[str, float]
     row_cost: float
-    solve: Callable[[Setting, np.ndarray], tuple[Terms, np.ndarray]]
+    solve: Callable[[Setting, np.ndarray], Inspection]
     finest: float = 0.0  # the smallest tolerance that the precision allows
+    fewest_steps: float = 0.0  # that are sure to meet the forcing
 
     @property
     def budget(self) -> float:
         return 4000.0 + 10 * self.spans.shape[1]
 
-    def priced(self, kind: str, rtol: float, steps: Any) -> Setting:
+    @property
+    def patience(self) -> float:
+        """The steps that the user's solver may take, for each that the reference needs."""
+        return 1.0 if self.options.solver is None else 25.0
+
+    def priced(self, kind: str, rtol: float, steps: Any, fewest: float = 0.0) -> Setting:
         """`steps` are those of the slowest chain: one number, or one for each experiment."""
-        cost = self.row_cost + len(self.spans) * float(np.mean(steps)) * self.step_costs[kind]
-        return Setting(kind, 0.0, rtol, min(3 * float(np.max(steps)) + 100, 50 * self.budget), cost)
+        taken = len(self.spans) * (float(np.mean(steps)) + fewest)
+        most = min(3 * float(np.max(steps)) + 100, 50 * self.budget * self.patience)
+        return Setting(kind, 0.0, rtol, most, self.row_cost + taken * self.step_costs[kind], fewest)
 
     def fixed(self, dt: float) -> Setting:
         steps = np.ceil(self.spans / dt * (1 - 1e-9)).sum()
         return Setting("fixed", dt, cost=self.row_cost + float(steps) * self.step_costs["fixed"])
 
-    def reference(self, x: np.ndarray, rtol: float) -> Reference:
+    def independent(self, kind: str, rtol: float, most_steps: float) -> Setting:
+        return Setting(kind, 0.0, rtol, most_steps, 0.0, self.fewest_steps)
+
+    def reference(self, x: np.ndarray, rtol: float, needed: Any = False) -> Reference:
+        """Slower solvers take over where the first is stuck, if at many or at `needed` points."""
         budget = self.budget
-        terms, steps = self.solve(Setting("adaptive", 0.0, rtol, budget), x)
-        terms, stuck = Terms(*map(np.array, terms)), steps.max(1) >= budget
-        steps = np.where(steps >= budget, np.inf, steps)
-        attempts = [(Setting("stiff", 0.0, 30 * rtol, budget), 0.002)]
-        attempts.append((Setting("adaptive", 0.0, rtol, 50 * budget), 0.1))
+        first = self.solve(self.independent("adaptive", rtol, budget), x)
+        terms, stuck = Terms(*map(np.array, first.terms)), first.steps.max(1) >= budget
+        steps = np.where(first.steps >= budget, np.inf, first.steps)
+        attempts = [(self.independent("stiff", 30 * rtol, budget), 0.002)]
+        attempts.append((self.independent("adaptive", rtol, 50 * budget), 0.1))
         for setting, share in attempts:
-            if stuck.mean() > share:
+            if stuck.mean() > share or (stuck & needed).any():
                 rows = np.flatnonzero(stuck)
-                again, taken = self.solve(setting, x[rows])
-                terms.base[rows], terms.likelihood[rows] = again
-                stuck[rows] = taken.max(1) >= setting.max_steps
+                again = self.solve(setting, x[rows])
+                terms.base[rows], terms.likelihood[rows] = again.terms
+                stuck[rows] = again.steps.max(1) >= setting.max_steps
                 if setting.kind == "adaptive":
-                    steps[rows] = taken
-        return Reference(terms, steps, ~stuck)
+                    steps[rows] = again.steps
+        return Reference(terms, steps, ~stuck, first.values)
 
     def cheapest(
         self,
@@ -82,6 +95,7 @@ class Ladder:
         measure: Measure,
         evaluate: Evaluate,
         rungs: int,
+        may_fix: bool = True,
     ) -> Trial:
         """Tries the first `rungs` tolerances. If none is enough, the cheapest of the best."""
 
@@ -99,7 +113,7 @@ class Ladder:
         guess = self.priced("adaptive", 0.0, np.maximum(0.5 * slowest, self.spans.shape[1])).cost
         # Fixed steps may cost more, to spare compiling another program.
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
-        may_fix = self.options == Options()
+        may_fix = may_fix and self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
         is_hard = steps > 500 + 2 * self.spans.shape[1]
@@ -124,22 +138,32 @@ class Ladder:
         rungs: int,
         is_hard: bool,
     ) -> list[Trial]:
-        def climb(kind: str, budget: float) -> list[Trial]:
+        def climb(kind: str, budget: float, fewest: float = 0.0) -> list[Trial]:
             trials: list[Trial] = []
-            tolerances = [max(rtol, self.finest) for rtol in _TOLERANCES[kind][:rungs]]
+            tolerances = [max(float(rtol), self.finest) for rtol in _TOLERANCES[kind][:rungs]]
             for rtol in [self.options.rtol] if self.options.rtol else tolerances:
-                terms, taken = self.solve(self.priced(kind, rtol, 0)._replace(max_steps=budget), x)
+                setting = self.priced(kind, rtol, 0, fewest)._replace(max_steps=budget)
+                terms, taken = self.solve(setting, x)[:2]
                 slowest, most = taken[relevant].max(0), float(taken[relevant].max())
-                trials.append(Trial(self.priced(kind, rtol, slowest), terms, measure(terms)))
+                trials.append(
+                    Trial(self.priced(kind, rtol, slowest, fewest), terms, measure(terms))
+                )
                 counts[kind] = counts.get(kind, most)
                 if trials[-1].error <= 1 or most >= budget:
-                    break
-            return trials
+                    return trials
+            # No tolerance helps a step that passes over the forcing.
+            return trials + (
+                climb(kind, budget, self.fewest_steps) if fewest < self.fewest_steps else []
+            )
 
         counts: dict[str, float] = {}
         ran_out = steps >= 50 * self.budget
         may_switch = is_hard and self.options.solver is None
-        trials = [] if ran_out and may_switch else climb("adaptive", 2 * steps + self.budget)
+        trials = (
+            []
+            if ran_out and may_switch
+            else climb("adaptive", self.patience * (2 * steps + self.budget))
+        )
         # Stiff: stability sets the step, so a far looser tolerance saves few of them.
         if may_switch and (ran_out or counts["adaptive"] > 0.65 * steps):
             trials += climb("stiff", self.budget)

@@ -1,82 +1,142 @@
-"""What a solver's error does to the posterior, at the draws and beyond them.
+"""What a solver's error does to the means, the sds and the evidence that a fit reports.
 
-Chains cannot enter where a solve fails or a fixed step is unstable, so the draws alone would pass
-a solver that cuts off a tail. Probes therefore go outwards from each parameter's extreme draws.
+Reweighting the draws by the reference's density over the fast solver's would give the right answer.
+So each point's error counts by the weight that it misplaces, times its influence on each moment.
+Chains cannot enter where the fast solver is far too low, so there are also points a small step from
+the draws, and probes that go outwards from each parameter's extremes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jmmc._ensemble.target import Evaluate, Setting, Terms
-from jmmc._inference.accuracy import Ladder, Reference
+from jmmc._ensemble.target import Terms
+from jmmc._inference.accuracy import Reference
 
-POSTERIOR_ERROR = 0.01  # mean error of the log density; a mean then moves by about as many sds
-_PUSHES = np.array([1.0, 2.0, 4.0, 8.0])  # in sds
+POSTERIOR_ERROR = 0.01  # in sds for a mean, as a share for an sd, and in the log evidence
+WITNESSES = 512
+_STEP = 0.1  # to a draw's neighbour, as a share of the difference of two other draws
+_PUSHES = np.array([1.0, 2.0, 4.0, 8.0])  # of the probes, in sds
 _WIDTHS = np.array([1.0, 1.5, 3.0, 6.0])  # of the stretch that each stands for
-_NEIGHBOURS = 6  # their spacing gives the density at an extreme draw
+_OUTERMOST = 6  # draws, whose spacing gives the density at an extreme
 _NEGLIGIBLE = POSTERIOR_ERROR / 5
+_FAINT = 12.0  # a log density this far below its draw's is not worth a second reference solver
+
+
+class Witnesses(NamedTuple):
+    """Draws that stand for all, each for its share of them."""
+
+    rows: np.ndarray
+    shares: np.ndarray
+
+
+def witnesses(values: np.ndarray, n: int = WITNESSES) -> Witnesses:
+    """Each column's extremes, and other rows with a chance that grows with their influence."""
+    influence, extremes = np.ones(len(values)), []
+    for column in values.T:
+        squares = (column - column.mean()) ** 2
+        np.maximum(influence, squares / (squares.mean() + 1e-300), out=influence)
+        extremes += [column.argmin(), column.argmax()]
+    influence[extremes] = 0
+    chances = np.minimum(max(n - len(extremes), n // 2) * influence / (influence.sum() or 1), 1)
+    chances[extremes] = 1
+    # Systematic, at a phase that changes from pick to pick so as not to follow one chain.
+    edges = np.cumsum(np.where(chances < 1, chances, 0))
+    marks = np.arange(int(edges[-1])) + np.random.default_rng(0).random(int(edges[-1]))
+    rows = np.concatenate([np.flatnonzero(chances == 1), np.searchsorted(edges, marks)])
+    rows = np.random.default_rng(0).permutation(rows)
+    return Witnesses(rows, 1 / chances[rows] / (1 / chances[rows]).sum())
 
 
 class Audit(NamedTuple):
-    """`x` holds the draws, and then the probes."""
+    """`x` holds the draws, then as many neighbours, and then the probes."""
 
     x: np.ndarray
     reference: Reference
     terms: Terms  # of the setting in use
-    stakes: np.ndarray  # a row for each line of probes: the shares of a variance that lie there
+    shares: np.ndarray  # of the posterior, where the log density is at `level`
+    level: np.ndarray
+    influence: np.ndarray  # (points, figures): on the evidence, each mean and each sd
+    draws: int
+
+    def weights(self, terms: Terms) -> np.ndarray:
+        return self.shares * np.exp(np.minimum(terms.at(1.0) - self.level, 50))
 
     def error(self, terms: Terms) -> float:
-        """The mean error of the log density, or the share of a variance that errors move."""
-        exact, found = self.reference.terms.at(1.0), terms.at(1.0)
-        with np.errstate(invalid="ignore"):
-            gaps = np.where(exact == found, 0, np.minimum(np.abs(exact - found), 1))
-        # What the reference could not solve is unchecked, and counts as wrong.
-        gaps = np.where(self.reference.known, gaps, np.isfinite(found))
-        draws, probes = np.split(gaps, [-self.stakes.size])
-        return float(
-            max(draws.mean(), (self.stakes * probes.reshape(self.stakes.shape)).sum(1).max())
+        """The most that the errors of `terms` can move one of the figures."""
+        # What the reference could not solve has no weight there, and so counts as wrong.
+        moved = np.abs(self.weights(terms) - self.weights(self.reference.terms))
+        draws, near, probes = np.split(
+            moved[:, None] * self.influence, [self.draws, 2 * self.draws]
         )
+        lines = probes.reshape(-1, len(_PUSHES), probes.shape[1]).sum(1)
+        return float(max(draws.sum(0).max(), near.sum(0).max(), lines.max()))
 
     def relevant(self) -> np.ndarray:
-        solved = np.isfinite(self.reference.terms.at(1.0))
-        solved[-self.stakes.size :] &= self.stakes.ravel() > _NEGLIGIBLE
-        return solved
+        """The points that a solver must be able to solve."""
+        stakes = self.weights(self.reference.terms) * self.influence.max(1)
+        return stakes > np.where(
+            np.arange(len(stakes)) < 2 * self.draws, 0.01 * self.shares, _NEGLIGIBLE
+        )
+
+    def failed_nearby(self) -> float:
+        """The share of the draws beside which even the reference fails."""
+        terms, near = self.reference.terms, slice(self.draws, 2 * self.draws)
+        return float(
+            self.shares[near] @ (np.isnan(terms.likelihood) & np.isfinite(terms.base))[near]
+        )
 
 
-def audit(ladder: Ladder, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Audit:
-    n, d = x.shape
-
-    # A failure a small step away replaces the draw.
-    near = x + 0.1 * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
-    terms = evaluate(setting, near)
-    failed = np.isnan(terms.likelihood) & np.isfinite(terms.base)
-    probes = _probes(x)
-    points = np.concatenate([np.where(failed[:, None], near, x), probes.x.reshape(-1, d)])
-    reference = ladder.reference(points, 1e-8)
-    exact = reference.terms.at(1.0)
-    with np.errstate(invalid="ignore"):
-        drops = exact[n:].reshape(probes.x.shape[:-1]) - exact[probes.ends][..., None]
-    stakes = np.minimum(np.nan_to_num(np.exp(np.minimum(drops, 0))) * probes.stakes, 1)
-    return Audit(points, reference, evaluate(setting, points), stakes.reshape(2 * d, -1))
+def audit(
+    x: np.ndarray,
+    shares: np.ndarray,
+    fast: Callable[[np.ndarray], Terms],
+    exact: Callable[[np.ndarray, np.ndarray], Reference],
+) -> Audit:
+    """`exact` is told which of the points must not be left unsolved."""
+    n = len(x)
+    near = x + _STEP * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
+    probes = _probes(x, shares)
+    points = np.concatenate([x, near, probes.x])
+    anchors = np.concatenate([np.arange(n), np.arange(n), probes.anchors])
+    terms = fast(points)
+    found = terms.at(1.0)
+    reference = exact(points, found > found[anchors] - _FAINT)
+    # A point counts as its draw does, unless both solvers put it lower.
+    level = np.maximum(found[anchors], np.minimum(found, reference.terms.at(1.0)))
+    level = np.where(np.isfinite(level), level, np.inf)
+    with np.errstate(all="ignore"):
+        centred = reference.values - shares @ reference.values[:n]
+        z = np.nan_to_num(np.abs(centred) / np.sqrt(shares @ centred[:n] ** 2), posinf=0).clip(
+            0, 1e50
+        )
+    influence = np.column_stack([np.ones(len(z)), z, z**2 / 2])
+    all_shares = np.concatenate([shares, shares, probes.shares])
+    return Audit(points, reference, terms, all_shares, level, influence, n)
 
 
 class _Probes(NamedTuple):
-    """The axes are the direction, the parameter, the side and the push; the first may be absent."""
-
-    ends: np.ndarray  # the extreme draws
+    anchors: np.ndarray  # the extreme draw that each sets out from
     x: np.ndarray
-    stakes: np.ndarray  # if the density stayed as it is at the extreme draw
+    shares: np.ndarray  # if the density stayed as it is at that draw
 
 
-def _probes(x: np.ndarray) -> _Probes:
-    n, sd = len(x), x.std(0) + 1e-300
-    z = ((x - x.mean(0)) / sd).T
-    order, pushes = z.argsort(1), np.outer([-1, 1], _PUSHES)
-    ends, inner = order[:, [0, -1]], order[:, [_NEIGHBOURS, -1 - _NEIGHBOURS]]
-    outermost, within = (np.take_along_axis(z, picks, 1)[..., None] for picks in (ends, inner))
-    density = _NEIGHBOURS / n / np.maximum(np.abs(outermost - within), 0.2)
+def _probes(x: np.ndarray, shares: np.ndarray) -> _Probes:
+    """In the order of the direction, the parameter, the side and the push."""
+    centred = x - shares @ x
+    sd = np.sqrt(shares @ centred**2) + 1e-300
+    z = (centred / sd).T
+    order = z.argsort(1)
+    outer = np.stack([order, order[:, ::-1]], 1)[..., : _OUTERMOST + 1]
+    places = np.take_along_axis(z[:, None], outer, 2)
+    density = shares[outer[..., :-1]].sum(2) / np.maximum(np.ptp(places, axis=2), 0.2)
     # The other parameters stay as they are, or follow as a regression on this one says.
-    axes = np.stack([np.eye(len(z)), z @ z.T / n]) * sd
-    probes = x[ends][:, :, None] + pushes[..., None] * axes[:, :, None, None]
-    return _Probes(ends, probes, density * _WIDTHS * (outermost + pushes) ** 2)
+    axes = np.stack([np.eye(len(z)), (z * shares) @ z.T]) * sd
+    pushes = np.outer([-1, 1], _PUSHES)[..., None] * axes[:, :, None, None]
+    probes = x[outer[..., :1]] + pushes
+    anchors, shares = (
+        np.broadcast_to(each, probes.shape[:-1]).ravel()
+        for each in (outer[..., :1], density[..., None] * _WIDTHS)
+    )
+    return _Probes(anchors, probes.reshape(-1, len(z)), shares)

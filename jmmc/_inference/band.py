@@ -1,5 +1,6 @@
 """The predictive band that a result draws over its data."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jmmc._inference.ode_target import OdeTarget
 from jmmc._jax.compiler import Use, kept
 from jmmc._jax.devices import Spread, batch_size
 from jmmc._jax.store import slot_in
+from jmmc._jax.tracing import as_function, trace_with_shapes
 from jmmc._model.likelihood import each_experiment
 from jmmc._results.record import Arrays
 
@@ -30,7 +32,8 @@ class _Solved(NamedTuple):
 
 def predictive_band(
     target: OdeTarget, setting: Setting, x: np.ndarray, columns: list[str]
-) -> Arrays:
+) -> Callable[[], Arrays]:
+    """Traced now, so that it is the band of this model as it is; compiled when it is wanted."""
     likelihood, data = target.likelihood, target.arguments(setting)
     rows = data.rows
     # A count depends on the intervals, and the filter on the data, so those keep the data's times.
@@ -48,8 +51,7 @@ def predictive_band(
         keys = jax.random.split(jax.random.key(seed), data.rows.times.shape)
 
         def measure(p: Any, own: _Solved) -> Any:
-            row = jax.vmap(likelihood.dynamics.measure, (0, 0, 0, None))
-            return row(own.keys, own.origin + own.times, own.states, p)
+            return likelihood.dynamics.measure_rows(own.keys, own.origin + own.times, own.states, p)
 
         solved = _Solved(data.rows.times, data.rows.origin, data.rows.inputs, keys, scores.states)
         made = each_experiment(measure, p, likelihood.space.local, solved)
@@ -59,11 +61,24 @@ def predictive_band(
 
     key = "band", setting.kind, batch, shown[1].step, *columns
     use: Use = "once" if setting.cost < 1e5 else "light"
-    program = Spread(simulate, batch, alone=True, use=use, slot=slot_in(target.shelf, *key))
     own = x[np.arange(1024) % len(x)], np.arange(1024)
-    with jax.enable_x64(True):
-        made = kept(target.programs, key, lambda: program)(own, data)
-    solved = np.isfinite(made).all((1, 2, 3))
-    quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
-    times = (rows.origin[:, None] + rows.times)[shown]
-    return {"time": times, "quantiles": np.moveaxis(quantiles, 0, 2)}
+
+    def build() -> Spread:
+        frozen = as_function(*trace_with_shapes(simulate, (x[0], np.int64(0)), data))
+        return Spread(frozen, batch, alone=True, use=use, slot=slot_in(target.shelf, *key))
+
+    data = jax.tree.map(np.array, data)
+    program = kept(target.programs, (*key, str(jax.tree.map(np.shape, data))), build)
+
+    def band() -> Arrays:
+        with jax.enable_x64(True):
+            made = program(own, data)
+        solved = np.isfinite(made).all((1, 2, 3))
+        quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
+        times = (data.rows.origin[:, None] + data.rows.times)[shown]
+        return {"time": times, "quantiles": np.moveaxis(quantiles, 0, 2)}
+
+    if target.is_thread_safe:
+        return band
+    made = band()  # a callback may do something else later
+    return lambda: made

@@ -11,7 +11,6 @@ from jmmc._ensemble import driver, warmup
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.checkpoint import Checkpoint
 from jmmc._ensemble.driver import Review
-from jmmc._ensemble.progress import Progress
 from jmmc._ensemble.run import WORK_CAP, Plan, Run
 from jmmc._ensemble.target import Target
 from jmmc._ensemble.weights import GROUPS, log_mean_exp
@@ -26,6 +25,7 @@ from jmmc._errors import (
 from jmmc._inference.prior_target import PriorTarget
 from jmmc._jax.blas import one_blas_thread
 from jmmc._model.priors import split
+from jmmc._progress import Progress
 from jmmc._results import verdict
 from jmmc._results.diagnostics import Diagnostics, diagnose
 from jmmc._results.record import Record, scalar_names

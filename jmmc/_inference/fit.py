@@ -1,9 +1,7 @@
 """`fit`: the posterior of an ODE model's parameters."""
 
-import functools
 import hashlib
 import os
-import sys
 from typing import Any, Literal, Unpack
 
 import jax
@@ -11,7 +9,7 @@ import numpy as np
 
 from jmmc._data.cells import Reading
 from jmmc._data.table import Table
-from jmmc._ensemble.progress import Progress
+from jmmc._ensemble.driver import draws_of
 from jmmc._errors import InputError, one_of
 from jmmc._inference import ode_checks, updating
 from jmmc._inference.band import predictive_band
@@ -20,6 +18,7 @@ from jmmc._inference.ode_target import OdeTarget
 from jmmc._inference.prior_target import BATCH
 from jmmc._model import filter as filtering
 from jmmc._model.model import Model
+from jmmc._progress import Progress
 from jmmc._results.record import Record
 from jmmc._results.result import Result, announce
 
@@ -52,32 +51,30 @@ def fit(
     one_of("likelihood", likelihood, ("trajectory", "filter"))
     one_of("precision", precision, ("float64", "float32"))
     use_filter, earlier = likelihood == "filter", updating.earlier_record(start, "fit")
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), Progress(progress) as bar:
         outline = model._outline()
         table, rows = model._read(data, time, by, reading, outline)
         if use_filter:
             filtering.check_filter(model._dynamics, outline.laws, model._shapes)
         outline.check_values(table)
-        if progress:
-            print(table.report, file=sys.stderr)
-        with Progress(progress) as bar:
-            target = OdeTarget(model, outline, rows, use_filter, precision == "float32")
-            request.check_memory(chains or 128, target.n_values)
-            sensitivity = _prepare(target, table, use_filter, earlier)
-            identity = {"data": _fingerprint(table), "likelihood": likelihood}
-            identity |= {"precision": precision, "start": str(earlier and earlier.log_evidence)}
-            identity |= {"solver": model._options.summary()}
-            # Where much of the prior is chaotic, more work would seldom cure a failed check.
-            share = 0.1 if (sensitivity > ode_checks.CHAOTIC).mean() > 0.25 else 1.0
-            outcome = run_engine(target, request, bar, identity, table.labels.tolist(), share)
-            _judge(outcome, target, sensitivity)
-    record, run = outcome.record, outcome.run
+        bar.write(table.report)
+        target = OdeTarget(model, outline, rows, use_filter, precision == "float32")
+        request.check_memory(chains or 128, target.n_values)
+        sensitivity = _prepare(target, table, use_filter, earlier)
+        identity = {"data": _fingerprint(table), "likelihood": likelihood}
+        identity |= {"precision": precision, "start": str(earlier and earlier.log_evidence)}
+        identity |= {"solver": model._options.summary()}
+        # Where much of the prior is chaotic, more work would seldom cure a failed check.
+        share = 0.1 if (sensitivity > ode_checks.CHAOTIC).mean() > 0.25 else 1.0
+        outcome = run_engine(target, request, bar, identity, table.labels.tolist(), share)
+        _judge(outcome, target, sensitivity)
+        band = predictive_band(target, outcome.run.setting, outcome.run.x, list(table.values))
+    record = outcome.record
     attach_table(record, table, by)
     record.info |= {"method": "fit", "likelihood": likelihood, "precision": precision}
     record.warnings += updating.inherited_warnings(earlier)
     if use_filter:
         record.extras["diffusion"] = target.data.diffusion
-    band = functools.partial(predictive_band, target, run.setting, run.x, list(table.values))
     return announce(Result(record, band), 2)
 
 
@@ -88,8 +85,10 @@ def check_model(model: Any) -> None:
 
 def attach_table(record: Record, table: Table, by: str | None) -> None:
     record.notes.insert(0, table.report)
-    record.observed, record.labels = table.values, table.labels.tolist()
-    record.constants = {"time": table.times, "experiment": table.experiment}
+    # Copies, as a table's columns may be the user's own arrays.
+    record.observed = {name: column.copy() for name, column in table.values.items()}
+    record.labels = table.labels.tolist()
+    record.constants = {"time": table.times.copy(), "experiment": table.experiment}
     record.constants |= {f"input {k}": v[table.experiment] for k, v in table.inputs.items()}
     dated = table.first_date is not None
     label = f"{table.time_unit} since {table.first_date:%Y-%m-%d}" if dated else table.time_name
@@ -131,7 +130,8 @@ def _judge(outcome: Outcome, target: OdeTarget, prior_sensitivity: np.ndarray) -
     record, run, chains = outcome
     some = run.x[:BATCH]
     misfit = ode_checks.misfit_notes(target, run.setting, some)
-    warnings, error = ode_checks.solver_warnings(target, run.setting, run.x, chains.evaluate)
+    check = target.audit_of(run.setting, draws_of(run), chains.evaluate)
+    warnings, error = ode_checks.solver_warnings(target, check)
     if target.data.diffusion is None:
         sensitivity = ode_checks.amplification(target, some, run.setting.kind == "stiff")
         chaos = ode_checks.chaos_warnings(sensitivity, prior_sensitivity, bool(misfit))

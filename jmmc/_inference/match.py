@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from typing import Any, Unpack
 
 import jax
@@ -11,7 +10,6 @@ import numpy as np
 from jmmc._data.cells import Reading
 from jmmc._data.table import Table
 from jmmc._ensemble.columns import robust_sd
-from jmmc._ensemble.progress import Progress
 from jmmc._errors import InputError, fits_in_memory, listed, seed_number, whole_number
 from jmmc._inference import updating
 from jmmc._inference.engine import common_info
@@ -25,6 +23,7 @@ from jmmc._match.tilt import Tilt
 from jmmc._model.model import Model
 from jmmc._model.outline import Outline
 from jmmc._model.priors import split
+from jmmc._progress import Progress
 from jmmc._results import verdict
 from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import Result, announce
@@ -63,15 +62,13 @@ def match(
             "match treats each row as its own experiment at one time, so it takes no inputs, "
             f"PerExperiment priors or accumulators. Remove {listed(unusable)}, or use fit."
         )
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), Progress(progress) as bar:
         outline = model._outline()
         table, rows = model._read(data, time, None, reading, outline)
-        if progress:
-            print(table.report, file=sys.stderr)
-        with Progress(progress) as bar:
-            matcher = _Matcher(model, outline, table, float(rows.origin[0]), size, seed)
-            matcher.train(earlier, bar)
-            record = matcher.record(draws)
+        bar.write(table.report)
+        matcher = _Matcher(model, outline, table, float(rows.origin[0]), size, seed)
+        matcher.train(earlier, bar)
+        record = matcher.record(draws)
     record.info |= common_info("match", seed)
     attach_table(record, table, None)
     return announce(Result(record), 2)
@@ -84,7 +81,8 @@ class _Matcher:
         self.table, self.origin, self.size = table, origin, size
         self.rng, self.programs = np.random.default_rng(seed), kept(outline.programs, "match", dict)
         self.target = PriorTarget(model._space, self.programs)
-        self.simulator = Simulator(model, self.programs, list(table.values))
+        forced = outline.forcing.control(origin, table.times.max())
+        self.simulator = Simulator(model, self.programs, list(table.values), forced)
         self.slices = Slices(table.times, np.column_stack(list(table.values.values())))
         u, self.prior = self.target.prior_draws(self.rng, size)
         u = u[np.resize(np.flatnonzero(np.isfinite(u).all(1)), size)]

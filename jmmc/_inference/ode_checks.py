@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmmc._ensemble.target import Evaluate, Setting
-from jmmc._inference.audit import POSTERIOR_ERROR, audit
+from jmmc._inference.audit import POSTERIOR_ERROR, Audit
 from jmmc._inference.ode_target import OdeTarget
 from jmmc._results.verdict import residual_notes
 
@@ -12,9 +12,8 @@ _NUDGE = 1e-7
 
 
 def probe(target: OdeTarget, stiff: bool = False) -> Setting:
-    return Setting(
-        "stiff" if stiff else "adaptive", 0.0, 1e-5 if stiff else 1e-7, target.ladder.budget
-    )
+    kind, rtol = ("stiff", 1e-5) if stiff else ("adaptive", 1e-7)
+    return target.ladder.independent(kind, rtol, target.ladder.budget)
 
 
 def amplification(target: OdeTarget, x: np.ndarray, stiff: bool = False) -> np.ndarray:
@@ -56,11 +55,8 @@ def chaos_warnings(posterior: np.ndarray, prior: np.ndarray, misfit: bool) -> li
     ]
 
 
-def solver_warnings(
-    target: OdeTarget, setting: Setting, x: np.ndarray, evaluate: Evaluate
-) -> tuple[list[str], float]:
-    """Warnings, and the mean error of the log density at the draws."""
-    check = audit(target.ladder, setting, x, evaluate)
+def solver_warnings(target: OdeTarget, check: Audit) -> tuple[list[str], float]:
+    """Warnings, and the most that the solver's error can move a mean, an sd or the evidence."""
     error, options, warnings = check.error(check.terms), target.ladder.options, []
     if error > 4 * POSTERIOR_ERROR:
         if options.dt:
@@ -70,17 +66,21 @@ def solver_warnings(
         elif target.single_precision:
             remedy = 'Use precision="float64".'
         else:
-            remedy = "List jumps of rhs in breakpoints=, or rescale the states to similar sizes."
+            remedy = "Check that rhs is smooth in the states."
+        if target.ladder.fewest_steps:
+            remedy += " List the times at which rhs jumps or changes quickly in breakpoints=."
         warnings.append(
-            "The solver's error matters: at the draws or in their tails it changes the log "
-            f"likelihood by {error:.2g}{' or more' * (error > 0.3)} on average. {remedy}"
+            "The solver's error matters: at the draws or in their tails it can move a mean or an "
+            f"sd by {min(error, 1):.2g} sds{' or more' * (error > 0.3)}. {remedy}"
         )
-    failed = np.isnan(check.reference.terms.likelihood[: len(x)]).mean()
+    failed = check.failed_nearby()
     if failed > 0.01:
         warnings.append(
             f"Solves fail right beside {failed:.0%} of the draws, so failures, not the data, cut "
             "the posterior off. Keep rhs and observe defined there (guard roots and logarithms), "
             "or exclude that region in the priors."
+            + " If rhs jumps, list the times in breakpoints=."
+            * bool(target.ladder.fewest_steps)
         )
     return warnings, error
 
@@ -111,4 +111,6 @@ def described(target: OdeTarget, setting: Setting) -> str:
     name = "Tsit5" if solver is None else type(solver).__name__
     if setting.kind == "fixed":
         return f"{name}, fixed steps of at most {setting.dt:.4g}"
-    return f"{'implicit (stiff)' if setting.kind == 'stiff' else name}, rtol {setting.rtol:g}"
+    return f"{'implicit (stiff)' if setting.kind == 'stiff' else name}, rtol {setting.rtol:g}" + (
+        f", at least {setting.fewest_steps:.0f} steps" if setting.fewest_steps else ""
+    )

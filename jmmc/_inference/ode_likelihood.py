@@ -35,6 +35,7 @@ class Inspection(NamedTuple):
     sketch: Any  # (times, states) of the first experiment
     squared: Any  # for each column, the residuals' sum of squares
     lagged: Any  # and the sum of their products with their neighbours
+    values: Any  # the parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,10 +65,10 @@ class Likelihood:
         return terms, joined(p)
 
     def inspect(self, kind: str, u: Array, data: Data) -> Inspection:
-        _, terms, scores = self.scores(kind, False, u, data)
+        p, terms, scores = self.scores(kind, False, u, data)
         n = data.rows.times.shape[1]
         picks = np.unique(np.linspace(0, n - 1, _SKETCH).round().astype(int))
         sketch = [y[0, picks].reshape(len(picks), -1) for y in jax.tree.leaves(scores.states)]
         z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
         sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
-        return Inspection(terms, scores.steps, jnp.concatenate(sketch, 1), *sums)
+        return Inspection(terms, scores.steps, jnp.concatenate(sketch, 1), *sums, joined(p))

@@ -11,7 +11,7 @@ from jmmc._ensemble.target import Target
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import Spread
 from jmmc._jax.store import slot_in
-from jmmc._model.priors import Space, joined
+from jmmc._model.priors import Space, joined, split
 from jmmc._results.verdict import Range
 
 BATCH = 256  # side computations always run on this many points, so each is compiled once
@@ -43,6 +43,17 @@ class PriorTarget(Target):
         )
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
         return program((seeds, uniforms), ())
+
+    def unconstrainer(self) -> Spread:
+        """The program from parameters, as one vector, to the chains' coordinates."""
+        space, slot = self.space, slot_in(self.shelf, "unconstrain")
+
+        def one(vector: Any, _: Any) -> Any:
+            return space.unconstrain(split(vector, space.shapes))
+
+        return kept(
+            self.programs, "unconstrain", lambda: Spread(one, BATCH, BATCH, use="once", slot=slot)
+        )
 
     def ranges(self) -> list[Range]:
         found = []

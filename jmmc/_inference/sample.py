@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmmc._ensemble.progress import Progress
 from jmmc._ensemble.target import Function, Target, Terms
 from jmmc._errors import InputError
 from jmmc._inference import black_box
 from jmmc._inference.cloud import Cloud, FreeSpace, cloud_around_mode
 from jmmc._inference.engine import Request, run_engine
 from jmmc._inference.prior_target import PriorTarget
-from jmmc._jax.tracing import cost, primitives, trace
+from jmmc._jax.tracing import calls_back, cost, trace
 from jmmc._model.priors import Space, joined
 from jmmc._model.user import call
+from jmmc._progress import Progress
 from jmmc._results.result import Result, announce
 
 
@@ -79,7 +79,7 @@ class _Given(Target):
             trace(jax.grad(lambda u: self._density(u)[0].likelihood), jnp.zeros(space.size))
         except (ValueError, NotImplementedError, TypeError):
             self.gradient_cost = None
-        if "pure_callback" in primitives(program):
+        if calls_back(program):
             self.gradient_cost, self.is_thread_safe = None, False
 
     def raise_pending(self) -> None:

@@ -10,9 +10,6 @@ from jmmc._data.table import Table
 from jmmc._errors import InputError
 from jmmc._inference.ode_target import OdeTarget
 from jmmc._inference.prior_target import BATCH, PriorTarget
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import Spread
-from jmmc._model.priors import split
 from jmmc._model.rows import padded
 from jmmc._results.record import Record
 from jmmc._results.result import Result, load
@@ -82,12 +79,7 @@ def earlier_points(earlier: Record, target: PriorTarget, most: int) -> np.ndarra
     """Draws spread over the earlier chains, unconstrained, in the order of `_spread`."""
     space = target.space
     values = np.concatenate([_spread(earlier.draws[name], most) for name in space.shapes], 1)
-
-    def unconstrain(vector: Any, _: Any) -> Any:
-        return space.unconstrain(split(vector, space.shapes))
-
-    program = kept(target.programs, "unconstrain", lambda: Spread(unconstrain, BATCH, BATCH))
-    return program(values, ())
+    return target.unconstrainer()(values, ())
 
 
 def _spread(draws: np.ndarray, most: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from numpyro import distributions as dist
 import jmmc
 from jmmc import InputError
 from jmmc._ensemble import checkpoint, warmup
-from jmmc._ensemble.progress import Progress
+from jmmc._progress import Progress
 
 DATA, STORED = linear_data(), Path(__file__).parents[1] / "stored"
 
