@@ -54,6 +54,7 @@ def _run(
         import jax
 
         from jmmc._jax import store
+        from jmmc._progress import Progress
 
         # Later than the first, so that neither slows the imports above on two cores.
         clerk = helpers.enter_context(Helper(*drawing, "jmmc._results.storage", "h5netcdf"))
@@ -61,7 +62,10 @@ def _run(
             warnings.filterwarnings("ignore", "The result is not to be trusted")
             result = getattr(jmmc, method)(model, data, **options)
         if jax.process_index() == 0:
-            files |= _files(result, clerk, painter)
+            print(result, flush=True)
+            with Progress(options.get("progress", True)) as bar:
+                bar.say("drawing and saving", 1.0)
+                files |= _files(result, clerk, painter)
             write_atomically({out / name: content for name, content in files.items()})
             print(f"Wrote {', '.join(files)} to {out}", file=sys.stderr)
     return 0 if result.ok else 3
@@ -74,7 +78,6 @@ def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
     with ThreadPoolExecutor(1) as painting, ThreadPoolExecutor(1) as filing:
         files = {"corner.png": painting.submit(painter.call, painted, draws_only, "corner")}
         files[f"{second}.png"] = filing.submit(clerk.call, painted, draws_only, second)
-        print(result, flush=True)
         band_only = dataclasses.replace(result._whole(), draws={}, stats={})
         files["posterior.nc"] = filing.submit(clerk.call, stored, record)
         files["predictive.png"] = filing.submit(clerk.call, painted, band_only, "predictive")

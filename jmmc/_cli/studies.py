@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
 from jmmc._cli.output import csv_bytes, png_bytes
 from jmmc._files import write_atomically
 from jmmc._jax.devices import cores
+from jmmc._progress import Progress
 
 
 def paper(
@@ -27,9 +27,10 @@ def paper(
     }
     for name in chosen:
         _experiments.check(name, **{k: v for k, v in settings.items() if k != "seed"})
-    runs = _side_by_side(lambda name: _experiments.run(name, **settings), chosen, progress)
-    figures = {run.name: run.plot() for run in runs}
-    figures["gradients"] = _figures.gradients(settings["horizon"])
+    with Progress(progress) as bar:
+        runs = _side_by_side(lambda name: _experiments.run(name, **settings), chosen, bar)
+        figures = {run.name: run.plot() for run in runs}
+        figures["gradients"] = _figures.gradients(settings["horizon"])
     if "running-micro-macro" in chosen:
         figures["zeta"] = _figures.zeta(runs[chosen.index("running-micro-macro")])
     return _finish(out, pd.concat([run.summary() for run in runs]), figures)
@@ -40,19 +41,24 @@ def kinetic(
 ) -> int:
     from jmmc.kinetic import _figures, _showcase
 
-    studies = _side_by_side(
-        lambda regime: _showcase.study(regime, particles, cells, seed), _showcase.REGIMES, progress
-    )
+    with Progress(progress) as bar:
+        studies = _side_by_side(
+            lambda regime: _showcase.study(regime, particles, cells, seed), _showcase.REGIMES, bar
+        )
     figures = {name: getattr(_figures, name)(studies) for name in ("densities", "entropy", "error")}
     remarks = [line for study in studies for line in study.remarks()]
     return _finish(out, pd.concat([study.summary() for study in studies]), figures, remarks)
 
 
-def _side_by_side(job: Callable[[str], Any], names: Sequence[str], progress: bool) -> list[Any]:
+def _side_by_side(job: Callable[[str], Any], names: Sequence[str], bar: Progress) -> list[Any]:
     """Each job keeps about one core busy."""
-    pool = ThreadPoolExecutor(cores())
+    pool, results = ThreadPoolExecutor(cores()), list[Any]()
     try:
-        return list(tqdm(pool.map(job, names), total=len(names), disable=not progress, leave=False))
+        for name, running in [(name, pool.submit(job, name)) for name in names]:
+            bar.say(f"running {name}", len(results) / len(names))
+            results.append(running.result())
+        bar.say("drawing", 1.0)
+        return results
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -13,7 +13,6 @@ from jmmc.paper._lorenz import START, X_STAR, Flow, one_step_jacobian
 
 LOW, HIGH = 0.75 * X_STAR, 1.25 * X_STAR
 FIRST_POINTS = 100  # the paper's N₀
-LONGEST_STEP = (HIGH - LOW) / 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +35,18 @@ class Projected(mmc.Proposal):
 
 @dataclass(frozen=True, eq=False)
 class AlongGradient(mmc.Proposal):
-    """x ± ∇L, with the sign by a coin."""
+    """x ± ∇L, with the sign by a coin. If `is_bounded`, no longer than a standard normal number.
 
-    longest: Any  # for each component
+    That is the size of the paper's Gaussian step. Under chaos the bound nearly always applies, so
+    a fixed one would put the chain on a lattice.
+    """
+
+    is_bounded: bool
 
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
         step = jnp.nan_to_num(current.extras.gradient, posinf=1e150, neginf=-1e150)
-        step = step / jnp.maximum(1, (jnp.abs(step) / self.longest).max())
+        if self.is_bounded:
+            step = step / jnp.maximum(1, jnp.linalg.norm(step) / jnp.abs(noise.normal[0]))
         return current.x + jnp.sign(noise.normal[0]) * step, None
 
 
@@ -72,8 +76,7 @@ def fixed_time(flow: Flow, horizon: float, z: Array, gradient: str | None) -> mm
         log_density, extras = score(point.extras, n)
         return point._replace(log_density=log_density, extras=extras)
 
-    longest = LONGEST_STEP if gradient == "bounded" else jnp.inf
-    proposal = AlongGradient(longest) if gradient else mmc.Gaussian(1.0)
+    proposal = AlongGradient(gradient == "bounded") if gradient else mmc.Gaussian(1.0)
     return mmc.Kernel(target, Projected(proposal), mmc.barker, changing=True, refresh=refresh)
 
 

@@ -17,7 +17,6 @@ from numpyro import distributions as dist
 import jmmc
 from jmmc import InputError
 from jmmc._ensemble import checkpoint, warmup
-from jmmc._progress import Progress
 
 DATA, STORED = linear_data(), Path(__file__).parents[1] / "stored"
 
@@ -133,15 +132,17 @@ def contents(folder):
 
 def test_a_run_interrupted_after_every_step_is_the_same_run(result, tmp_path, monkeypatch):
     def interrupt(self, run, plan):
+        save(self, run, plan)
         phases.append(run.phase)
         raise KeyboardInterrupt
 
-    phases = []
-    monkeypatch.setattr(Progress, "show", interrupt)
+    phases, save = [], checkpoint.Checkpoint.save
+    monkeypatch.setattr(checkpoint.Checkpoint, "save", interrupt)
     while "done" not in phases:
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path)
     assert set(phases) == {"temper", "scout", "settle", "sample", "done"}
+    monkeypatch.undo()
     resumed = fit(checkpoint=tmp_path)
     assert same_draws(result, resumed) and resumed.log_evidence == result.log_evidence
 

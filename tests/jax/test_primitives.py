@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from jmmc._jax.blas import one_blas_thread
 from jmmc._jax.compiler import tuned_jit
+from jmmc._jax.elementary import power
 from jmmc._jax.keys import quick_key
 
 pytestmark = pytest.mark.usefixtures("double", "full_compiler")
@@ -26,7 +27,7 @@ ARGUMENTS = {
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_vectorised_functions_agree_with_numpy(name):
     x, program = np.concatenate([SPECIAL, *ARGUMENTS[name]]), tuned_jit(getattr(jnp, name))
-    assert f"vector_{name}" in str(program.trace(x).jaxpr)
+    assert f"original={name}" in str(program.trace(x).jaxpr)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(program(x), getattr(np, name)(x), rtol=1e-15)
 
@@ -36,7 +37,7 @@ def test_a_vectorised_power_agrees_with_numpy():
     with np.errstate(all="ignore"):
         exact = x**y
     known = ~((x == -1) & np.isnan(y))
-    np.testing.assert_allclose(np.asarray(tuned_jit(jnp.power)(x, y))[known], exact[known], 2e-14)
+    np.testing.assert_allclose(np.asarray(tuned_jit(power)(x, y))[known], exact[known], 2e-14)
 
 
 def test_a_phase_as_large_as_a_time_stamp_loses_only_its_own_rounding():

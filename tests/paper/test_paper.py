@@ -1,9 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.integrate import solve_ivp
 
-from jmmc import InputError, paper
+from jmmc import InputError, mmc, paper
 from jmmc.paper import _kernels
 from jmmc.paper._lorenz import X_STAR, Flow, slope
 
@@ -87,3 +88,16 @@ def test_the_running_likelihood_is_carried_forward(double):
 def test_bad_input(name, options, message):
     with pytest.raises(InputError, match=message):
         paper.run(name, **options)
+
+
+def test_the_bounded_gradient_step_keeps_its_direction_and_has_no_favourite_length(double):
+    gradient = np.array([3e8, -4e9, 2e8])
+    point = mmc.Point(X_STAR, 0.0, None, _kernels.Terminal(None, None, gradient))
+
+    def step(normal):
+        return _kernels.AlongGradient(True).draw(mmc.Noise(normal, None), point, None)[0] - X_STAR
+
+    steps = np.asarray(jax.vmap(step)(np.random.default_rng(0).standard_normal((2000, 3))))
+    lengths = steps @ gradient / np.linalg.norm(gradient)
+    np.testing.assert_allclose(np.abs(lengths), np.linalg.norm(steps, axis=1))
+    assert stats.kstest(lengths, "norm").pvalue > 1e-3
