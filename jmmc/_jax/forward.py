@@ -20,12 +20,7 @@ def forward_differentiated(function: Callable[[Any], Any]) -> Callable[[Any], An
     mode is faster anyway. The product with a Jacobian can be transposed, so `grad` works too.
     """
 
-    @jax.custom_jvp
-    def wrapped(inputs: Any) -> Any:
-        # Under vmap every tangent is batched if any input is, and JAX wants the outputs alike.
-        # This condition is always true, so it compiles away, but it is batched as they are.
-        always = jnp.any(jnp.array([jnp.any(x == 0) for x in jax.tree.leaves(inputs)])) | True
-        return jax.tree.map(lambda y: jnp.where(always, y, 0), function(inputs))
+    wrapped = jax.custom_jvp(_batched_alike(function))
 
     def rule(primals: Any, tangents: Any) -> Any:
         leaves, structure = jax.tree.flatten(primals[0])
@@ -59,7 +54,7 @@ def with_forward_mode(program: ClosedJaxpr) -> Callable[..., Any]:
     function = jaxpr_as_fun(program)
     if not calls_back(program) and not any("custom_vjp" in name for name in primitives(program)):
         return function
-    wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
+    wrapped = jax.custom_jvp(_batched_alike(function))
 
     def rule(primals: Any, tangents: Any) -> Any:
         moving = [i for i, d in enumerate(tangents) if not isinstance(d, SymbolicZero)]
@@ -78,3 +73,14 @@ def with_forward_mode(program: ClosedJaxpr) -> Callable[..., Any]:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _batched_alike(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under vmap every tangent is batched if any input is, and JAX wants the outputs alike."""
+
+    def alike(*inputs: Any) -> Any:
+        # This condition is always true, so it compiles away, but it is batched as they are.
+        always = jnp.any(jnp.array([jnp.any(x == 0) for x in jax.tree.leaves(inputs)])) | True
+        return jax.tree.map(lambda y: jnp.where(always, y, 0), function(*inputs))
+
+    return alike

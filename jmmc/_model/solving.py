@@ -33,7 +33,7 @@ class Options:
     def checked(cls, solver: Any, rtol: Any, atol: Any, dt: Any) -> "Options":
         if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
             raise InputError(f"solver is {solver!r}; use an instance such as diffrax.Tsit5().")
-        is_usual = solver is None or isinstance(solver, diffrax.AbstractERK)
+        is_usual = solver is None or foreign.is_itself(solver, diffrax.AbstractERK)
         if not is_usual and not foreign.solves_plain_odes(solver):
             raise InputError(
                 f"solver is {type(solver).__name__}, which does not solve a plain ODE. Use one "

@@ -12,6 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jmmc._ode.solvers import Field
 from jmmc._ode.system import Parts
 
+_CONVERGED = 1e-3  # of the tolerance
+
 
 def attempt(
     solver: Any, f: Field, t: Array, h: Array, y: Parts, rtol: Any, tolerance: Parts
@@ -28,24 +30,19 @@ def attempt(
 
 
 def fixed_steps(solver: Any, f: Field, y: Parts, span: Array, count: Array) -> Parts:
-    """By `diffeqsolve`, as such a solver may carry more than the state from step to step."""
+    """Such a solver may carry more than the state from step to step."""
     flat, unravel = ravel_pytree(y)
-    alive = jnp.isfinite(flat).all()
-    tight = 1e3 * float(jnp.finfo(span.dtype).eps)
+    h, tight = span / jnp.maximum(count, 1), 1e3 * float(jnp.finfo(span.dtype).eps)
     solver = _prepared(solver, tight**0.75, tight)
-    solution = diffrax.diffeqsolve(
-        _terms(solver, lambda t, z: ravel_pytree(f(t, unravel(z)))[0]),
-        solver,
-        jnp.zeros_like(span),
-        jnp.where(alive, span, 0),
-        jnp.where(span > 0, span / jnp.maximum(count, 1), 1),
-        jnp.where(alive, flat, 0),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=None,
-        throw=False,
-    )
-    solved = alive & (solution.result == diffrax.RESULTS.successful)
-    return unravel(jnp.where(solved, solution.ys[0], jnp.nan))
+    terms = _terms(solver, lambda t, z: ravel_pytree(f(t, unravel(z)))[0])
+
+    def step(i: Array, carry: Any) -> Any:
+        (z, state), t = carry, i.astype(h.dtype) * h
+        z, _, _, state, result = solver.step(terms, t, t + h, z, None, state, False)
+        return jnp.where(result == diffrax.RESULTS.successful, z, jnp.nan), state
+
+    first = flat, solver.init(terms, jnp.zeros_like(h), h, flat, None)
+    return unravel(jax.lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, first)[0])
 
 
 def solves_plain_odes(solver: Any) -> bool:
@@ -56,6 +53,11 @@ def solves_plain_odes(solver: Any) -> bool:
     except (ValueError, TypeError, AttributeError):
         return False
     return True
+
+
+def is_itself(solver: Any, kind: type) -> bool:
+    """To `isinstance`, a solver that wraps another is of that one's kind too."""
+    return issubclass(type(solver), kind)
 
 
 def order_of(solver: Any) -> int:
@@ -77,9 +79,9 @@ def _prepared(solver: Any, rtol: Any, atol: Any) -> Any:
     changes: dict[str, Any] = {}
     if isinstance(solver, diffrax.AbstractWrappedSolver):
         changes["solver"] = _prepared(solver.solver, rtol, atol)
-    if isinstance(solver, diffrax.AbstractRungeKutta):
+    if is_itself(solver, diffrax.AbstractRungeKutta):
         changes["scan_kind"] = "lax"
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
+    if is_itself(solver, diffrax.AbstractImplicitSolver):
         finder = solver.root_finder
         if not isinstance(finder.rtol, float):  # diffrax's mark for "those of the controller"
             changes["root_finder"] = dataclasses.replace(finder, rtol=rtol, atol=atol, norm=_rms)
@@ -87,4 +89,6 @@ def _prepared(solver: Any, rtol: Any, atol: Any) -> Any:
 
 
 def _rms(x: Any) -> Array:
-    return jnp.sqrt(jnp.mean(jax.lax.stop_gradient(ravel_pytree(x)[0]) ** 2))
+    """A correction that is mere rounding counts as none. diffrax would take it for divergence."""
+    size = jnp.sqrt(jnp.mean(jax.lax.stop_gradient(ravel_pytree(x)[0]) ** 2))
+    return jnp.where(size < _CONVERGED, 0, size)

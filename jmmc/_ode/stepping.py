@@ -29,7 +29,7 @@ class Method:
             small = system.is_split and system.size <= _MOST_STIFF_STATES
             return Rodas4(system.pattern) if small else diffrax.Kvaerno5()
         solver = diffrax.Tsit5() if self.solver is None else self.solver
-        return Unrolled(solver) if isinstance(solver, diffrax.AbstractERK) else solver
+        return Unrolled(solver) if foreign.is_itself(solver, diffrax.AbstractERK) else solver
 
 
 class Control(NamedTuple):

@@ -18,7 +18,7 @@ import numpy as np
 
 import jmmc
 from scripts.studies import quadrature
-from scripts.studies.generated_problems import problem
+from scripts.studies.generated_problems import PER_MODEL, problem
 
 MEAN_ERROR, SD_ERROR = 0.1, 0.1  # in sds, and as a share
 OK_AND_RIGHT = 0.97
@@ -75,7 +75,8 @@ def main():
     for seed in range(args.first, args.last):
         if not (row := logged(args.log).get(seed)):
             row = outcome(seed)
-            jax.clear_caches()  # hundreds of programs would use up the process's memory maps
+            if (seed + 1) % (10 * PER_MODEL) == 0:
+                jax.clear_caches()  # hundreds of programs would use up the process's memory maps
             if args.log:
                 with args.log.open("a") as file:
                     print(json.dumps(row), file=file)

@@ -1,9 +1,10 @@
 """Random small ODE problems, each with a likelihood in closed form that owes nothing to jmmc.
 
 A family is written in units in which the data span one unit of time and the states are of order
-one. `problem` then gives time, each state and each parameter a unit of its own.
+one. `model_of` then gives time, each state and each parameter a unit of its own.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,13 +15,15 @@ from scipy import special, stats
 
 import jmmc
 
+PER_MODEL = 4  # problems, each with its own truth, times and noise; compiling is most of a fit
+
 
 @dataclass
 class Family:
     """Two parameters, the rate k and another, a. The last state is observed."""
 
     name: str
-    truth: dict[str, float]
+    usual: dict[str, float]
     rhs: Callable  # (t, y, k, a) → a tuple
     start: tuple[float, ...]
     solution: Callable  # (t, k, a) → the observed state
@@ -187,45 +190,57 @@ class Problem:
     log_likelihood: Callable  # of a dict of arrays that broadcast
 
 
-def problem(seed):
-    rng = np.random.default_rng(seed)
-    rows, is_even = int(decades(rng, 6, 30)), rng.random() < 0.5
-    t = np.arange(1, rows + 1) / rows if is_even else np.sort(rng.uniform(0.02, 1, rows))
-    family = FAMILIES[seed % len(FAMILIES)](rng, rows)
+@functools.lru_cache(maxsize=1)
+def model_of(number):
+    """A function from a random generator to a problem. All of them have the same model."""
+    rng = np.random.default_rng([0, number])
+    rows = int(decades(rng, 6, 30))
+    family = FAMILIES[number % len(FAMILIES)](rng, rows)
     noise = rng.choice(list(NOISE)[: 4 if family.is_positive else 2])
     free = [["k"], ["k", "a"], ["k", "a"], ["k", "s"]][rng.integers(3 if noise == "poisson" else 4)]
-    truth = family.truth | {"s": decades(rng, 0.01, 0.2)}
+    usual = family.usual | {"s": decades(rng, 0.01, 0.2)}
     span, other = decades(rng, 1e-6, 1e6), decades(rng, 1e-9, 1e9)
     units = [decades(rng, 1e-9, 1e9) for _ in family.start]
     scale = {"k": 1 / span, "a": decades(rng, 1e-6, 1e6), "s": 1.0}
     highest = {"k": family.highest_rate / span}
-    priors = {n: prior(rng, truth[n] * scale[n], highest.get(n, np.inf)) for n in free}
+    priors = {n: prior(rng, usual[n] * scale[n], highest.get(n, np.inf)) for n in free}
+    ours, theirs = ({name: pair[i] for name, pair in priors.items()} for i in (0, 1))
     has_bystander = rng.random() < 0.3  # a state in other units that nothing observes
 
     def plain(p):
-        return [p[name] / scale[name] if name in free else truth[name] for name in "kas"]
+        return [p[name] / scale[name] if name in free else usual[name] for name in "kas"]
 
     def rhs(t, y, p):
-        slopes = family.rhs(
-            t / span, [v / u for v, u in zip(y, units, strict=False)], *plain(p)[:2]
-        )
+        states = [v / unit for v, unit in zip(y, units, strict=False)]
+        slopes = family.rhs(t / span, states, *plain(p)[:2])
         own = tuple(slope * unit / span for slope, unit in zip(slopes, units, strict=True))
         return own + (0.1 * y[-1] / span,) * has_bystander
 
     def observe(t, y, p):
         return {"y": NOISE[noise][0](y[len(units) - 1], plain(p)[2], units[-1])}
 
-    x = NOISE[noise][1](rng, family.solution(t, truth["k"], truth["a"]), truth["s"])
-    data = {"t": span * t, "y": x if noise == "poisson" else x * units[-1]}
-
-    def log_likelihood(p):
-        k, a, s = plain({name: value[..., None] for name, value in p.items()})
-        return NOISE[noise][2](x, family.solution(t, k, a), s).sum(-1)
-
     start = tuple(v * u for v, u in zip(family.start, units, strict=True))
-    ours, theirs = ({name: pair[i] for name, pair in priors.items()} for i in (0, 1))
     model = jmmc.Model(rhs, start + (other,) * has_bystander, observe, ours)
-    name = (
-        f"{family.name}, {noise}, {rows} {'even' if is_even else 'uneven'} rows, {'+'.join(free)}"
-    )
-    return Problem(name, model, data, theirs, log_likelihood)
+
+    def with_data(rng):
+        spacing = rng.choice(["even", "uneven"])
+        uneven = np.append(np.sort(rng.uniform(0.02, 1, rows - 1)), 1)
+        t = np.arange(1, rows + 1) / rows if spacing == "even" else uneven
+        # The truth follows its prior, within a factor 2 of the family's usual value.
+        ends = {n: law.cdf(usual[n] * scale[n] * np.array([0.5, 2])) for n, law in theirs.items()}
+        k, a, s = plain({n: law.ppf(rng.uniform(*ends[n])) for n, law in theirs.items()})
+        x = NOISE[noise][1](rng, family.solution(t, k, a), s)
+
+        def log_likelihood(p):
+            k, a, s = plain({name: value[..., None] for name, value in p.items()})
+            return NOISE[noise][2](x, family.solution(t, k, a), s).sum(-1)
+
+        name = f"{family.name}, {noise}, {rows} {spacing} rows, {'+'.join(free)}"
+        data = {"t": span * t, "y": x if noise == "poisson" else x * units[-1]}
+        return Problem(name, model, data, theirs, log_likelihood)
+
+    return with_data
+
+
+def problem(seed):
+    return model_of(seed // PER_MODEL)(np.random.default_rng([1, seed]))

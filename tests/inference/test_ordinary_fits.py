@@ -128,7 +128,7 @@ assert jmmc.sample(log_likelihood, {"k": dist.LogNormal().expand([2])}, draws=25
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
 
 
-@pytest.mark.parametrize("seed", range(6))  # one of each family
+@pytest.mark.parametrize("seed", range(0, 24, 4))  # one of each family
 def test_generated_problems(seed):
     found = generated.outcome(seed)
     assert found["ok"] and found["miss"] <= 1, found

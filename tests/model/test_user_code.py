@@ -80,6 +80,13 @@ def test_laws_of_whole_numbers(law, value, expected):
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+def test_a_solver_with_a_memory_takes_fixed_steps_and_a_stochastic_one_is_refused():
+    model = ode(lambda t, y, p: -p["k"] * y, 1.0, solver=diffrax.LeapfrogMidpoint(), dt=1e-3)
+    assert model.solve({"k": 1.0}, [1.0])[0] == pytest.approx(1 / np.e, rel=1e-5)
+    with pytest.raises(jmmc.InputError, match="does not solve a plain ODE"):
+        ode(lambda t, y, p: -y, 1.0, solver=diffrax.EulerHeun(), dt=0.1)
+
+
 def test_a_complex_state_is_refused():
     with pytest.raises(jmmc.InputError, match="real and the imaginary part"):
         ode(lambda t, y, p: 1j * p["k"] * y, np.array([1 + 0j])).solve({"k": 1.0}, [1.0])
