@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 from jmmc._errors import InputError
 
 if TYPE_CHECKING:
-    from jmmc._inference.black_box import black_box
     from jmmc._inference.fit import fit
     from jmmc._inference.match import match
     from jmmc._inference.sample import sample
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
     from jmmc._model.model import Model
     from jmmc._model.priors import PerExperiment
     from jmmc._results.result import Result, load
+    from jmmc._targets.black_box import black_box
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,7 +35,7 @@ _HOMES = {
     "Model": "_model.model",
     "PerExperiment": "_model.priors",
     "Result": "_results.result",
-    "black_box": "_inference.black_box",
+    "black_box": "_targets.black_box",
     "fit": "_inference.fit",
     "load": "_results.result",
     "match": "_inference.match",

@@ -1,10 +1,14 @@
 import gc
 import os
+from importlib import metadata
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling is most of the suite's time, so use the quicker code generator, on one core a worker.
+# Later versions have only one generator, and exit on a flag that they do not know.
+QUICKER = metadata.version("jax").startswith("0.10.")
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1" + " --xla_cpu_use_fusion_emitters=false" * QUICKER,
 )
 
 import jax
@@ -30,7 +34,10 @@ def shared_programs(tmp_path_factory):
 @pytest.fixture
 def full_compiler(monkeypatch):
     """Compile as users' fits do."""
-    options, usual = compiler._accepted_options, {"xla_cpu_use_fusion_emitters": True}
+    options, usual = (
+        compiler._accepted_options,
+        {"xla_cpu_use_fusion_emitters": True} if QUICKER else {},
+    )
     monkeypatch.setattr(compiler, "_accepted_options", lambda use: usual | options(use))
 
 

@@ -1,12 +1,15 @@
 """The direction of imports, and the docs."""
 
 import ast
+import graphlib
+import inspect
 import re
 from pathlib import Path
 
 import pytest
 
 import jmmc
+from jmmc._data.cells import Reading
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,24 +23,43 @@ MAY_IMPORT = {
     "_results": set(),
     "_model": {"_data", "_ode"},
     "_ensemble": {"mmc"},
-    "_match": {"_ensemble", "_model", "_ode", "mmc"},
+    "_targets": {"_ensemble", "_model", "_ode"},
+    "_match": {"_ensemble", "_model", "_ode", "_targets", "mmc"},
+    "_verdict": {"_ensemble", "_match", "_targets"},
     "paper": {"_model", "_ode", "mmc"},
-    "_inference": {"_data", "_ensemble", "_match", "_model", "_ode", "_results"},
-    "_cli": {"_ensemble", "_model", "_results", "kinetic", "paper"},
+    "_inference": {"_data", "_ensemble", "_match", "_model", "_results", "_targets", "_verdict"},
+    "_cli": {"_model", "_results", "kinetic", "paper"},
 }
 
 
-@pytest.mark.parametrize(
-    "package", [p.parent.name for p in sorted(ROOT.glob("jmmc/*/__init__.py"))]
-)
-def test_imports_run_one_way(package):
-    for path in (ROOT / "jmmc" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                names = [prefix + alias.name for alias in node.names]
-                used = {name.split(".")[1] for name in names if name.startswith("jmmc.")}
-                assert used <= MAY_IMPORT[package] | BASE | {package}, path
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("jmmc/*/**/*.py")
+}
+
+
+def imported_by(module):
+    """Lazy imports, and those for types alone, count too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("jmmc"):
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+def test_imports_run_one_way_and_in_no_circle():
+    graph = {module: set(imported_by(module)) - {"jmmc"} for module in MODULES}
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, used in graph.items():
+        package = module.split(".")[1]
+        assert {name.split(".")[1] for name in used} <= MAY_IMPORT[package] | BASE | {package}, (
+            module
+        )
+
+
+def test_help_explains_every_argument_of_fit():
+    for name in inspect.signature(jmmc.fit).parameters:
+        assert re.search(rf"^\s*{name}: ", jmmc.fit.__doc__, re.MULTILINE), name
+    assert not [name for name in Reading.__annotations__ if f"`{name}`" not in jmmc.fit.__doc__]
 
 
 def test_every_public_name_is_in_the_reference():

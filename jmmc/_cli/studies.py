@@ -32,7 +32,8 @@ def paper(
         figures = {run.name: run.plot() for run in runs}
         figures["gradients"] = _figures.gradients(settings["horizon"])
     if "running-micro-macro" in chosen:
-        figures["zeta"] = _figures.zeta(runs[chosen.index("running-micro-macro")])
+        masked = runs[chosen.index("running-micro-macro")]
+        figures["zeta"] = _figures.zeta(masked.zeta, masked.macro)
     return _finish(out, pd.concat([run.summary() for run in runs]), figures)
 
 

@@ -1,4 +1,7 @@
-"""One compiled block of steps of one chain. Everything that is tuned is an argument."""
+"""One compiled block of steps of one chain: the paper's kernel, under its micro–macro mask.
+
+Everything that is tuned is an argument, so tuning compiles nothing.
+"""
 
 import functools
 from collections.abc import Callable
@@ -6,17 +9,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jmmc import mmc
-from jmmc._ensemble.bend import Bend
-from jmmc._ensemble.mixture import Mixture
-from jmmc._ensemble.moves import Extras, Independent, Local, Opening, locate
-from jmmc._ensemble.stretch import Funnel, Stretch
+from jmmc._ensemble.geometry import Geometry
+from jmmc._ensemble.moves.base import Extras, Opening
+from jmmc._ensemble.moves.independent import Independent, locate
+from jmmc._ensemble.moves.local import Local
 from jmmc._ensemble.target import Function, Terms
 from jmmc._jax.keys import quick_key
 
 RECORDS = 25  # the most that one block keeps
+_LONGEST_JUMP = 4.0  # squared, in sds, so that one leap out of a tail does not decide the tuning
 
 
 class Chain(NamedTuple):
@@ -26,18 +31,17 @@ class Chain(NamedTuple):
 
 
 class Shared(NamedTuple):
-    seed: Any
-    first_step: Any  # keys follow the step's number, so blocks may be cut anywhere
-    records: Any
-    thin: Any
-    beta: Any
-    zeta: Any
-    mixture: Mixture
-    funnel: Funnel
-    bend: Bend
-    spread: Any  # jumps are measured in these units
-    log_evidence: Any  # a guess, to keep the importance weights in range
-    data: Any
+    """The defaults take no step, and only evaluate the target."""
+
+    geometry: Geometry
+    data: Any = ()
+    seed: Any = np.uint32(0)
+    first_step: Any = np.int32(0)  # keys follow the step's number, so blocks may be cut anywhere
+    records: Any = np.int32(0)
+    thin: Any = np.int32(1)
+    beta: Any = 1.0
+    zeta: Any = 1.0
+    log_evidence: Any = 0.0  # a guess, to keep the importance weights in range
     keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
 
@@ -56,6 +60,17 @@ class Tally(NamedTuple):
     weight: Any  # the macro proposals are an importance sample, which gives the evidence
     weight_squared: Any
 
+    def summed(self) -> "Tally":
+        return Tally(*(float(count.sum()) for count in self))
+
+    @property
+    def tries(self) -> Any:
+        return self.micro_tries + self.macro_tries
+
+    @property
+    def macro_rate(self) -> float:
+        return float(self.macro_accepted / max(self.macro_tries, 1))
+
 
 class Path(NamedTuple):
     """Of each chain, from its starting point on."""
@@ -69,20 +84,21 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
 
     def run(chain: Chain, shared: Shared) -> tuple[Array, Array, Array]:
         d, dtype = len(chain.x), chain.x.dtype
-        width = max(d, n_values)
+        width, geometry = max(d, n_values), shared.geometry
+        coordinates, mixture = geometry.coordinates, geometry.mixture
 
         def target(is_first: Array, y: Array) -> tuple[Array, Extras]:
-            x = shared.bend.restored(y)
+            x = coordinates.inverse(y)
             x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
             # As one call, for which `vmap_last` chooses a layout apart from the moves'.
             terms, values = jax.jit(lambda *args: function(*args))(x, shared.data)
-            slope = shared.bend.log_slope(x, y)
-            extras = Extras(x, slope, terms, values, *locate(shared.mixture, lax.stop_gradient(y)))
-            return terms.base + shared.beta * terms.likelihood - slope, extras
+            jacobian = coordinates.log_jacobian([*coordinates.path(x)[:-1], y])
+            extras = Extras(x, jacobian, terms, values, *locate(mixture, lax.stop_gradient(y)))
+            return terms.base + shared.beta * terms.likelihood - jacobian, extras
 
-        local = mmc.MicroMacro(
-            Local(micro, chain.scale), Stretch(shared.funnel, shared.bend), 1 - shared.funnel.share
-        )
+        local: mmc.Proposal = Local(micro, chain.scale)
+        for move in geometry.moves:
+            local = mmc.MicroMacro(local, move, 1 - move.share)
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
@@ -94,9 +110,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             # A pair lies within one record, as nothing but the position outlasts a block.
             is_second = (i > 0) & ((i - 1) % shared.thin % 2 == 1)
             choose: Any = functools.partial(jnp.where, is_second, 1 - spare)
-            state, info, spare = kernel._step(
-                step_key, mmc.State(before, shared.mixture, i), choose
-            )
+            state, info, spare = kernel._step(step_key, mmc.State(before, geometry, i), choose)
             point = state.point
             terms = jax.tree.map(  # keep a failure at the start, though it is not accepted
                 lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
@@ -108,10 +122,10 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             return point, spare, path, tally
 
         nowhere = jnp.full((), -jnp.inf, dtype)
-        shares = jnp.ones_like(shared.mixture.df)
+        shares = jnp.ones_like(mixture.df)
         zero, values = jnp.zeros((), dtype), jnp.zeros(n_values, dtype)
         extras = Extras(chain.x, zero, Terms(nowhere, nowhere), values, shares, nowhere)
-        y = shared.bend.straightened(chain.x)
+        y = coordinates.forward(chain.x)
         start = mmc.Point(y, nowhere, y if mask.needs_gradient else None, extras)
         empty = jnp.zeros((RECORDS + 1, width + 2), dtype)
         zeros = jnp.zeros(len(Tally._fields), dtype)
@@ -129,13 +143,16 @@ def _padded(vector: Array, size: int) -> Array:
 def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:
     proposed, dtype = info.proposed, before.x.dtype
     micro = info.note[0].astype(dtype)
-    # Capped, so that one leap out of a heavy tail does not decide the tuning.
-    jump = info.probability * jnp.fmin((((proposed.x - before.x) / shared.spread) ** 2).mean(), 4)
+    squared = (((proposed.x - before.x) / shared.geometry.spread) ** 2).mean()
+    jump = info.probability * jnp.fmin(squared, _LONGEST_JUMP)
     excess = proposed.log_density - proposed.extras.log_mixture - shared.log_evidence
     weight = jnp.where(info.note[0] | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, 40)))
     terms = proposed.extras.terms
     failed = jnp.isnan(terms.likelihood) & jnp.isfinite(terms.base)
-    walk, macro = micro * info.note[1][0], 1 - micro
+    walk, macro, note = micro, 1 - micro, info.note
+    for _ in shared.geometry.moves:
+        note = note[1]
+        walk *= note[0]
     return Tally(
         micro_tries=micro,
         micro_jump=micro * jump,

@@ -10,17 +10,15 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jmmc._ensemble.bend import Bend, no_bend
-from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.mixture import Mixture
-from jmmc._ensemble.run import Plan, Run
-from jmmc._ensemble.stretch import Funnel
+from jmmc._ensemble.migration import upgraded
+from jmmc._ensemble.state import Ensemble, Plan, State, Tempering, first_state
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
@@ -29,15 +27,8 @@ from jmmc._jax.devices import is_writer
 FORMAT_VERSION = 3
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
-_DRAWS = "blocks", "store"  # the fields of a run that have files of their own
-_ARRAY_TUPLES: dict[str, Any] = {
-    "terms": Terms,
-    "history_terms": Terms,
-    "mixture": Mixture,
-    "funnel": Funnel,
-    "bend": Bend,
-}
-_PLAIN_TUPLES: dict[str, Any] = {"setting": Setting, "tally": Tally}
+_APART = "draws.blocks", "draws.store"  # these have files of their own
+_OPTIONAL = "geometry.coordinates.", "geometry.moves."  # a newer map or move starts idle
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
 
 
@@ -49,22 +40,24 @@ class Checkpoint:
         self._path, self._identity = Path(path), json.loads(json.dumps(identity))
         self._blocks: list[str] = []
         self._stored = 0
-        self._run: Run | None = None
+        self._state: State | None = None
         self._version = FORMAT_VERSION
 
-    def save(self, run: Run, plan: Plan) -> None:
+    def save(self, state: State, plan: Plan) -> None:
         if not is_writer():
             return
-        obsolete = self._blocks if run.kept < self._stored else []
+        draws = state.draws
+        obsolete = self._blocks if draws.kept < self._stored else []
         if obsolete:
             self._blocks, self._stored = [], 0
-        if run.kept > self._stored:
-            name = f"draws-{run.restarts}-{self._stored:09d}.npz"
-            write_atomically({self._path / name: _packed({"draws": run.blocks[-1]})})
-            self._blocks, self._stored = [*self._blocks, name], run.kept
-        arrays, plain = _flattened(run)
+        if draws.kept > self._stored:
+            name = f"draws-{draws.restarts}-{self._stored:09d}.npz"
+            write_atomically({self._path / name: _packed({"draws": draws.blocks[-1]})})
+            self._blocks, self._stored = [*self._blocks, name], draws.kept
+        plain, arrays = dict[str, Any](), dict[str, Any]()
+        _mapped(state, lambda k, v: (arrays if isinstance(v, np.ndarray) else plain).update({k: v}))
         header = {"format_version": FORMAT_VERSION, "identity": self._identity}
-        header |= {"plan": dataclasses.asdict(plan), "run": plain, "blocks": self._blocks}
+        header |= {"plan": plan._asdict(), "run": plain, "blocks": self._blocks}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         write_atomically({self._path / _STATE: _packed(arrays)})
         for path in [*(self._path / name for name in obsolete), *self._path.glob(".*.draft")]:
@@ -80,15 +73,14 @@ class Checkpoint:
             header = json.loads(arrays.pop("header").tobytes())
             self._check_header(header)
             self._version = header["format_version"]
-            if self._version == 1:  # its coordinates were never bent
-                straight = no_bend(arrays["x"].shape[1])
-                arrays |= {f"bend.{part}": array for part, array in straight._asdict().items()}
-            run = _rebuilt(arrays, header["run"])
-            self._blocks, self._stored = [Path(name).name for name in header["blocks"]], run.kept
-            run.blocks = [_unpacked(self._path / name)["draws"] for name in self._blocks]
-            if sum(block.shape[1] for block in run.blocks) != run.kept:
+            stored = arrays | header["run"]
+            state = _rebuilt(upgraded(stored) if self._version < 3 else stored)
+            self._blocks = [Path(name).name for name in header["blocks"]]
+            blocks = tuple(_unpacked(self._path / name)["draws"] for name in self._blocks)
+            self._stored = sum(block.shape[1] for block in blocks)
+            if self._stored != state.draws.kept:
                 raise ValueError("draws are missing")
-            self._run = run
+            self._state = state._replace(draws=state.draws._replace(blocks=blocks))
             # The stored plan holds, even if a later release would choose other numbers of chains.
             return Plan(**header["plan"] | {"draws": plan.draws})
         except InputError:
@@ -96,11 +88,13 @@ class Checkpoint:
         except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
             raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from error
 
-    def resume(self, chains: Chains) -> Run | None:
-        if self._run is not None:
-            self._check_model(chains, self._run)
-            self._extend(self._run, chains.plan.draws)
-        return self._run
+    def resume(self, chains: Chains) -> State | None:
+        """The stored state, if any, once it is seen to belong to these chains."""
+        if self._state is None:
+            return None
+        self._check_model(chains, self._state)
+        chains.resume(self._state.counters)
+        return self._extended(self._state, chains.plan.draws)
 
     def _refusal(self, problem: str, remedy: str = "") -> InputError:
         remedy = remedy or "Give another path to start afresh, or delete it."
@@ -126,21 +120,18 @@ class Checkpoint:
                     "Repeat that run's call, or give another path.",
                 )
 
-    def _check_model(self, chains: Chains, run: Run) -> None:
-        """Code cannot be compared, so see whether it still gives the stored numbers."""
-        chains.micro, chains.capacity = run.micro, run.capacity
-        target = chains.target
-        if run.stage:
-            terms = chains.evaluate(run.setting, run.x)
-        else:
-            terms = target.first(run.x, chains.evaluate)[1]
+    def _check_model(self, chains: Chains, state: State) -> None:
+        """See whether the model still gives the stored numbers, as code cannot be compared."""
+        (x, stored, setting, _), target = state.ensemble, chains.target
+        evaluate = chains.evaluator(state.tuning)
+        terms = evaluate(setting, x) if state.tempering.stage else target.first(x, evaluate)[1]
         tolerances = [1e-3 if target.single_precision else 1e-7] * 2
-        both = np.isfinite(run.terms.at(1.0))
+        both = np.isfinite(stored.at(1.0))
         if self._version < 3:  # its priors passed through float32, and its error control differed
-            is_controlled = run.setting.kind not in ("exact", "fixed")
+            is_controlled = setting.kind not in ("exact", "fixed")
             tolerances = [max(tolerances[0], 1e-5), 0.05 if is_controlled else tolerances[1]]
         for name, now, then, tolerance in zip(
-            ("priors", "likelihoods"), terms, run.terms, tolerances, strict=True
+            ("priors", "likelihoods"), terms, stored, tolerances, strict=True
         ):
             agree = np.isclose(now[both], then[both], rtol=tolerance, atol=tolerance)
             if agree.mean() < (1 if self._version >= 3 else _AGREEING):
@@ -149,16 +140,17 @@ class Checkpoint:
                     "Restore the model and its priors, or give another path.",
                 )
 
-    def _extend(self, run: Run, draws: int | None) -> None:
+    def _extended(self, state: State, wanted: int | None) -> State:
         """More draws continue a run, unless a review of the shorter one has changed its course."""
-        if draws is None or not run.next_check or draws == run.next_check:
-            return
-        if draws < run.next_check or run.restarts:
+        then = state.draws.next_check
+        if wanted is None or then in (0, wanted):
+            return state
+        if wanted < then or state.draws.restarts:
             raise self._refusal(
-                f"belongs to a run that differs in its draws: {run.next_check} then, {draws} now",
+                f"belongs to a run that differs in its draws: {then} then, {wanted} now",
                 "Repeat that run's call, or give another path.",
             )
-        run.next_check, run.phase = draws, "sample"
+        return state._replace(phase="sample", draws=state.draws._replace(next_check=wanted))
 
 
 def _packed(arrays: dict[str, Any]) -> bytes:
@@ -172,22 +164,23 @@ def _unpacked(path: Path) -> dict[str, np.ndarray]:
         return dict(archive)
 
 
-def _flattened(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
-    arrays, plain = dict[str, Any](), dict[str, Any]()
-    for name in (field.name for field in dataclasses.fields(run) if field.name not in _DRAWS):
-        value = getattr(run, name)
-        if name in _ARRAY_TUPLES:
-            arrays |= {f"{name}.{part}": array for part, array in value._asdict().items()}
-        elif isinstance(value, np.ndarray):
-            arrays[name] = value
-        else:
-            plain[name] = value._asdict() if name in _PLAIN_TUPLES else value
-    return arrays, plain
+def _mapped(value: Any, function: Callable[[str, Any], Any], name: str = "") -> Any:
+    """`value`, with `function` of each leaf's dotted name and the leaf in the leaf's place."""
+
+    def inner(key: str, part: Any) -> Any:
+        return _mapped(part, function, f"{name}.{key}".lstrip("."))
+
+    if name in _APART:
+        return value
+    if hasattr(value, "_asdict") or dataclasses.is_dataclass(value):
+        parts = value._asdict() if hasattr(value, "_asdict") else vars(value)
+        return type(value)(**{key: inner(key, part) for key, part in parts.items()})
+    if isinstance(value, tuple):
+        return tuple(inner(type(part).__name__, part) for part in value)
+    return function(name, value)
 
 
-def _rebuilt(arrays: dict[str, Any], plain: dict[str, Any]) -> Run:
-    for name, kind in _ARRAY_TUPLES.items():
-        plain[name] = kind(*(arrays.pop(f"{name}.{part}") for part in kind._fields))
-    for name, kind in _PLAIN_TUPLES.items():
-        plain[name] = kind(**plain[name])
-    return Run(**arrays, **plain)
+def _rebuilt(stored: dict[str, Any]) -> State:
+    x = stored["ensemble.x"]
+    blank = first_state(Ensemble(x, Terms(x, x), Setting()), Tempering(x, x), 0.0)
+    return _mapped(blank, lambda k, v: stored.get(k, v) if k.startswith(_OPTIONAL) else stored[k])

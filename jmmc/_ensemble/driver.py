@@ -1,23 +1,26 @@
 """The loop on the host: one unit of work at a time, with a checkpoint after each."""
 
-import dataclasses
+import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._ensemble import tuning, warmup
 from jmmc._ensemble.block import RECORDS, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.checkpoint import Checkpoint
-from jmmc._ensemble.run import CHEAP_WORK, Run
-from jmmc._ensemble.scouts import scout
-from jmmc._ensemble.target import Terms
+from jmmc._ensemble.state import Draws, State, first_tuning
+from jmmc._ensemble.warmup import mode_search, settling, tempering, tuning
 from jmmc._ensemble.weights import log_mean_exp
+from jmmc._jax.blas import one_blas_thread
 from jmmc._progress import Progress
 
-MOST_RESTARTS = 3
-MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
+_MOST_RESTARTS = 3
+_MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
+_RETRY_WORK = 0.1  # of the cap; a doubtful warm-up that took less is done again
+_GROWTH = 1.5, 4  # of the draws, from one failed review to the next
+_CHEAP_WORK = 3e10  # a few seconds
+_FEWEST_WEIGHTS = 300  # effective ones, for an estimate of the evidence by importance sampling
 
 
 class Review(NamedTuple):
@@ -27,6 +30,7 @@ class Review(NamedTuple):
     drifts: bool
     more: float  # the factor by which the draws should grow to pass
     more_for_plain: float  # and for plain R-hat to pass too; at most 1 once it does
+    diagnostics: Any
 
 
 def most_draws(chains: int) -> int:
@@ -34,139 +38,150 @@ def most_draws(chains: int) -> int:
     return RECORDS * max(40, 2000 // chains)
 
 
-def run_chains(
-    chains: Chains,
-    review: Callable[[np.ndarray], Review],
-    checkpoint: Checkpoint | None,
-    progress: Progress,
-) -> Run:
-    target, plan = chains.target, chains.plan
-    run = checkpoint.resume(chains) if checkpoint else None
-    target.solves, target.side_work = run.solves if run else 0, 0.0
-    while run is None or run.phase != "done":
-        rng = np.random.default_rng([plan.seed, run.turn if run else 0])
-        run = warmup.begin(chains, rng) if run is None else _advance(chains, run, rng, review)
-        run.turn, run.solves = run.turn + 1, target.solves
-        run.work, target.side_work = run.work + target.side_work, 0.0
-        if checkpoint:
-            checkpoint.save(run, plan)
-        progress.say(*_status(run, plan.chains))
-    return run
+class Sampler:
+    def __init__(
+        self,
+        chains: Chains,
+        reviewer: Callable[[np.ndarray], Review],
+        checkpoint: Checkpoint | None,
+        progress: Progress,
+    ) -> None:
+        self.chains, self._reviewer = chains, reviewer
+        self._checkpoint, self._progress = checkpoint, progress
+        self._reviewed: tuple[np.ndarray, Review] | None = None
+
+    def warm_up(self) -> State:
+        """From the prior, or from the checkpoint, to a frozen kernel."""
+        state = self._checkpoint.resume(self.chains) if self._checkpoint else None
+        self.chains.target.take_cost()  # a resumed run must count as an unbroken one does
+        return self._run(state, until=("sample", "done"))
+
+    def sample(self, state: State) -> State:
+        """Draw until the review passes or the work is spent, tuning again if that may help."""
+        state = _with_store(self._run(state, until=("done",)), self.chains)
+        self._progress.say("checking", 1.0)
+        return state
+
+    def review(self, draws: np.ndarray) -> Review:
+        if not self._reviewed or self._reviewed[0] is not draws:
+            self._reviewed = draws, self._reviewer(draws)
+        return self._reviewed[1]
+
+    def _run(self, state: State | None, until: tuple[str, ...]) -> State:
+        chains = self.chains
+        # A black box runs alone, and may want those threads.
+        with one_blas_thread() if chains.target.is_thread_safe else contextlib.nullcontext():
+            while state is None or state.phase not in until:
+                rng = np.random.default_rng([chains.plan.seed, chains.counters.turn])
+                state = self._advance(state, rng)
+                solves, work = chains.target.take_cost()
+                chains.count(turn=1, solves=solves, work=work)
+                if state.phase == "sample" and not state.draws.kept:
+                    draws = state.draws._replace(warmup_solves=chains.counters.solves)
+                    state = state._replace(draws=draws)
+                state = state._replace(counters=chains.counters)
+                if self._checkpoint:
+                    self._checkpoint.save(state, chains.plan)
+                self._progress.say(*_status(state, chains.plan.chains))
+        return state
+
+    def _advance(self, state: State | None, rng: np.random.Generator) -> State:
+        chains = self.chains
+        if state is None:
+            return tempering.begin(chains, first_tuning(chains.target.size), rng, is_retry=False)
+        if state.phase == "temper":
+            return tempering.temper(chains, state, rng)
+        if state.phase == "search":
+            affordable = chains.counters.work < _RETRY_WORK * chains.plan.work_cap
+            if (
+                tempering.is_doubtful(state.tempering)
+                and affordable
+                and not state.tempering.is_retry
+            ):
+                return tempering.begin(chains, state.tuning, rng, is_retry=True)
+            return mode_search.search(chains, state, rng)._replace(phase="settle")
+        if state.phase == "settle":
+            state, first_check = (
+                settling.settle(chains, state, rng),
+                chains.plan.draws or 2 * RECORDS,
+            )
+            draws = Draws(0, first_check, state.draws.restarts, tuning.log_evidence_guess(state))
+            return state._replace(phase="sample", draws=draws)
+        state = _with_store(state, chains)
+        if state.draws.kept < state.draws.next_check:
+            return _draw_block(chains, state)
+        return _decide(chains, state, self.review(state.draws.store), rng)
 
 
-def _status(run: Run, chains: int) -> tuple[str, float]:
-    if run.phase == "temper":
-        return f"warm-up, stage {run.stage}, beta = {run.beta:.2g}", run.beta**0.2 / 2
-    if run.phase in ("scout", "settle"):
+def _status(state: State, chains: int) -> tuple[str, float]:
+    beta, (kept, wanted, *_) = state.ensemble.beta, state.draws
+    if state.phase == "temper":
+        return f"warm-up, stage {state.tempering.stage}, beta = {beta:.2g}", beta**0.2 / 2
+    if state.phase in ("search", "settle"):
         return "warm-up, tuning at the posterior", 0.5
-    return f"sampling, {chains} chains x {run.kept} draws", 0.5 + run.kept / run.next_check / 2
+    return f"sampling, {chains} chains x {kept} draws", 0.5 + kept / wanted / 2
 
 
-def _advance(
-    chains: Chains, run: Run, rng: np.random.Generator, review: Callable[[np.ndarray], Review]
-) -> Run:
-    chains.micro, chains.capacity = run.micro, run.capacity
-    if run.phase == "temper":
-        warmup.temper(chains, run, rng)
-    elif run.phase == "scout":
-        affordable = run.work < chains.plan.work_cap / 10
-        if warmup.is_doubtful(run) and run.care == 1 and affordable:
-            counters = {name: getattr(run, name) for name in ("turn", "step", "work")}
-            return dataclasses.replace(warmup.begin(chains, rng), care=4, **counters)
-        scout(chains, run, rng)
-        run.phase = "settle"
-    elif run.phase == "settle":
-        warmup.settle(chains, run, rng)
-        _start_sampling(chains, run)
-    elif run.kept < run.next_check:
-        _sample(chains, run)
-    else:
-        _decide(chains, run, review(draws_of(run)), rng)
-    return run
+def _with_store(state: State, chains: Chains) -> State:
+    """Make room for the draws up to the next check, which holds those so far."""
+    draws = state.draws
+    if draws.store is not None and draws.store.shape[1] == draws.next_check:
+        return state
+    # Each quantity's draws lie together, in the order in which the blocks bring them.
+    store = np.empty((chains.plan.chains, draws.next_check, chains.target.n_values + 1), order="F")
+    blocks = draws.blocks and (np.concatenate(draws.blocks, 1, out=store[:, : draws.kept]),)
+    return state._replace(draws=draws._replace(store=store, blocks=blocks))
 
 
-def _start_sampling(chains: Chains, run: Run) -> None:
-    run.phase, run.kept, run.blocks, run.store = "sample", 0, [], None
-    run.level = tuning.level(run)
-    run.warmup_solves = chains.target.solves
-    run.next_check = chains.plan.draws or 2 * RECORDS
-    run.tally = Tally(*[0.0] * len(Tally._fields))
-    # Dropped, so that a checkpoint while sampling costs little more than its new draws.
-    run.history, run.history_terms = run.x[:0], Terms(np.zeros(0), np.zeros(0))
-    if not chains.plan.draws:
-        run.thin *= 1 + run.restarts
-        left = max(chains.plan.work_cap - run.work, chains.plan.work_cap / 10)
-        run.thin = int(np.clip(left / (4 * RECORDS * chains.step_cost(run)), 1, run.thin))
-
-
-def _sample(chains: Chains, run: Run) -> None:
-    records, n = min(RECORDS, run.next_check - run.kept), chains.plan.chains
-    path, tally = chains.move(run, records, run.thin, keeps_values=True)
-    block = _store(run, n, chains.target.n_values + 1)[:, run.kept : run.kept + records]
+def _draw_block(chains: Chains, state: State) -> State:
+    draws, n = state.draws, chains.plan.chains
+    kept = min(draws.kept + RECORDS, draws.next_check)
+    state, path, tally = chains.move(state, kept - draws.kept, state.tuning.thin)
+    block = draws.store[:, draws.kept : kept]
     block[..., :-1], block[..., -1] = path.x[:n, 1:], np.add(*path.terms)[:n, 1:]
-    run.blocks.append(block)
-    run.kept += records
-    run.tally = Tally(*map(sum, zip(run.tally, tuning.summed(tally), strict=True)))
+    tally = Tally(*map(sum, zip(draws.tally, tally.summed(), strict=True)))
+    return state._replace(
+        draws=draws._replace(kept=kept, tally=tally, blocks=(*draws.blocks, block))
+    )
 
 
-def _store(run: Run, chains: int, quantities: int) -> np.ndarray:
-    """Room for the draws up to the next check, which holds those so far."""
-    if run.store is None or run.store.shape[1] != run.next_check:
-        # Each quantity's draws lie together, in the order in which the blocks bring them.
-        run.store = np.empty((chains, run.next_check, quantities), order="F")
-        if run.blocks:
-            run.blocks = [np.concatenate(run.blocks, 1, out=run.store[:, : run.kept])]
-    return run.store
-
-
-def draws_of(run: Run) -> np.ndarray:
-    """At a check, of shape (chains, draws, parameters + 1); the last is the log density."""
-    return _store(run, *run.blocks[0].shape[::2])
-
-
-def _decide(chains: Chains, run: Run, review: Review, rng: np.random.Generator) -> None:
+def _decide(chains: Chains, state: State, review: Review, rng: np.random.Generator) -> State:
     """Stop, draw more, or tune again and start the draws afresh."""
-    plan, draw_cost = chains.plan, run.thin * chains.step_cost(run)
-    affordable = (plan.work_cap - run.work) / draw_cost
-    may_restart = run.restarts < MOST_RESTARTS and affordable > 4 * RECORDS
-    limit = min(most_draws(plan.chains), run.kept + affordable)
+    plan, draws, draw_cost = chains.plan, state.draws, state.tuning.thin * chains.step_cost(state)
+    kept, affordable = draws.kept, (plan.work_cap - chains.counters.work) / draw_cost
+    may_restart = draws.restarts < _MOST_RESTARTS and affordable > 4 * RECORDS
+    limit = min(most_draws(plan.chains), kept + affordable)
     if plan.draws or (review.drifts and may_restart):
         wanted = 0.0
     elif review.passes:  # plain R-hat is a courtesy, paid only where it is cheap
-        wanted = run.kept * review.more_for_plain
-        wanted = wanted if wanted <= min(limit, run.kept + CHEAP_WORK / draw_cost) else 0.0
+        wanted = kept * review.more_for_plain
+        wanted = wanted if wanted <= min(limit, kept + _CHEAP_WORK / draw_cost) else 0.0
     else:
-        wanted = min(run.kept * np.clip(review.more, 1.5, 4), limit)
-    draws_more = wanted > run.kept + (0 if review.passes else RECORDS / 2)
-    better = None
+        wanted = min(kept * np.clip(review.more, *_GROWTH), limit)
+    draws_more, better = wanted > kept + (0 if review.passes else RECORDS / 2), None
     # Chains that are caught in a false mode fail the review, and more draws would not help.
     if not (draws_more and review.passes):
-        better = chains.target.correction(
-            run.setting, draws_of(run), chains.evaluate, run.restarts > 0
-        )
-    may_correct = run.restarts < MOST_RESTARTS + MOST_CORRECTIONS and affordable > RECORDS
-    curable = review.drifts or not (review.passes or plan.draws)
-    if better and may_correct:
-        warmup.change_setting(chains, run, better, rng)
+        setting, evaluate = state.ensemble.setting, chains.evaluator(state.tuning)
+        better = chains.target.correction(setting, draws.store, evaluate, draws.restarts > 0)
+    if better and draws.restarts < _MOST_RESTARTS + _MOST_CORRECTIONS and affordable > RECORDS:
+        state = tempering.with_setting(chains, state, better, rng)
     elif draws_more:
-        run.next_check = RECORDS * int(np.ceil(wanted / RECORDS))
-        return
-    elif not (may_restart and curable):
-        run.phase = "done"
-        return
-    run.restarts, run.phase, run.kept, run.blocks = run.restarts + 1, "settle", 0, []
-    tuning.adapt(chains, run, run.thin)
+        return state._replace(draws=draws._replace(next_check=RECORDS * int(-(-wanted // RECORDS))))
+    elif not (may_restart and (review.drifts or not (review.passes or plan.draws))):
+        return state._replace(phase="done")
+    draws = draws._replace(restarts=draws.restarts + 1, kept=0, blocks=(), store=None)
+    return tuning.adapt(chains, state._replace(phase="settle", draws=draws), state.tuning.thin)[0]
 
 
-def evidence(run: Run) -> tuple[float, float]:
+def evidence(state: State) -> tuple[float, float]:
     """The log evidence and its standard error.
 
     The macro proposals of the frozen run are an unbiased importance sample. Where their weights
     are even enough, that is far more precise than tempering, which is the estimate otherwise.
     """
-    tally = run.tally
+    tally, record = state.draws.tally, state.tempering
     size = tally.weight**2 / tally.weight_squared if tally.weight_squared else 0.0
-    if size < 300:
-        return log_mean_exp(run.group_evidence), warmup.evidence_error(run)
+    if size < _FEWEST_WEIGHTS:
+        return log_mean_exp(record.group_evidence), tempering.evidence_error(record)
     error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
-    return float(run.level + np.log(tally.weight / tally.macro_tries)), float(error)
+    return float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries)), float(error)

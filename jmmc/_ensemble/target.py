@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jmmc._jax.store import Shelf
+from jmmc._jax.store import DiskCache
 
 
 class Terms(NamedTuple):
@@ -19,6 +19,9 @@ class Terms(NamedTuple):
         with np.errstate(invalid="ignore"):
             value = self.base + beta * self.likelihood
         return np.where(np.isfinite(value), value, -np.inf)
+
+    def take(self, rows: Any) -> "Terms":
+        return Terms(self.base[rows], self.likelihood[rows])
 
 
 class Setting(NamedTuple):
@@ -44,7 +47,7 @@ class Target:
     shapes: dict[str, tuple[int, ...]]
     n_values: int  # may exceed `size`: a simplex has one more entry than it has freedom
     programs: dict[Any, Any]
-    shelf: Shelf | None = None  # where they outlast the process
+    cache: DiskCache | None = None  # where they outlast the process
     cost: float  # of one evaluation at its cheapest, known before anything runs
     bytes_per_chain: float = 0
     gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient
@@ -52,8 +55,10 @@ class Target:
     is_thread_safe = True
     is_update = False  # then β = 0 is an earlier posterior, not the prior
     log_base_evidence = 0.0
-    solves = 0
-    side_work = 0.0  # spent on checks, and not yet added to the run's
+
+    def take_cost(self) -> tuple[int, float]:
+        """The solves and the work that its own checks took since the last call."""
+        return 0, 0.0
 
     def function(self, kind: str, differentiable: bool) -> Function:
         raise NotImplementedError

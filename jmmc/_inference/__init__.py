@@ -1,1 +1,1 @@
-"""fit, sample and match: the functions that join the parts."""
+"""The verbs: `fit`, `sample` and `match`."""

@@ -8,13 +8,14 @@ import pandas as pd
 
 from jmmc._data.table import Table
 from jmmc._errors import InputError
-from jmmc._inference.ode_target import OdeTarget
-from jmmc._inference.prior_target import BATCH, PriorTarget
+from jmmc._match.matcher import Matcher
 from jmmc._model.rows import padded
 from jmmc._results.record import Record
 from jmmc._results.result import Result, load
+from jmmc._targets.ode import Start
+from jmmc._targets.priors import AFRESH
 
-AFRESH = "Leave start out to begin afresh."
+_CARRIED = 4096  # of an earlier fit's draws
 
 
 def earlier_record(start: Any, method: str) -> Record | None:
@@ -75,32 +76,28 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
     return new.isin(old)
 
 
-def earlier_points(earlier: Record, target: PriorTarget, most: int) -> np.ndarray:
-    """Draws spread over the earlier chains, unconstrained, in the order of `_spread`."""
-    space = target.space
-    values = np.concatenate([_spread(earlier.draws[name], most) for name in space.shapes], 1)
-    return target.unconstrainer()(values, ())
+def start_of(earlier: Record, table: Table, shapes: dict[str, Any], likelihood: str) -> Start:
+    check_same_problem(earlier, shapes, likelihood)
+    return Start(
+        values=np.concatenate([_spread(earlier.draws[name], _CARRIED) for name in shapes], 1),
+        log_density=_spread(earlier.stats["lp"], _CARRIED)[:, 0],
+        old_rows=padded(table, old_rows(earlier, table), False),
+        log_evidence=earlier.log_evidence or 0.0,
+        solver_error=earlier.info["solver_error"],
+        diffusion=earlier.extras.get("diffusion"),
+    )
+
+
+def resume_match(matcher: Matcher, earlier: Record) -> float:
+    shapes = matcher.target.shapes
+    check_same_problem(earlier, shapes, None)
+    old_rows(earlier, matcher.table)
+    values = np.concatenate([_spread(earlier.draws[name], matcher.size) for name in shapes], 1)
+    return matcher.resume(values, earlier.stats["log_prior"][0, -1], earlier.extras)
 
 
 def _spread(draws: np.ndarray, most: int) -> np.ndarray:
+    """About `most` draws, as rows, taken evenly from the chains and from the last backwards."""
     chains, n = draws.shape[:2]
     picks = np.linspace(n - 1, 0, min(n, -(-most // chains))).astype(int)
     return np.swapaxes(draws[:, picks], 0, 1).reshape(chains * len(picks), -1)
-
-
-def start_from(earlier: Record, target: OdeTarget, table: Table) -> None:
-    """Make the earlier posterior the target's β = 0, once it is seen to belong to this model."""
-    target.data = target.data._replace(old=padded(table, old_rows(earlier, table), False))
-    points = earlier_points(earlier, target, 4096)
-    now = target.ladder.reference(points[:BATCH], 1e-7).terms.base
-    gaps = np.abs(now - _spread(earlier.stats["lp"], 4096)[:BATCH, 0])
-    if (
-        not np.isfinite(points).all()
-        or not np.median(gaps) < 0.03 + 2 * earlier.info["solver_error"]
-    ):
-        raise InputError(
-            "The model no longer gives start's log densities for the old rows: its priors or "
-            f"equations changed, or new rows precede old ones where that matters. {AFRESH}"
-        )
-    target.earlier, target.is_update = points, True
-    target.log_base_evidence = earlier.log_evidence or 0.0

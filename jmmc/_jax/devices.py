@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jmmc._jax.compiler import Use, in_batches, map_rows
 from jmmc._jax.lanes import vmap_last
 from jmmc._jax.program import Program
-from jmmc._jax.store import Shelf
+from jmmc._jax.store import DiskCache
 
 _BATCH_BYTES = 2**27
 _CPU_BATCH = 512  # more than this falls out of the cache
@@ -47,13 +47,13 @@ def batch_size(bytes_per_chain: float) -> int:
     return min(fitting, _CPU_BATCH) if jax.default_backend() == "cpu" else 8 * fitting
 
 
-class Spread:
+class ParallelMap:
     """`function(own, shared)` for each row of `own`. Every process gets all of the results.
 
     Several devices share the rows by `shard_map`. One CPU device would keep one core busy, so
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
-    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `slot` keeps
+    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `cache` keeps
     the compiled program for later processes.
     """
 
@@ -66,7 +66,7 @@ class Spread:
         alone: bool = False,
         use: Use = "heavy",
         lanes: bool = False,
-        slot: Shelf | None = None,
+        cache: DiskCache | None = None,
     ) -> None:
         lanes = lanes and jax.default_backend() == "cpu"
         vmap = vmap_last if lanes else map_rows
@@ -92,7 +92,7 @@ class Spread:
         def laid_out(own: Any, shared: Any) -> Any:
             return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), self.traceable(own, shared))
 
-        self._program = Program(laid_out, use, slot)
+        self._program = Program(laid_out, use, cache)
 
     def __call__(
         self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x, usual: int = 0

@@ -1,4 +1,4 @@
-"""A function's compiled forms: made once, early if it is asked, and stored if it has a slot."""
+"""A function's compiled forms: made once, early if it is asked, and stored if it has a cache."""
 
 import functools
 import math
@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax.experimental import serialize_executable
 
 from jmmc._jax.compiler import Use, tuned_jit
-from jmmc._jax.store import Entry, Shelf, hashed
+from jmmc._jax.store import DiskCache, Entry, hashed
 from jmmc._jax.tracing import calls_back
 
 
 class Program:
-    def __init__(self, function: Callable[..., Any], use: Use, slot: Shelf | None) -> None:
-        self._function, self._use, self._slot = function, use, slot
+    def __init__(self, function: Callable[..., Any], use: Use, cache: DiskCache | None) -> None:
+        self._function, self._use, self._cache = function, use, cache
         self._forms: dict[Any, Any] = {}
         self.calls_back = False
 
@@ -38,23 +38,23 @@ class Program:
             self._forms[key] = pool.submit(self._maker(args))
 
     def _maker(self, args: Any) -> Callable[[], Any]:
-        slot = self._slot and self._slot.slot(_signature(args))
-        entry = slot and slot.load()
-        if slot and entry and entry.key == slot.key:
+        cache = self._cache and self._cache.sub(_signature(args))
+        entry = cache and cache.load()
+        if cache and entry and entry.key == cache.key:
             return lambda: serialize_executable.deserialize_and_load(*entry.executable)
-        traced = tuned_jit(self._function, self._use, "stored" if slot else "tuned").trace(*args)
+        traced = tuned_jit(self._function, self._use, "stored" if cache else "tuned").trace(*args)
         self.calls_back = calls_back(traced.jaxpr)
         lowered = traced.lower()
-        return functools.partial(self._stored, lowered, slot, entry) if slot else lowered.compile
+        return functools.partial(self._stored, lowered, cache, entry) if cache else lowered.compile
 
-    def _stored(self, lowered: Any, slot: Shelf, entry: Entry | None) -> Any:
+    def _stored(self, lowered: Any, cache: DiskCache, entry: Entry | None) -> Any:
         text = lowered.as_text()
         # What a custom call refers to, such as a callback, exists only in the process that made it.
         if "custom_call" in text:
             return lowered.compile()
         digest = hashed(text, self._use, lowered.in_tree, lowered.out_tree)
         if entry and entry.text == digest:
-            slot.save(digest, entry.executable)
+            cache.save(digest, entry.executable)
             return serialize_executable.deserialize_and_load(*entry.executable)
         try:
             from jax._src.config import persistent_cache_min_compile_time_secs as least_time
@@ -63,7 +63,7 @@ class Program:
         # A program from JAX's own cache is stored without its code, so none may get in there.
         with least_time(math.inf):  # for this thread alone
             compiled = lowered.compile()
-        slot.save(digest, serialize_executable.serialize(compiled))
+        cache.save(digest, serialize_executable.serialize(compiled))
         return compiled
 
 

@@ -30,18 +30,18 @@ class Entry(NamedTuple):
     executable: Any
 
 
-class Shelf(NamedTuple):
+class DiskCache(NamedTuple):
     """The programs of one model file. A changed model replaces them, so they do not pile up."""
 
     folder: Path
     key: str
     platform: str
 
-    def slot(self, *name: Any) -> "Shelf":
+    def sub(self, *name: Any) -> "DiskCache":
         return self._replace(folder=self.folder / hashed(name)[:16])
 
     def load(self) -> Entry | None:
-        """None, unless this slot holds an undamaged entry that this platform can run."""
+        """None, unless this cache holds an undamaged entry that this platform can run."""
         try:
             head, _, content = self.folder.with_suffix(".bin").read_bytes().partition(b"\0")
         except OSError:
@@ -76,11 +76,11 @@ def is_keeping() -> bool:
     return _place.get() is not None and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def slot_in(shelf: Shelf | None, *name: Any) -> Shelf | None:
-    return shelf and shelf.slot(*name)
+def subcache(cache: DiskCache | None, *name: Any) -> DiskCache | None:
+    return cache and cache.sub(*name)
 
 
-def shelf_for(*identity: Any) -> Shelf | None:
+def disk_cache(*identity: Any) -> DiskCache | None:
     """`identity` must print alike only for models that compute alike. Trace the model first."""
     place = _place.get()
     if place is None or not is_keeping():
@@ -94,7 +94,7 @@ def shelf_for(*identity: Any) -> Shelf | None:
     settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
     # An entry names jmmc's own classes, and was compiled with its options.
     makers = _modules(lambda name: name.partition(".")[0] in ("jax", "jaxlib", "jmmc"))
-    return Shelf(
+    return DiskCache(
         place[0], hashed(place[1], identity, _modules()), hashed(processor, settings, makers)
     )
 

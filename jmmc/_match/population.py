@@ -10,10 +10,11 @@ from jax import Array
 from jmmc import mmc
 from jmmc._ensemble.weights import log_mean_exp, normalised, resample
 from jmmc._jax.compiler import kept
-from jmmc._jax.devices import Spread
+from jmmc._jax.devices import ParallelMap
 from jmmc._match.tilt import Tilt
-from jmmc._model.model import Model
+from jmmc._model.definition import Definition
 from jmmc._model.priors import Space, joined
+from jmmc._ode.fallback import with_fallback
 from jmmc._ode.stepping import Control, Method
 
 _PIECE = 512
@@ -49,7 +50,7 @@ class Pool:
 
 class Simulator:
     def __init__(
-        self, model: Model, programs: dict[Any, Any], columns: list[str], forced: Control
+        self, model: Definition, programs: dict[Any, Any], columns: list[str], forced: Control
     ) -> None:
         self._model, self._programs, self._columns = model, programs, columns
         self._forced, self.solves = forced, 0
@@ -59,8 +60,8 @@ class Simulator:
 
         Returns the new points, their parameters and their log priors.
         """
-        space = self._model._space
-        program = kept(self._programs, "moves", lambda: Spread(_mover(space), _PIECE, _PIECE))
+        space = self._model.space
+        program = kept(self._programs, "moves", lambda: ParallelMap(_mover(space), _PIECE, _PIECE))
         root = np.linalg.cholesky(np.atleast_2d(np.cov(u.T)) + np.diag(1e-9 * u.var(0) + 1e-20))
         shared = tilt, root * 2 / space.size**0.5, mmc.Moments(u.mean(0), u.var(0) + 1e-20)
         return program((u, rng.integers(2**63, size=len(u))), shared)
@@ -74,23 +75,24 @@ class Simulator:
         rtol: float,
     ) -> np.ndarray:
         """One noisy row for each draw, at its own time; NaN where the solve fails."""
-        options = self._model._options
+        options = self._model.options
         own = u, elapsed, rng.integers(2**63, size=len(u))
         most = _MOST_STEPS + 4 * len(self._forced.switches)
         control = options.control(self._forced, 1)._replace(
             rtol=options.rtol or rtol, max_steps=most
         )
-        values, steps = self._program(options.method)(own, (origin, control))
-        stuck = np.flatnonzero(steps >= most)
-        if len(stuck) and options.may_switch:
-            control = control._replace(rtol=options.rtol or 10 * rtol)
-            some = tuple(x[stuck] for x in own)
-            values[stuck] = self._program(Method("stiff"))(some, (origin, control))[0]
+
+        def solve(attempt: tuple[Method, Control], own: Any) -> Any:
+            values, steps = self._program(attempt[0])(own, (origin, attempt[1]))
+            return values, steps >= most
+
+        stiff = control._replace(rtol=options.rtol or 10 * rtol)
+        values = with_fallback(solve, own, options.attempts(control, stiff))[0]
         self.solves += len(u)
         return np.where(np.isfinite(values).all(1, keepdims=True), values, np.nan)
 
-    def _program(self, method: Method) -> Spread:
-        dynamics, space, columns = self._model._dynamics, self._model._space, self._columns
+    def _program(self, method: Method) -> ParallelMap:
+        dynamics, space, columns = self._model.dynamics, self._model.space, self._columns
 
         def one(own: Any, shared: Any) -> Any:
             (u, elapsed, seed), (origin, control) = own, shared
@@ -101,7 +103,7 @@ class Simulator:
             failed = sum(0 * leaf.sum() for leaf in jax.tree.leaves(y))  # a count cannot be NaN
             return jnp.stack([row[name].astype(float) for name in columns]) + failed, steps
 
-        return kept(self._programs, method, lambda: Spread(one, _PIECE, _PIECE))
+        return kept(self._programs, method, lambda: ParallelMap(one, _PIECE, _PIECE))
 
 
 def _mover(space: Space) -> Any:

@@ -21,8 +21,8 @@ from jmmc._jax.scalars import as_scalars, callable_of
 from jmmc._jax.tracing import trace
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.likelihood import Scorer, Scores
-from jmmc._model.outline import Law
 from jmmc._model.rows import Rows
+from jmmc._model.traced import Law
 from jmmc._ode.schedule import Stop, cross, schedule
 from jmmc._ode.stepping import Control, Method, Progress, begin
 from jmmc._ode.system import System

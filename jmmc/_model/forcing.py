@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jmmc._jax.devices import Spread
+from jmmc._jax.devices import ParallelMap
 from jmmc._jax.tracing import dependencies, trace
 from jmmc._ode import forcing
 from jmmc._ode.stepping import Control
@@ -21,7 +21,7 @@ class Forcing:
         branch = functools.partial(forcing.branch_of, rhs)
         self._branch = None
         if is_forced and trace(branch, jnp.zeros((), float)).out_avals:
-            self._branch = Spread(
+            self._branch = ParallelMap(
                 lambda t, _: branch(t), forcing.GRID, forcing.GRID, alone=True, use="once"
             )
 

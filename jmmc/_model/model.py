@@ -14,16 +14,15 @@ import pandas as pd
 from jax import Array
 
 from jmmc._data.cells import Reading
-from jmmc._data.names import Wanted
-from jmmc._data.table import Table, read_table
 from jmmc._errors import InputError, listed, seed_number, suggestion
 from jmmc._jax.compiler import is_traced, kept, map_rows, tuned_jit
+from jmmc._model.definition import Definition
 from jmmc._model.dynamics import Dynamics, Params, check_real
 from jmmc._model.likelihood import each_experiment, trajectory_scorer
-from jmmc._model.outline import Outline, outline_of
 from jmmc._model.priors import Space
-from jmmc._model.rows import Rows, rows_of
+from jmmc._model.rows import Rows
 from jmmc._model.solving import Options, run_job
+from jmmc._model.traced import TracedModel
 from jmmc._ode.stepping import Control, Method
 
 if TYPE_CHECKING:
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """An ODE, how it is observed, and priors for its parameters. See docs/models.md.
+    """An ODE, how it is observed, and priors for its parameters.
 
     `rhs(t, y, p)` is the derivative of the state `y`, which may be any pytree; `p` is a dict.
     `initial` is the state at `t0`, or a function of `p` that gives it. `observe(t, y, p)` maps
@@ -58,21 +57,18 @@ class Model:
         for name, function in (("rhs", rhs), ("observe", observe)):
             if not callable(function):
                 raise InputError(f"{name} is {function!r}; give a function {name}(t, y, p).")
-        self._space = Space(priors)
-        self._t0 = _checked_t0(t0)
-        self._options = Options.checked(solver, rtol, atol, dt)
-        self._inputs = _as_tuple(inputs)
-        for name in self._inputs:
+        space, inputs = Space(priors), _as_tuple(inputs)
+        for name in inputs:
             if not isinstance(name, str) or name in priors:
                 raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
         jumps = tuple(_as_times("breakpoints", _as_tuple(breakpoints)).tolist())
         doses = () if doses is None else doses
-        self._dynamics = Dynamics(rhs, initial, observe, doses, jumps, _as_tuple(accumulators))
-        self._shapes = {**self._space.shapes, **dict.fromkeys(self._inputs, ())}
-        self._shelves: dict[Any, Any] = {}
+        dynamics = Dynamics(rhs, initial, observe, doses, jumps, _as_tuple(accumulators))
+        options = Options.checked(solver, rtol, atol, dt)
+        self._own = Definition(dynamics, space, options, _checked_t0(t0), inputs)
 
     def __repr__(self) -> str:
-        return f"<jmmc.Model with the parameters {listed(self._space.shapes)}>"
+        return f"<jmmc.Model with the parameters {listed(self._own.space.shapes)}>"
 
     def solve(self, params: Params, times: Any) -> Any:
         """The state's pytree at `times`, in the caller's precision; NaN where a solve fails.
@@ -82,10 +78,10 @@ class Model:
         """
         dtype = jnp.result_type(float)
         with _precision():
-            outline = self._outline(observed=False)
-            sets, batched = self._sets(params, outline.used)
-            elapsed, origin, inverse = self._clock(times, outline)
-            dynamics, fixed = self._dynamics, origin if self._t0 != "first" else None
+            traced = self._own.trace(observed=False)
+            sets, batched = self._sets(params, traced.used)
+            elapsed, origin, inverse = self._clock(times, traced)
+            dynamics, fixed = self._own.dynamics, origin if self._own.t0 != "first" else None
 
             def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
                 elapsed, origin, inverse = shared
@@ -93,13 +89,13 @@ class Model:
                 states, steps = dynamics.trajectory(method, control, p, elapsed, origin)
                 return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
 
-            programs = kept(outline.programs, ("solve", fixed), dict)
-            forced = outline.forcing.control(origin, origin + elapsed[-1])
+            programs = kept(traced.programs, ("solve", fixed), dict)
+            forced = traced.forcing.control(origin, origin + elapsed[-1])
             control, shared = (
-                self._options.control(forced, len(elapsed)),
+                self._own.options.control(forced, len(elapsed)),
                 (elapsed, origin, inverse),
             )
-            states = run_job(job, self._options, programs, sets, shared, control, outline.states)
+            states = run_job(job, self._own.options, programs, sets, shared, control, traced.states)
         with np.errstate(over="ignore"):
             return jax.tree.map(
                 lambda y: jax.device_put((y if batched else y[0]).astype(dtype)), states
@@ -109,8 +105,8 @@ class Model:
         """Noisy data, as a frame that `fit` accepts. Several sets get a column `experiment`."""
         with jax.enable_x64(True):
             key = jax.random.key(seed_number(seed))
-            outline = self._outline()
-            sets, batched = self._sets(params, [*outline.used, *self._inputs])
+            traced = self._own.trace()
+            sets, batched = self._sets(params, [*traced.used, *self._own.inputs])
             times = _as_times("times", times)
             states = self.solve(sets, times)
             for i in np.argwhere(np.isnan(jax.tree.leaves(states)[0]))[:1]:
@@ -118,14 +114,16 @@ class Model:
                     f"The solve failed before t = {times[i[1]]:g} with the parameters "
                     f"{ {k: np.asarray(v)[i[0]].tolist() for k, v in sets.items()} }. Check them."
                 )
-            noisy = kept(outline.programs, "simulate", lambda: tuned_jit(self._noisy, "plain"))
+            noisy = kept(traced.programs, "simulate", lambda: tuned_jit(self._noisy, "plain"))
             values = noisy(key, sets, times, states)
-        outline.check_simulated(values, times)
+        traced.check_simulated(values, times)
         n = len(next(iter(sets.values())))
         columns = {"experiment": np.repeat(np.arange(n), len(times))} if batched else {}
-        columns["time" if "t" in {*values, *self._inputs} else "t"] = np.tile(times, n)
-        columns |= {name: np.repeat(np.asarray(sets[name]), len(times)) for name in self._inputs}
-        return pd.DataFrame(columns | {name: np.ravel(values[name]) for name in outline.laws})
+        columns["time" if "t" in {*values, *self._own.inputs} else "t"] = np.tile(times, n)
+        columns |= {
+            name: np.repeat(np.asarray(sets[name]), len(times)) for name in self._own.inputs
+        }
+        return pd.DataFrame(columns | {name: np.ravel(values[name]) for name in traced.laws})
 
     def log_likelihood(
         self,
@@ -140,56 +138,44 @@ class Model:
 
         A PerExperiment parameter has one value for each experiment, in the sorted labels' order.
         """
-        traced = is_traced()
+        in_transform = is_traced()
         with _precision():
-            outline = self._outline()
-            table, rows = self._read(data, time, by, reading, outline)
-            outline.check_values(table)
-            local, dynamics = self._space.local, self._dynamics
+            _, traced, table, rows = self._own.read(data, time, by, reading)
+            traced.check_values(table)
+            local, dynamics = self._own.space.local, self._own.dynamics
             shapes = {
                 name: (len(table.labels),) * (name in local) + shape
-                for name, shape in self._space.shapes.items()
+                for name, shape in self._own.space.shapes.items()
             }
-            sets, batched = self._sets(params, outline.used, shapes)
+            sets, batched = self._sets(params, traced.used, shapes)
 
             def job(method: Method, control: Control, p: Params, rows: Rows) -> Any:
-                score = trajectory_scorer(dynamics, method, control, traced)
+                score = trajectory_scorer(dynamics, method, control, in_transform)
                 scores = each_experiment(score, p, local, rows)
                 return scores.rows.sum(), scores.steps.max()
 
-            programs = kept(outline.programs, "log_likelihood", dict)
-            forced = outline.forcing.control(*rows.span)
-            control = self._options.control(forced, rows.times.shape[1])
-            values = run_job(job, self._options, programs, sets, rows, control, outline.states)
-            if traced:
+            programs = kept(traced.programs, "log_likelihood", dict)
+            forced = traced.forcing.control(*rows.span)
+            control = self._own.options.control(forced, rows.times.shape[1])
+            values = run_job(job, self._own.options, programs, sets, rows, control, traced.states)
+            if in_transform:
                 return jnp.where(jnp.isnan(values), -jnp.inf, values)[slice(None) if batched else 0]
         values = np.where(np.isnan(values), -np.inf, values)
         return values if batched else float(values[0])
 
-    def _outline(self, observed: bool = True) -> Outline:
-        return outline_of(self._dynamics, self._shapes, observed, self._shelves)
-
-    def _read(
-        self, data: Any, time: str | None, by: str | None, reading: Reading, outline: Outline
-    ) -> tuple[Table, Rows]:
-        table = read_table(data, Wanted(tuple(outline.laws), self._inputs, time, by), reading)
-        rows = rows_of(table, self._t0)
-        outline.check_doses(rows.origin.max())
-        return table, rows
-
     def _noisy(self, key: Array, sets: Params, times: Array, states: Any) -> dict[str, Array]:
         keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
-        measure = self._dynamics.measure_rows
+        measure = self._own.dynamics.measure_rows
         return map_rows(lambda one: measure(one[0], times, *one[1:]))((keys, states, sets))
 
     def _sets(
         self, params: Params, needed: Sequence[str], shapes: Mapping[str, Any] | None = None
     ) -> tuple[dict[str, Any], bool]:
         """Every parameter with a leading axis of sets, and whether the caller gave that axis."""
-        shapes = self._shapes if shapes is None else shapes
+        shapes = self._own.shapes if shapes is None else shapes
         if not isinstance(params, Mapping):
             raise InputError(f"params is {params!r}; give a dict with {listed(shapes)}.")
-        for name in set(params) - set(self._shapes):
+        for name in set(params) - set(self._own.shapes):
             raise InputError(
                 f"params has {name!r}, which is neither a prior nor an input."
                 f"{suggestion(name, shapes)} Use only {listed(shapes)}."
@@ -214,26 +200,34 @@ class Model:
         n = max(counts, default=1)
         return {k: xp.broadcast_to(v, (n, *shapes[k])) for k, v in values.items()}, bool(counts)
 
-    def _clock(self, times: Any, outline: Outline) -> tuple[Any, Any, Any]:
+    def _clock(self, times: Any, traced: TracedModel) -> tuple[Any, Any, Any]:
         """Sorted times since the origin, the origin, and how to restore the caller's order."""
-        traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
-        xp: Any = jnp if traced else np
-        times = jnp.atleast_1d(jnp.asarray(times, float)) if traced else _as_times("times", times)
+        is_tracer = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
+        xp: Any = jnp if is_tracer else np
+        times = (
+            jnp.atleast_1d(jnp.asarray(times, float)) if is_tracer else _as_times("times", times)
+        )
         if not len(times):
             raise InputError("times is empty; ask for at least one time.")
-        origin = self._t0 if isinstance(self._t0, float) else 0.0
-        origin = times.min() if self._t0 == "first" else origin
+        origin = self._own.t0 if isinstance(self._own.t0, float) else 0.0
+        origin = times.min() if self._own.t0 == "first" else origin
         order = xp.argsort(times, stable=True)
         elapsed = times[order] - origin  # in double precision, unless the caller traces the times
-        if traced:
+        if is_tracer:
             return jnp.where(elapsed[0] < 0, jnp.nan, elapsed), origin, jnp.argsort(order)
         if elapsed[0] < 0:
             raise InputError(
                 f"times has {times.min():g}, which is before t0 = {origin:g}. "
                 'Set an earlier t0 in the Model, or t0="first".'
             )
-        outline.check_doses(origin)
+        traced.check_doses(origin)
         return elapsed, float(origin), None if (np.diff(order) > 0).all() else np.argsort(order)
+
+
+def definition_of(model: Any) -> Definition:
+    if not isinstance(model, Model):
+        raise InputError(f"model is a {type(model).__name__}; pass a jmmc.Model, then the data.")
+    return model._own
 
 
 def _precision() -> Any:

@@ -12,8 +12,9 @@ from jax import Array, lax
 
 from jmmc._errors import InputError, positive_number
 from jmmc._jax.compiler import in_batches, is_traced, kept
-from jmmc._jax.devices import Spread
+from jmmc._jax.devices import ParallelMap
 from jmmc._ode import foreign
+from jmmc._ode.fallback import with_fallback
 from jmmc._ode.stepping import Control, Method
 
 _MOST_STEPS = 100_000
@@ -47,13 +48,10 @@ class Options:
     def summary(self) -> str:
         return f"{type(self.solver).__name__}, rtol={self.rtol}, atol={self.atol}, dt={self.dt}"
 
-    @property
-    def method(self) -> Method:
-        return Method("fixed" if self.dt else "adaptive", self.solver)
-
-    @property
-    def may_switch(self) -> bool:
-        return self.solver is None and self.dt is None
+    def attempts(self, usual: Control, stiff: Control) -> list[tuple[Method, Control]]:
+        """The solvers to try in turn. One that the user chose is never replaced."""
+        first = Method("fixed" if self.dt else "adaptive", self.solver), usual
+        return [first] if self.solver or self.dt else [first, (Method("stiff"), stiff)]
 
     def control(self, forced: Control, stops: int) -> Control:
         """`forced` resolves the forcing. A solver of low order gets more and looser steps."""
@@ -83,30 +81,20 @@ def run_job(
     # The stages of a large state must stay in a CPU's cache.
     size = 64 if states > 16 and jax.default_backend() == "cpu" else 1024
 
-    def do(method: Method, control: Control) -> Any:
+    def solve(attempt: tuple[Method, Control], some: Any) -> Any:
+        method, control = attempt
+
         def one(own: Any, common: Any) -> Any:
-            return job(method, common[0], own, common[1])
+            result, steps = job(method, common[0], own, common[1])
+            return result, lax.stop_gradient(steps) >= common[0].max_steps
 
         def batch(sets: Any, common: Any) -> Any:
             return in_batches(lambda own: one(own, common), size)(sets)
 
         def build() -> Any:
-            return jax.jit(batch) if traced else Spread(one, size, alone=True)
+            return jax.jit(batch) if traced else ParallelMap(one, size, alone=True)
 
-        return kept(programs, (method, traced), build)(sets, (control, shared))
+        usual = {} if traced else {"usual": len(jax.tree.leaves(sets)[0])}
+        return kept(programs, (method, traced), build)(some, (control, shared), **usual)
 
-    result, steps = do(options.method, control)
-    if not options.may_switch:
-        return result
-    stuck = (lax.stop_gradient(steps) if traced else steps) >= control.max_steps
-    where: Any = jnp.where if traced else np.where
-
-    def retried() -> Any:
-        # Under the caller's vmap this runs whether needed or not, so allow it no steps if not.
-        allowed = control._replace(max_steps=where(stuck.any(), control.max_steps, 0.0))
-        again, _ = do(Method("stiff"), allowed)
-        return jax.tree.map(lambda new, old: where(stuck, new.T, old.T).T, again, result)
-
-    if traced:
-        return lax.cond(stuck.any(), retried, lambda: result)
-    return retried() if stuck.any() else result
+    return with_fallback(solve, sets, options.attempts(control, control))[0]

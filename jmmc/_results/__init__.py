@@ -1,1 +1,1 @@
-"""Results: diagnostics, the verdict, figures and storage."""
+"""Results: `Result`, its figures and its storage."""

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Draws and a verdict, from `fit`, `sample`, `match` or `load`. See docs/verdict.md."""
+    """Draws and a verdict, from `fit`, `sample`, `match` or `load`."""
 
     def __init__(self, record: Record, predict: Callable[[], Arrays] | None = None) -> None:
         self._record, self._predict = record, predict
@@ -58,7 +58,7 @@ class Result:
 
     @property
     def info(self) -> dict[str, Any]:
-        """How the run went: its seed, its solver, its count of solves. See docs/reference.md."""
+        """How the run went: its seed, its solver, its count of solves."""
         return self._record.info
 
     def summary(self) -> pd.DataFrame:

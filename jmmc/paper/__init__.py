@@ -1,4 +1,4 @@
-"""Herty and Ringhofer's Lorenz-63 experiments, as published. See docs/paper.md."""
+"""Herty and Ringhofer's Lorenz-63 experiments, as published."""
 
 from jmmc.paper._experiments import EXPERIMENTS, Experiment, run
 from jmmc.paper._lorenz import TRUTH, lorenz_model, observations

@@ -65,7 +65,9 @@ class Experiment:
         """The paper's figure: histograms of x₂, x₃, v₂ and v₃ under P₀ and P_N."""
         from jmmc.paper import _figures
 
-        return _figures.histograms(self)
+        return _figures.histograms(
+            self.name, self.initial, self.draws, Flow(self.solver), self.horizon
+        )
 
 
 def check(

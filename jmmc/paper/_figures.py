@@ -1,7 +1,5 @@
 """The paper's figures, and two of our own."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,17 +7,16 @@ from matplotlib.figure import Figure
 from jmmc._jax.forward import forward_differentiated
 from jmmc.paper._lorenz import X_STAR, Flow, one_step_jacobian
 
-if TYPE_CHECKING:
-    from jmmc.paper._experiments import Experiment
-
 _SHOWN = 4096
 
 
-def histograms(experiment: "Experiment") -> Figure:
-    groups = [x.reshape(-1, 3) for x in (experiment.initial, experiment.draws)]
+def histograms(
+    name: str, initial: np.ndarray, draws: np.ndarray, flow: Flow, horizon: float
+) -> Figure:
+    groups = [x.reshape(-1, 3) for x in (initial, draws)]
     groups = [x[np.linspace(0, len(x) - 1, _SHOWN).astype(int)] for x in groups]
     x = np.concatenate([*groups, X_STAR[None]])
-    v = Flow(experiment.solver).states(x, experiment.horizon)
+    v = flow.states(x, horizon)
     figure = Figure((8, 5.6), layout="constrained")
     panels = {"$x_2 = b$": x[:, 1], "$x_3 = c$": x[:, 2], "$v_2(T)$": v[:, 1], "$v_3(T)$": v[:, 2]}
     for axis, (label, values) in zip(figure.subplots(2, 2).flat, panels.items(), strict=True):
@@ -31,7 +28,7 @@ def histograms(experiment: "Experiment") -> Figure:
         axis.axvline(values[-1], color="black", linestyle="--", label="true value")
         axis.set(xlabel=label, ylabel="density")
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.suptitle(f"{experiment.name}, T = {experiment.horizon:g}")
+    figure.suptitle(f"{name}, T = {horizon:g}")
     return figure
 
 
@@ -59,12 +56,12 @@ def gradients(horizon: float) -> Figure:
     return figure
 
 
-def zeta(experiment: "Experiment") -> Figure:
+def zeta(paths: np.ndarray, macro: np.ndarray) -> Figure:
     figure = Figure((6, 3.6), layout="constrained")
-    axis, steps = figure.subplots(), np.arange(1, experiment.zeta.shape[1] + 1)
-    axis.semilogx(steps, experiment.zeta[:32].T, color="tab:blue", linewidth=0.8, alpha=0.6)
+    axis, steps = figure.subplots(), np.arange(1, paths.shape[1] + 1)
+    axis.semilogx(steps, paths[:32].T, color="tab:blue", linewidth=0.8, alpha=0.6)
     axis.axvline(max(1, len(steps) // 10), color="grey", linestyle="--", label="end of the burn-in")
-    title = f"{experiment.macro.mean():.2%} of all steps are macro moves"
+    title = f"{macro.mean():.2%} of all steps are macro moves"
     axis.set(xlabel="step n", ylabel="ζ, one line for each chain", title=title)
     axis.legend(loc="lower right")
     return figure

@@ -18,7 +18,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jmmc
-from jmmc._ensemble import moves
+from jmmc._ensemble.moves.independent import Independent
 from jmmc._model.priors import Space
 
 LEVEL = 0.001  # for the smallest p-value, after Bonferroni's correction
@@ -97,7 +97,7 @@ def p_value(ranks):
 
 def broken(part):
     if part == "hastings":
-        return mock.patch.object(moves.Independent, "log_correction", lambda *args: 0.0)
+        return mock.patch.object(Independent, "log_correction", lambda *args: 0.0)
     if part == "jacobian":
         original = Space.constrain
 

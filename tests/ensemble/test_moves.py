@@ -1,5 +1,6 @@
 """The compiled block that a fit runs: exact, and fit for a GPU."""
 
+import dataclasses
 import re
 
 import jax
@@ -10,12 +11,20 @@ from models import LINEAR, linear_data
 from scipy import special, stats
 
 from jmmc import mmc
-from jmmc._ensemble import bend, columns, flare, mixture, moves, skew, stretch, tails
 from jmmc._ensemble.block import Chain, Shared, Tally, block
+from jmmc._ensemble.geometry import Geometry, columns, fit_coordinates, mixture
+from jmmc._ensemble.geometry.box_cox import BoxCox
+from jmmc._ensemble.geometry.coordinates import Coordinates, Sample
+from jmmc._ensemble.geometry.noncentring import NonCentring
+from jmmc._ensemble.geometry.shear import Shear
+from jmmc._ensemble.moves import independent
+from jmmc._ensemble.moves.funnel import Funnel
+from jmmc._ensemble.moves.local import Local
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
-from jmmc._inference.ode_target import OdeTarget
-from jmmc._jax.devices import Spread
+from jmmc._jax.devices import ParallelMap
+from jmmc._model.model import definition_of
+from jmmc._targets.ode import OdeTarget
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -29,18 +38,18 @@ def funnel(x, _):
     return Terms(-(x[0] ** 2) / 8, -x[0] - (x[1:] ** 2).sum() * jnp.exp(-x[0]) / 2), x
 
 
-def inputs(x, points, zeta, data=(), bent=None):
-    bent = bent or bend.find_bend(points, len(points))
-    fitted = mixture.padded(mixture.grown(bent.straightened(points), len(points), 8), 8)
-    found = stretch.find_funnel(np.random.default_rng(0), points, len(points))
-    numbers = np.uint32(0), np.int32(0), np.int32(1), np.int32(40)
-    shared = Shared(*numbers, 1.0, zeta, fitted, found, bent, np.ones(x.shape[1]), 0.0, data)
+def inputs(x, points, zeta, data=(), coordinates=None):
+    coordinates = coordinates or fit_coordinates(Sample(points, len(points)))
+    fitted = mixture.padded(mixture.grown(coordinates.forward(points), len(points), 8), 8)
+    moves = (Funnel.fit(np.random.default_rng(0), points, len(points)),)
+    geometry = Geometry(coordinates, fitted, np.ones(x.shape[1]), moves)
+    shared = Shared(geometry, data, records=np.int32(1), thin=np.int32(40), zeta=zeta)
     return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
 
 
 def moved(function, micro, own, shared):
     """The last positions and the tally."""
-    _, x, counts = Spread(block(function, micro, own.x.shape[1]), 512, lanes=True)(own, shared)
+    _, x, counts = ParallelMap(block(function, micro, own.x.shape[1]), 512, lanes=True)(own, shared)
     return x, Tally(*counts.T)
 
 
@@ -49,9 +58,9 @@ def moved(function, micro, own, shared):
     [
         (mmc.Gaussian, None, 0.6),
         (mmc.Gradient, None, 0.9),
-        (mmc.Gradient, moves.Local, 1.0),
-        (mmc.Gaussian, moves.Independent, 0.6),
-        (mmc.Gaussian, stretch.Stretch, 0.6),
+        (mmc.Gradient, Local, 1.0),
+        (mmc.Gaussian, independent.Independent, 0.6),
+        (mmc.Gaussian, Funnel, 0.6),
     ],
 )
 def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeypatch):
@@ -59,7 +68,10 @@ def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeyp
         monkeypatch.setattr(broken, "log_correction", lambda *args: 0.0)
     x = funnel_draws(1, 12_000)
     own, shared = inputs(x, funnel_draws(0, 3000), zeta)
-    assert shared.funnel.share > 0 and np.isfinite(shared.mixture.log_weight).sum() > 2
+    assert (
+        shared.geometry.has_special_move
+        and np.isfinite(shared.geometry.mixture.log_weight).sum() > 2
+    )
     end = moved(funnel, micro, own, shared)[0]
     assert (end != x).any(1).mean() > 0.95
     standard = end[:, 0] / 2, end[:, 1] * np.exp(-end[:, 0] / 2)
@@ -80,9 +92,9 @@ def ridge(x, _):
 
 @pytest.mark.parametrize("broken", [False, True])
 def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, monkeypatch):
-    monkeypatch.setattr(tails, "share", lambda d: 0.4)
+    monkeypatch.setattr(independent, "guard_share", lambda d: 0.4)
     if broken:
-        monkeypatch.setattr(tails.Tails, "log_densities", lambda self, x, _: x - np.inf)
+        monkeypatch.setattr(independent.Tails, "log_densities", lambda self, x, _: x - np.inf)
     own, shared = inputs(ridge_draws(1, 12_000), ridge_draws(0, 3000), 0.0)
     x, tally = moved(ridge, mmc.Gaussian, own, shared)
     z = np.column_stack(
@@ -109,12 +121,17 @@ def rates(x, _):
 @pytest.mark.parametrize("broken", [False, True])
 def test_a_sum_of_rates_is_straightened_and_needs_its_jacobian(broken, monkeypatch):
     own, shared = inputs(rates_draws(1, 12_000), rates_draws(0, 3000), 0.3)
-    np.testing.assert_allclose(skew.Skew(*shared.bend.skew).power, 1, atol=0.15)
-    # A stretch is exact for any funnel, so it is made to take part.
-    funnel = stretch.no_funnel(3)._replace(share=np.array(0.5), axis=np.array([0.1, -0.1, 0]))
+    np.testing.assert_allclose(shared.geometry.coordinates.maps[0].power, 1, atol=0.15)
+    # The funnel move is exact for any funnel, so it is made to take part.
+    funnel = dataclasses.replace(Funnel.idle(3), share=np.array(0.5), axis=np.array([0.1, -0.1, 0]))
     if broken:
-        monkeypatch.setattr(bend.Bend, "log_slope", lambda self, x, y: 0 * x[0])
-    x, tally = moved(rates, mmc.Gaussian, own, shared._replace(funnel=funnel))
+        monkeypatch.setattr(BoxCox, "log_jacobian", lambda self, x, y: 0 * x[0])
+    x, tally = moved(
+        rates,
+        mmc.Gaussian,
+        own,
+        shared._replace(geometry=shared.geometry._replace(moves=(funnel,))),
+    )
     logs = special.log_softmax(x, 1).mean(1)
     p = stats.ttest_1samp(logs, special.digamma(8) - special.digamma(24)).pvalue
     assert p < 1e-8 if broken else p > 1e-4
@@ -138,28 +155,32 @@ def noisy(x, _):
 
 
 @pytest.mark.parametrize("broken", [False, True])
-def test_a_flare_is_evened_out_and_needs_its_jacobian(broken, monkeypatch):
+def test_noise_levels_are_noncentred_and_that_needs_its_jacobian(broken, monkeypatch):
     points = noisy_draws(0, 3000)
-    bent = bend.with_flare(bend.no_bend(6), points, len(points))
-    found = flare.Flare(*bent.flare)
+    (found,) = NonCentring.candidates(Sample(points, len(points), is_final=True))
     assert found.rates.any(0).tolist() == [False] * 4 + [True] * 2
-    own, shared = inputs(noisy_draws(1, 12_000), points, 0.2, bent=bent)
+    own, shared = inputs(noisy_draws(1, 12_000), points, 0.2, coordinates=Coordinates((found,)))
     if broken:
-        monkeypatch.setattr(flare.Flare, "log_slope", lambda self, gap: 0.0)
+        monkeypatch.setattr(NonCentring, "log_jacobian", lambda self, x, y: 0 * x[0])
     x, tally = moved(noisy, mmc.Gaussian, own, shared)
     p = min(stats.kstest(level, "norm").pvalue for level in x[:, 4:].T)
     assert p < 1e-8 if broken else p > 1e-4
     assert broken or tally.macro_accepted.sum() > 0.7 * tally.macro_tries.sum()
 
 
-def test_a_flare_has_the_inverse_and_the_jacobian_that_it_claims():
-    bent = bend.with_flare(bend.no_bend(6), noisy_draws(0, 3000), 3000)
-    x = np.random.default_rng(0).standard_cauchy((200, 6))
-    y = bent.straightened(x)
-    np.testing.assert_allclose(bent.restored(y), x, atol=1e-10)
-    slopes = jax.vmap(jax.jacfwd(bent.straightened))(x)
-    np.testing.assert_allclose(bent.log_slope(x, y), np.linalg.slogdet(slopes)[1], atol=1e-12)
-    assert not flare.find_flare(np.random.default_rng(0).normal(size=(3000, 6)), 3000).rates.any()
+@pytest.mark.parametrize(
+    "kind, draws", [(BoxCox, rates_draws), (Shear, ridge_draws), (NonCentring, noisy_draws)]
+)
+def test_each_map_has_the_inverse_and_the_jacobian_that_it_claims(kind, draws):
+    points, rng = draws(0, 3000), np.random.default_rng(0)
+    found = kind.candidates(Sample(points, 3000, is_final=True))[0]
+    x = points.mean(0) + points.std(0) * rng.standard_cauchy((200, points.shape[1]))
+    y, slopes = found.forward(x), jax.vmap(jax.jacfwd(found.forward))(x)
+    assert not np.allclose(x, y)
+    np.testing.assert_allclose(found.inverse(y), x, atol=1e-10)
+    np.testing.assert_allclose(found.log_jacobian(x, y), np.linalg.slogdet(slopes)[1], atol=1e-12)
+    plain = kind.candidates(Sample(rng.normal(size=points.shape), 3000, is_final=True))[0]
+    np.testing.assert_array_equal(plain.forward(x), x)
 
 
 @pytest.mark.parametrize("broken", [False, True])
@@ -175,7 +196,7 @@ def test_paired_steps_are_seldom_both_rejected_and_need_the_rescaled_threshold(b
     if broken:
         monkeypatch.setattr(mmc.Kernel, "_step", unscaled)
     own, shared = inputs(rng.normal(size=(40_000, 1)), rng.normal(0.8, size=(3000, 1)), 0.0)
-    program = Spread(block(normal, mmc.Gaussian, 1), 512, lanes=True)
+    program = ParallelMap(block(normal, mmc.Gaussian, 1), 512, lanes=True)
     paired, single = (
         program(own, shared._replace(records=np.int32(24 // thin), thin=np.int32(thin)))[0][..., 0]
         for thin in (2, 1)
@@ -186,24 +207,10 @@ def test_paired_steps_are_seldom_both_rejected_and_need_the_rescaled_threshold(b
     assert repeats[0] < repeats[1] - 5 * (2 * repeats[1] / len(paired)) ** 0.5
 
 
-def test_a_skew_has_the_inverse_and_the_jacobian_that_it_claims():
-    rng = np.random.default_rng(0)
-    found = skew.Skew(rng.normal(size=4), np.array([0.7, -2, 1, 0.01]), np.array([3, 1, 0, 3.5]))
-    x = 3 * rng.standard_cauchy((200, 4))
-    np.testing.assert_allclose(found.restored(found.evened(x)), x, atol=1e-10)
-    np.testing.assert_array_equal(found.evened(x)[:, 2], x[:, 2])
-    slopes = jax.vmap(jax.jacfwd(found.evened))(x)
-    np.testing.assert_allclose(found.log_slope(x), np.linalg.slogdet(slopes)[1], atol=1e-12)
-    assert not skew.find_skew(rng.standard_normal((1000, 5)), 1000).reach.any()
-
-
 @pytest.mark.parametrize("kind", ["fixed", "stiff"])
 def test_the_step_lowers_for_cuda_without_a_callback(kind, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    outline = LINEAR._outline()
-    target = OdeTarget(
-        LINEAR, outline, LINEAR._read(linear_data(), None, None, {}, outline)[1], False, False
-    )
+    target = OdeTarget(definition_of(LINEAR).read(linear_data(), None, None, {}), False, False)
     x = np.random.default_rng(0).standard_normal((64, 2))
     arguments = inputs(x, x, 0.5, target.arguments(Setting(kind, 0.1, 1e-4, 100.0)))
 

@@ -16,7 +16,8 @@ from numpyro import distributions as dist
 
 import jmmc
 from jmmc import InputError
-from jmmc._ensemble import checkpoint, warmup
+from jmmc._ensemble import checkpoint
+from jmmc._ensemble.warmup import tempering
 
 DATA, STORED = linear_data(), Path(__file__).parents[1] / "stored"
 
@@ -75,9 +76,9 @@ def test_misfit_is_noted():
 
 
 def test_a_doubtful_warm_up_is_redone_and_then_reported(monkeypatch):
-    monkeypatch.setattr(warmup, "EVIDENCE_ERROR", 0.0)
-    monkeypatch.setattr(warmup, "FEWEST_FAMILIES", 10**6)
-    monkeypatch.setattr(warmup.tuning, "mix", lambda *args: False)
+    monkeypatch.setattr(tempering, "EVIDENCE_ERROR", 0.0)
+    monkeypatch.setattr(tempering, "FEWEST_ANCESTORS", 10**6)
+    monkeypatch.setattr(tempering, "_mix", lambda chains, state, rng: (state, False))
     with pytest.warns(UserWarning, match="collapsed.*disagree on the evidence"):
         fit()
 
@@ -141,7 +142,7 @@ def test_a_run_interrupted_after_every_step_is_the_same_run(result, tmp_path, mo
     while "done" not in phases:
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path)
-    assert set(phases) == {"temper", "scout", "settle", "sample", "done"}
+    assert set(phases) == {"temper", "search", "settle", "sample", "done"}
     monkeypatch.undo()
     resumed = fit(checkpoint=tmp_path)
     assert same_draws(result, resumed) and resumed.log_evidence == result.log_evidence
@@ -196,9 +197,10 @@ def test_format_version_1_still_opens(tmp_path):
     assert_linear_posterior(resumed, DATA)
 
 
-def test_checkpoint_version_2_still_opens(tmp_path):
-    shutil.copytree(STORED / "checkpoint-2", tmp_path / "run")
-    with np.load(STORED / "checkpoint-2/draws-0-000000000.npz") as stored:
+@pytest.mark.parametrize("version", [2, 3])
+def test_later_checkpoints_still_open(version, tmp_path):
+    shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "run")
+    with np.load(tmp_path / "run/draws-0-000000000.npz") as stored:
         first = stored["draws"][..., 0]
     resumed = fit(checkpoint=tmp_path / "run", chains=32, draws=75)
     np.testing.assert_array_equal(next(iter(resumed.draws.values()))[:, :25], first)

@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 import jmmc
 from jmmc import InputError
-from jmmc._ensemble import scouts
+from jmmc._ensemble.warmup import mode_search
 from jmmc._jax import devices
 from scripts.studies import hard_targets
 
@@ -42,17 +42,17 @@ def test_hard_targets(name):
     assert hard_targets.error(exact[exact[:, 0] > np.quantile(exact[:, 0], 0.05)], exact) > 1
 
 
-def test_scouts_start_in_a_small_basin_with_a_wide_margin(monkeypatch):
-    """About 25 prior draws lie in it. With 4 scouts there, one run in 50 would have none."""
-    counts, recruits = [], scouts._recruits
+def test_the_search_starts_in_a_small_basin_with_a_wide_margin(monkeypatch):
+    """About 25 prior draws lie in it. With 4 climbers there, one run in 50 would have none."""
+    counts, starts = [], mode_search._starts
 
     def counted(*args):
-        u = recruits(*args)
+        u = starts(*args)
         x = 20 * special.expit(np.unique(u, axis=0)) - 10
         counts.append((stats.norm.logpdf(x, 3, 0.2) - stats.norm.logpdf(x, -3)).sum(1) > 0)
         return u
 
-    monkeypatch.setattr(scouts, "_recruits", counted)
+    monkeypatch.setattr(mode_search, "_starts", counted)
     run, exact = hard_targets.narrow_mode_5d(np.random.default_rng(0))
     result = run(progress=False)
     assert counts[0].sum() > 10
@@ -107,7 +107,9 @@ def test_many_large_chains_run_in_batches(double):
         )
 
     def bytes_needed(batch):
-        program = jax.jit(devices.Spread(chain, batch).traceable).lower(np.ones(4096), ()).compile()
+        program = (
+            jax.jit(devices.ParallelMap(chain, batch).traceable).lower(np.ones(4096), ()).compile()
+        )
         return program.memory_analysis().temp_size_in_bytes
 
     assert bytes_needed(devices.batch_size(16 * 50 * 1000)) < 2**28 < bytes_needed(4096)

@@ -24,9 +24,9 @@ def run(tmp_path):
             return factor * wrap(x)
 
         with store.keeping("m.py", source):
-            slot = store.slot_in(store.shelf_for(identity), "scale")
+            cache = store.subcache(store.disk_cache(identity), "scale")
         x = np.ones(size, np.float32)
-        return float(Program(function, "once", slot).compiled(x)(x)[0]), bool(traces)
+        return float(Program(function, "once", cache).compiled(x)(x)[0]), bool(traces)
 
     settings = {
         "jax_compilation_cache_dir": str(tmp_path),
@@ -95,4 +95,4 @@ def test_a_callback_is_not_stored(run):
 
 
 def test_nothing_is_kept_outside_the_command(run):
-    assert store.shelf_for("trace") is None
+    assert store.disk_cache("trace") is None

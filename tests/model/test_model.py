@@ -12,6 +12,7 @@ import jmmc
 from jmmc import InputError
 from jmmc._model.filter import filter_scorer
 from jmmc._model.likelihood import each_experiment
+from jmmc._model.model import definition_of
 from jmmc._model.priors import Space
 from jmmc._ode.stepping import Control, Method
 
@@ -121,9 +122,9 @@ def test_the_filter_is_kalmans_on_a_linear_system(double):
                 covariance - gain @ total @ gain.T,
             )
     data = {"t": times, "u": values[:, 0], "v": values[:, 1]}
-    rows = model._read(data, None, None, {}, model._outline())[1]
+    rows = definition_of(model).read(data, None, None, {}).rows
     score = filter_scorer(
-        model._dynamics, Method("adaptive"), Control(0.0, 1e-11, 0.0, 1e5), diffusion
+        definition_of(model).dynamics, Method("adaptive"), Control(0.0, 1e-11, 0.0, 1e5), diffusion
     )
     found = jax.jit(lambda p: each_experiment(score, p, [], rows).rows.sum())(
         {"k": 0.0, "process_noise": 0.4}

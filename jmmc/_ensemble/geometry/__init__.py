@@ -1,0 +1,60 @@
+"""What the proposals learn from the chains: coordinates, and a mixture in those coordinates."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmmc._ensemble.geometry import mixture
+from jmmc._ensemble.geometry.box_cox import BoxCox
+from jmmc._ensemble.geometry.coordinates import Coordinates, Map, Sample, few
+from jmmc._ensemble.geometry.noncentring import NonCentring
+from jmmc._ensemble.geometry.shear import Shear
+
+# In the order of use. Those of one group are chosen together, as one may spoil what the next needs.
+MAPS: list[list[type[Map]]] = [[BoxCox, Shear], [NonCentring]]
+_IN_CACHE = 2048  # points
+
+
+class Geometry(NamedTuple):
+    """The paper's moments κ."""
+
+    coordinates: Coordinates
+    mixture: mixture.Mixture
+    spread: Any  # jumps are measured in these units
+    moves: tuple[Any, ...]  # one of each kind in `moves.MOVES`
+
+    @property
+    def has_special_move(self) -> bool:
+        return any(move.share for move in self.moves)
+
+    def log_density(self, x: np.ndarray) -> np.ndarray:
+        """Of the mixture, at positions in the chains' own coordinates."""
+        parts = np.array_split(x, 1 + len(x) // _IN_CACHE)
+        paths = (self.coordinates.path(np.asfortranarray(part)) for part in parts)
+        return np.concatenate(
+            [self.mixture.log_density(p[-1]) + self.coordinates.log_jacobian(p) for p in paths]
+        )
+
+
+def identity(d: int) -> Coordinates:
+    return Coordinates(tuple(kind.identity(d) for group in MAPS for kind in group))
+
+
+def fit_coordinates(sample: Sample) -> Coordinates:
+    """Of the maps' candidates, those under which one Student t is likeliest."""
+
+    def likelihood(coordinates: Coordinates) -> float:
+        *_, y = path = coordinates.path(few(sample.raw))
+        return float((mixture.single(y).log_density(y) + coordinates.log_jacobian(path)).mean())
+
+    options = [Coordinates(())]
+    for group in MAPS:
+        for kind in group:
+            options = [
+                Coordinates((*before.maps, new))
+                for before in options
+                for new in kind.candidates(dataclasses.replace(sample, before=before.maps))
+            ]
+        options = [max(options, key=likelihood)] if len(options) > 1 else options
+    return options[0]

@@ -1,0 +1,50 @@
+"""Checkpoints of formats 1 and 2, whose state was one flat record, under today's names."""
+
+from typing import Any
+
+_PARTS = {
+    "ensemble": "x terms.base terms.likelihood beta",
+    "tempering": "group_evidence stage",
+    "history": "effective",
+    "geometry": "spread",
+    "tuning": "scale capacity micro zeta thin regrow grown_rate tried_gradient",
+    "draws": "kept next_check restarts warmup_solves",
+    "counters": "turn step work solves",
+}
+_MAPS = "geometry.coordinates.maps"
+_RENAMED = {
+    **{name: f"{part}.{name}" for part, names in _PARTS.items() for name in names.split()},
+    "family": "tempering.ancestors",
+    "fewest_families": "tempering.fewest_ancestors",
+    "history": "history.x",
+    "level": "draws.log_evidence",
+    "bend.middle": f"{_MAPS}.NonCentring.centre",
+}
+_PREFIXES = {
+    "setting": "ensemble.setting",
+    "tally": "draws.tally",
+    "history_terms": "history.terms",
+    "mixture": "geometry.mixture",
+    "funnel": "geometry.moves.Funnel",
+    "bend": f"{_MAPS}.Shear",
+}
+_STACKED = {
+    "bend.skew": ("BoxCox.centre", "BoxCox.power", "BoxCox.reach"),
+    "bend.flare": ("NonCentring.basis", "NonCentring.dual", "NonCentring.rates"),
+}
+
+
+def upgraded(old: dict[str, Any]) -> dict[str, Any]:
+    old = old | {f"{k}.{name}": v for k in ("setting", "tally") for name, v in old[k].items()}
+    new = {
+        "phase": "search" if old["phase"] == "scout" else old["phase"],
+        "tempering.is_retry": old["care"] > 1,
+        "ensemble.setting.fewest_steps": 0.0,
+    }
+    for name, value in old.items():
+        prefix, _, rest = name.partition(".")
+        if name in _STACKED:
+            new |= {f"{_MAPS}.{k}": v for k, v in zip(_STACKED[name], value, strict=True)}
+        elif name in _RENAMED or rest:
+            new[_RENAMED.get(name) or f"{_PREFIXES[prefix]}.{rest}"] = value
+    return new

@@ -1,0 +1,118 @@
+"""A run's plan and its state. Each part of the state is an immutable value with one owner."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmmc._ensemble.block import Tally
+from jmmc._ensemble.geometry import Geometry, columns, identity, mixture
+from jmmc._ensemble.moves import MOVES
+from jmmc._ensemble.target import Setting, Terms
+
+WORK_CAP = 1e12  # in the units of `jmmc._jax.tracing.cost`; one core does a few billion a second
+
+
+class Plan(NamedTuple):
+    seed: int
+    chains: int
+    population: int  # warm-up needs many chains, even if few are asked for
+    draws: int | None
+    proposal: str
+    work_cap: float
+
+
+class Ensemble(NamedTuple):
+    """Where the chains are. `Chains` moves them, and `tempering` resamples them."""
+
+    x: np.ndarray
+    terms: Terms
+    setting: Setting
+    beta: float = 0.0
+
+    def log_density(self) -> np.ndarray:
+        return self.terms.at(self.beta)
+
+
+class Tempering(NamedTuple):
+    """The record of the way from the prior, kept by `tempering`."""
+
+    group_evidence: np.ndarray
+    ancestors: np.ndarray  # each chain's, when the chains were last independent
+    fewest_ancestors: float = np.inf
+    stage: int = 0
+    is_retry: bool = False
+
+
+class History(NamedTuple):
+    """Recent positions, to which `tuning` fits the geometry."""
+
+    x: np.ndarray
+    terms: Terms
+    effective: float  # how many independent points they are worth
+
+
+class Tuning(NamedTuple):
+    """The kernel's settings, kept by `tuning`."""
+
+    scale: Any  # of the micro step: one number, or one for each chain
+    capacity: int  # of the mixture
+    micro: str = "gaussian"
+    zeta: float = 0.5
+    thin: int = 1
+    regrow: bool = True  # whether the next mixture is built afresh
+    grown_rate: float = 0.0  # the macro move's acceptance just after it last was
+    tried_gradient: bool = False
+
+
+class Draws(NamedTuple):
+    """What has been kept since the kernel was last frozen, by `driver`."""
+
+    kept: int = 0
+    next_check: int = 0
+    restarts: int = 0
+    log_evidence: float = 0.0  # a guess; importance weights are relative to it
+    warmup_solves: int = 0
+    tally: Tally = Tally(*[0.0] * len(Tally._fields))
+    blocks: Any = ()  # of (chains, draws, parameters + 1); the last is the log density
+    store: Any = None  # the array of which the blocks are parts; None until it is needed
+
+
+class Counters(NamedTuple):
+    """Counted by `Chains`. Random numbers depend only on these and the seed."""
+
+    turn: int = 0
+    step: int = 0
+    work: float = 0.0
+    solves: int = 0
+
+
+class State(NamedTuple):
+    ensemble: Ensemble
+    tempering: Tempering
+    history: History
+    geometry: Geometry
+    tuning: Tuning
+    draws: Draws = Draws()
+    counters: Counters = Counters()  # as they stood after the last unit of work
+    phase: str = "temper"  # then "search", "settle", "sample" and "done"
+
+    def tuned(self, **changes: Any) -> "State":
+        return self._replace(tuning=self.tuning._replace(**changes))
+
+
+def plain_geometry(x: np.ndarray) -> Geometry:
+    """One round component on the points, with no map and no special move."""
+    d = x.shape[1]
+    moves = tuple(kind.idle(d) for kind in MOVES)
+    return Geometry(identity(d), mixture.plain(x), columns.robust_sd(x), moves)
+
+
+def first_tuning(d: int, micro: str = "gaussian") -> Tuning:
+    """Near the optimal scales of a random walk and of a Langevin step on a Gaussian."""
+    scale = float(2.2 / d**0.5 if micro == "gaussian" else 1.2 / d ** (1 / 6))
+    return Tuning(scale, capacity=8 if d <= 24 else 4, micro=micro)
+
+
+def first_state(ensemble: Ensemble, tempering: Tempering, effective: float) -> State:
+    x, history = ensemble.x, History(ensemble.x, ensemble.terms, effective)
+    return State(ensemble, tempering, history, plain_geometry(x), first_tuning(x.shape[1]))

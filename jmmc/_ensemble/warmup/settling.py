@@ -1,0 +1,92 @@
+"""The end of the warm-up: tune at the posterior until that stops paying, then freeze."""
+
+import numpy as np
+
+from jmmc._ensemble.block import RECORDS, Tally
+from jmmc._ensemble.chains import Chains
+from jmmc._ensemble.state import State, first_tuning
+from jmmc._ensemble.warmup.mixing import has_shifted, snapshot
+from jmmc._ensemble.warmup.tempering import stage_steps, with_setting
+from jmmc._ensemble.warmup.tuning import ROUND, adapt, is_uncovered, refit, strengthen
+
+_MOST_ROUNDS = 40
+_COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
+_IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
+_UPDATED = 0.5  # an acceptance at which an update needs no more tuning
+_MOST_WORK = 0.6  # of the cap
+_SPECIAL_STEPS = 120  # each fit of a special move lets the chains go a little further
+_MEMORY = 0.2  # the correlation across a round that thinning aims for
+_DRAWS_EACH = 4  # that are kept for each independent one
+_MOST_THINNING = 64
+_REPEATS = 0.15  # the share of draws that may equal the one before
+_CHEAP_DRAW = 1e8  # of all chains; about a hundredth of a second
+
+
+def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """Choose the solver, tune, and set the thinning."""
+    plan, ensemble = chains.plan, state.ensemble
+    if not state.draws.restarts:  # else the kept draws have chosen, which know better
+        setting = chains.target.refine(ensemble.setting, ensemble.x, chains.evaluator(state.tuning))
+        state = with_setting(chains, state, setting, rng)
+    state, tally, memory, thin = _tune(chains, state, rng)
+    if plan.proposal in ("gaussian", "gradient"):
+        state, tally, memory, thin = _tune_micro_alone(chains, state)
+    steps_to_forget = 2 * ROUND * thin / -np.log(memory)
+    thin = 1 if plan.draws else int(np.clip(steps_to_forget / _DRAWS_EACH, 1, _MOST_THINNING))
+    thin = max(thin, _steps_to_move(tally, chains.step_cost(state)))
+    if not plan.draws:  # more after each restart, but a few blocks must stay affordable
+        left = max(plan.work_cap - chains.counters.work, plan.work_cap / 10)
+        affordable = left / (4 * RECORDS * chains.step_cost(state))
+        thin = int(np.clip(affordable, 1, thin * (1 + state.draws.restarts)))
+    # Dropped, so that a checkpoint while sampling costs little more than its new draws.
+    history = state.history._replace(x=ensemble.x[:0], terms=ensemble.terms.take(slice(0)))
+    return state.tuned(thin=thin)._replace(history=history)
+
+
+def _tune(
+    chains: Chains, state: State, rng: np.random.Generator
+) -> tuple[State, Tally, float, int]:
+    """Also returns the last round's tally, correlation and thinning."""
+    target, best, earlier, first_step = chains.target, 0.0, [], chains.counters.step
+    # Each parameter's tail is guarded in about one step of a hundred, so it fills slowly.
+    fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, state)
+    for done in range(_MOST_ROUNDS):
+        regrow = state.tuning.regrow or done < 2 - target.is_update
+        state = refit(state.tuned(regrow=regrow), rng, fine=True)
+        thin = int(np.clip(state.tuning.thin, 1, max(1, stage_steps(chains, state) // ROUND)))
+        earlier.append(snapshot(state))
+        state, tally, memory = adapt(chains, state, thin)
+        rate = tally.macro_rate
+        is_tuned = rate < _IMPROVEMENT * best or (target.is_update and rate > _UPDATED)
+        if state.geometry.has_special_move:
+            fewest_steps = max(fewest_steps, _SPECIAL_STEPS)
+        is_spreading = (
+            has_shifted(earlier[done // 2], snapshot(state))  # a slow spread takes several rounds
+            or (done < _COVERING_ROUNDS and is_uncovered(state))
+            or chains.counters.step - first_step < min(fewest_steps, affordable)
+        )
+        is_spent = done and chains.counters.work > _MOST_WORK * chains.plan.work_cap
+        if (is_tuned and not is_spreading) or is_spent:
+            break
+        best, wanted = max(best, rate, 1e-9), round(thin * np.log(_MEMORY) / np.log(memory))
+        state = strengthen(chains, state.tuned(thin=int(np.clip(wanted, 1, 2 * thin))), tally)
+    return state, tally, memory, thin
+
+
+def _tune_micro_alone(chains: Chains, state: State) -> tuple[State, Tally, float, int]:
+    d, micro = chains.target.size, chains.plan.proposal
+    if state.tuning.micro != micro:
+        state = state.tuned(micro=micro, scale=first_tuning(d, micro).scale)
+    idle = tuple(move.idle(d) for move in state.geometry.moves)
+    state = state._replace(geometry=state.geometry._replace(moves=idle))
+    for thin in (1, 1, 1, 1, 2):
+        state, tally, memory = adapt(chains, state.tuned(zeta=1.0), thin)
+    return state.tuned(zeta=1.0), tally, memory, thin
+
+
+def _steps_to_move(tally: Tally, step_cost: float) -> int:
+    """The steps after which a draw is seldom a repeat, if steps are cheaper than keeping one."""
+    stays = np.clip(1 - tally.accepted / tally.tries, 0.01, 0.99)
+    return int(
+        np.clip(min(np.ceil(np.log(_REPEATS) / np.log(stays)), _CHEAP_DRAW / step_cost), 1, 3)
+    )

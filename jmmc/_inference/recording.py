@@ -1,0 +1,109 @@
+"""Judge a finished run, and write down all that its result holds."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmmc._data.table import Table
+from jmmc._ensemble.driver import Sampler, evidence
+from jmmc._ensemble.state import State
+from jmmc._match.matcher import Matched, Matcher
+from jmmc._model.priors import split
+from jmmc._results.record import Record, scalar_names
+from jmmc._results.result import library_versions
+from jmmc._targets.examination import examine
+from jmmc._targets.ode import OdeTarget
+from jmmc._targets.priors import PriorTarget
+from jmmc._verdict import judge, matching, priors
+from jmmc._verdict.facts import Facts, Failure, Finding, Marginals
+
+
+def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
+    target, plan, draws = sampler.chains.target, sampler.chains.plan, state.draws.store
+    local = target.space.local if isinstance(target, PriorTarget) else []
+    names, found = scalar_names(target.shapes, local, labels), sampler.review(draws).diagnostics
+    marginals, solves, extras, info = None, None, {}, _run_info(state, plan.seed)
+    if isinstance(target, PriorTarget):
+        extras["prior"] = target.prior_draws(np.random.default_rng(0), 2048)[1]
+        some = draws[:, :: max(1, draws[..., 0].size // 4096), :-1].reshape(-1, target.n_values)
+        marginals = Marginals(names, some, extras["prior"], target.ranges())
+    if isinstance(target, OdeTarget):
+        solves = examine(target, state, sampler.chains.evaluator(state.tuning))
+        info |= {"method": "fit", "solver": solves.solver, "solver_error": solves.error}
+        extras |= {"diffusion": target.data.diffusion} if target.use_filter else {}
+    facts = Facts(
+        names, found, bool(plan.draws), state.tempering, evidence(state), marginals, solves
+    )
+    return Record(
+        draws=split(draws[..., :-1], target.shapes),
+        **_sorted(judge(facts)),
+        log_evidence=facts.evidence[0] if marginals else None,
+        log_evidence_error=facts.evidence[1] if marginals else None,
+        info=info,
+        diagnostics={name: getattr(found, name)[:-1] for name in ("mcse", "ess", "r_hat")},
+        stats={"lp": draws[..., -1]},
+        labels=list(labels),
+        per_experiment=list(local),
+        extras=extras,
+    )
+
+
+def of_match(matcher: Matcher, found: Matched, seed: int) -> Record:
+    target, names = matcher.target, scalar_names(matcher.target.shapes)
+    notes = priors.notes(Marginals(names, found.values, matcher.prior, target.ranges()))
+    info = _common_info("match", seed) | {f"distance_{k}": v for k, v in found.distances.items()}
+    info["undetermined"] = np.array(names)[priors.uninformed(found.values, matcher.prior)].tolist()
+    return Record(
+        draws=split(found.values[found.picks][None], target.shapes),
+        **_sorted([*matching.check(found), *notes]),
+        log_evidence=None,
+        log_evidence_error=None,
+        info=info | {"solves": matcher.simulator.solves},
+        diagnostics={},
+        stats={"log_prior": found.log_prior[found.picks][None]},
+        extras=found.extras,
+    )
+
+
+def with_table(record: Record, table: Table, by: str | None, **info: Any) -> Record:
+    dated = table.first_date is not None
+    label = f"{table.time_unit} since {table.first_date:%Y-%m-%d}" if dated else table.time_name
+    inputs = {f"input {name}": v[table.experiment] for name, v in table.inputs.items()}
+    return dataclasses.replace(
+        record,
+        notes=[table.report, *record.notes],
+        # Copies, as a table's columns may be the user's own arrays.
+        observed={name: column.copy() for name, column in table.values.items()},
+        constants={"time": table.times.copy(), "experiment": table.experiment} | inputs,
+        labels=table.labels.tolist(),
+        info=record.info | {"time_label": label, "by": by} | info,
+    )
+
+
+def _sorted(findings: Iterable[Finding]) -> dict[str, Any]:
+    lists: dict[str, list[str]] = {"warnings": [], "notes": []}
+    for finding in findings:
+        lists["warnings" if isinstance(finding, Failure) else "notes"].append(str(finding))
+    return lists
+
+
+def _common_info(method: str, seed: int) -> dict[str, Any]:
+    devices = {"devices": jax.device_count(), "processes": jax.process_count()}
+    return {"method": method, "seed": seed, **devices, "versions": dict(library_versions())}
+
+
+def _run_info(state: State, seed: int) -> dict[str, Any]:
+    tally = state.draws.tally
+    return _common_info("sample", seed) | {
+        "micro": state.tuning.micro,
+        "zeta": state.tuning.zeta,
+        "acceptance": tally.accepted / tally.tries,
+        "thin": state.tuning.thin,
+        "stages": state.tempering.stage,
+        "solves": state.counters.solves,
+        "warmup_solves": state.draws.warmup_solves,
+        "failed_solves": int(tally.failed),
+    }

@@ -1,0 +1,140 @@
+"""What one trace of a model's functions shows. Making it checks those functions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from jmmc._data.table import Table
+from jmmc._errors import InputError
+from jmmc._jax.compiler import kept
+from jmmc._jax.tracing import calls_back, cost, dependencies, digest, primitives, trace
+from jmmc._model.dynamics import Dynamics, Params, has_noise, log_prob
+from jmmc._model.forcing import Forcing
+
+
+@dataclass(frozen=True)
+class Law:
+    """A column's noise law, and the parts of its support that no parameter can move."""
+
+    kind: type | None
+    is_discrete: bool = False
+    low: float = -np.inf
+    high: float = np.inf
+
+    @classmethod
+    def of(cls, law: Any) -> "Law":
+        if not has_noise(law):
+            return cls(None)
+        low, high = (getattr(law.support, side, None) for side in ("lower_bound", "upper_bound"))
+        low = low if isinstance(low, int | float) else -np.inf
+        high = high if isinstance(high, int | float) else np.inf
+        if isinstance(law, dist.LogNormal | dist.Gamma | dist.InverseGamma | dist.Beta):
+            low, high = np.nextafter(low, high), np.nextafter(high, low)
+        return cls(type(law), law.is_discrete, low, high)
+
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        fractional = self.is_discrete & (np.abs(values - np.round(values)) > 0)
+        return fractional | (values < self.low) | (values > self.high)
+
+
+@dataclass(frozen=True)
+class TracedModel:
+    laws: dict[str, Law]
+    used: list[str]
+    first_dose: float  # of those whose times are plain numbers
+    row_cost: float
+    states: int
+    programs: dict[Any, Any]
+    identity: str | None
+    forcing: Forcing
+    calls_back: bool
+    has_gradient: bool  # of the noise laws, in reverse mode; rhs always has one
+
+    def check_doses(self, origin: float) -> None:
+        if self.first_dose < origin:
+            raise InputError(
+                f"A dose at time {self.first_dose:g} is before t0 = {origin:g}. "
+                "Set an earlier t0, or put the dose into the initial state."
+            )
+
+    def check_values(self, table: Table) -> None:
+        """Refuse a column without noise, and values that its law gives no probability."""
+        for name, law in self.laws.items():
+            if law.kind is None:
+                raise InputError(
+                    f"observe gives a plain value for {name!r}, and a likelihood needs noise. "
+                    "Return a distribution, such as dist.Normal(value, sigma), or use jmmc.match."
+                )
+            values = table.values[name]
+            for row in np.flatnonzero(law.excludes(values))[:1]:
+                raise InputError(
+                    f"{table.place(row, name)}: the value {values[row]:g} is impossible under "
+                    f"{law.kind.__name__} noise. Correct it, empty the cell, or use another law."
+                )
+
+    def check_simulated(self, values: Mapping[str, Any], times: np.ndarray) -> None:
+        """NumPyro marks a count that it cannot draw with −1."""
+        for name, law in self.laws.items():
+            drawn = np.asarray(values[name])
+            for index in np.argwhere(law.is_discrete & law.excludes(drawn))[:1]:
+                raise InputError(
+                    f"The noise law of {name!r} has an invalid parameter at t = "
+                    f"{times[index[-1]]:g}, such as a negative rate. Keep it valid in observe."
+                )
+
+
+def trace_model(
+    dynamics: Dynamics, shapes: Mapping[str, Any], observed: bool, compiled: dict[Any, Any]
+) -> TracedModel:
+    """`compiled` keeps compiled programs until the functions, or a global they read, change."""
+    laws: dict[str, Law] = {}
+    dose_times, sizes = [np.inf], list[int]()
+
+    def everything(t: Array, p: Params) -> Any:
+        y = dynamics.start(p)
+        sizes.extend(leaf.size for leaf in jax.tree.leaves(y))
+        dose_times.extend(
+            float(d.time) for d in dynamics.dose_list(p) if not isinstance(d.time, jax.core.Tracer)
+        )
+        motion = y, dynamics.slope(t, y, p), dynamics.events(y, p, 0.0)
+        columns = dynamics.observed(t, y, p) if observed else {}
+        laws.update({name: Law.of(law) for name, law in columns.items()})
+        scores = [log_prob(law, t) if has_noise(law) else law for law in columns.values()]
+        return motion, scores
+
+    dtype = jnp.result_type(float)
+    example = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+    program = trace(everything, jax.ShapeDtypeStruct((), dtype), example)
+    inputs = frozenset[int]().union(*dependencies(program))
+    used = [name for i, name in enumerate(sorted(shapes), 1) if i in inputs]
+    identity, key = digest(program), (observed, dtype)
+    if identity is None or compiled.get(key, [None])[0] != (identity, list(laws)):
+        compiled[key] = (identity, list(laws)), {}
+    programs = compiled[key][1]
+    forcing = kept(programs, "forcing", lambda: Forcing(dynamics.slope_program(example)))
+    is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
+    return TracedModel(
+        *(laws, used, min(dose_times), cost(program), sum(sizes), programs, identity, forcing),
+        calls_back=calls_back(program),
+        has_gradient=not is_doubtful or _has_gradient(dynamics, example),
+    )
+
+
+def _has_gradient(dynamics: Dynamics, example: Params) -> bool:
+    def score(t: Array, p: Params) -> Any:
+        y = jax.tree.map(lambda leaf: leaf * t, dynamics.start(p))
+        laws = dynamics.observed(t, y, p).values()
+        return sum((log_prob(law, t) for law in laws if has_noise(law)), t)
+
+    t = jnp.zeros((), float)
+    try:
+        trace(jax.grad(score, (0, 1)), t, example)
+    except (ValueError, NotImplementedError, TypeError):
+        return False
+    return True

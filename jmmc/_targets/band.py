@@ -1,0 +1,83 @@
+"""The predictive band that a result draws over its data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmmc._ensemble.target import Setting
+from jmmc._jax.compiler import Use, kept
+from jmmc._jax.devices import ParallelMap, batch_size
+from jmmc._jax.store import subcache
+from jmmc._jax.tracing import as_function, trace_with_shapes
+from jmmc._model.likelihood import each_experiment
+from jmmc._targets.likelihood import Data
+from jmmc._targets.ode import OdeTarget
+
+_TIMES = 160
+_MOST_EXPERIMENTS = 12
+_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+
+class _Solved(NamedTuple):
+    times: Any
+    origin: Any
+    inputs: Any
+    keys: Any
+    states: Any
+
+
+def predictive_band(
+    target: OdeTarget, setting: Setting, x: np.ndarray, columns: list[str]
+) -> Callable[[], dict[str, np.ndarray]]:
+    """Traced now, so that it is the band of this model as it is; compiled when it is wanted."""
+    likelihood, data = target.likelihood, target.arguments(setting)
+    rows = data.rows
+    # A count depends on the intervals, and the filter on the data, so those keep the data's times.
+    if data.diffusion is None and not likelihood.dynamics.accumulators:
+        times = np.linspace(0, rows.times[:, -1], _TIMES, axis=1)
+        values = {name: np.repeat(v[:, :1], _TIMES, 1) for name, v in rows.values.items()}
+        rows = rows._replace(times=times, values=values, present=dict.fromkeys(values, times < 0))
+    control = data.control._replace(max_steps=data.control.max_steps + 2 * _TIMES)
+    data = data._replace(rows=rows, control=control, old=None)
+    shown = (slice(_MOST_EXPERIMENTS), slice(None, None, max(1, rows.times.shape[1] // 1000)))
+
+    def simulate(own: Any, data: Data) -> Any:
+        u, seed = own
+        p, _, scores = likelihood.scores(setting.kind, False, u, data)
+        keys = jax.random.split(jax.random.key(seed), data.rows.times.shape)
+
+        def measure(p: Any, own: _Solved) -> Any:
+            return likelihood.dynamics.measure_rows(own.keys, own.origin + own.times, own.states, p)
+
+        solved = _Solved(data.rows.times, data.rows.origin, data.rows.inputs, keys, scores.states)
+        made = each_experiment(measure, p, likelihood.space.local, solved)
+        return jnp.stack([made[name][shown].astype(float) for name in columns], 1)
+
+    batch = batch_size(target.bytes_per_chain + 8.0 * _TIMES * rows.origin.size * target.states)
+
+    key = "band", setting.kind, batch, shown[1].step, *columns
+    use: Use = "once" if setting.cost < 1e5 else "light"
+    own = x[np.arange(1024) % len(x)], np.arange(1024)
+
+    def build() -> ParallelMap:
+        frozen = as_function(*trace_with_shapes(simulate, (x[0], np.int64(0)), data))
+        return ParallelMap(frozen, batch, alone=True, use=use, cache=subcache(target.cache, *key))
+
+    data = jax.tree.map(np.array, data)
+    program = kept(target.programs, (*key, str(jax.tree.map(np.shape, data))), build)
+
+    def band() -> dict[str, np.ndarray]:
+        with jax.enable_x64(True):
+            made = program(own, data)
+        solved = np.isfinite(made).all((1, 2, 3))
+        quantiles = np.quantile(made[solved] if solved.any() else made, _LEVELS, axis=0)
+        times = (data.rows.origin[:, None] + data.rows.times)[shown]
+        return {"time": times, "quantiles": np.moveaxis(quantiles, 0, 2)}
+
+    if target.is_thread_safe:
+        return band
+    made = band()  # a callback may do something else later
+    return lambda: made

@@ -1,0 +1,77 @@
+"""What the verdict needs to know of the solves at a posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jmmc._ensemble.state import Ensemble, State
+from jmmc._ensemble.target import Evaluate, Setting
+from jmmc._model.solving import Options
+from jmmc._targets.ode import OdeTarget
+from jmmc._targets.priors import BATCH
+
+_MISJUDGED = 2.0  # in log density, beyond how far a prior draw falls short of the posterior
+
+
+class Examination(NamedTuple):
+    solver: str
+    options: Options
+    single_precision: bool
+    is_forced: bool
+    error: float  # the most that the solver's error can move a mean, an sd or the evidence
+    failed_nearby: float  # the share of draws beside which solves fail
+    misjudged: float  # the share of the best prior draws that the user's step spoils
+    sensitivity: np.ndarray
+    prior_sensitivity: np.ndarray
+    residuals: dict[str, tuple[int, float, float]]  # count, mean square and serial correlation
+
+
+def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
+    setting, x = state.ensemble.setting, state.ensemble.x[:BATCH]
+    check, is_stiff = target.audit_of(setting, state.draws.store, evaluate), setting.kind == "stiff"
+    return Examination(
+        solver=_described(target.solvers.options, setting),
+        options=target.solvers.options,
+        single_precision=target.single_precision,
+        is_forced=bool(target.solvers.fewest_steps),
+        error=check.error(check.terms),
+        failed_nearby=check.failed_nearby(),
+        misjudged=_misjudged(target, state.ensemble, evaluate) if target.solvers.options.dt else 0,
+        sensitivity=target.sensitivity(x, is_stiff),
+        prior_sensitivity=target.prior_sensitivity,
+        residuals=_residuals(target, x, is_stiff),
+    )
+
+
+def _residuals(
+    target: OdeTarget, x: np.ndarray, stiff: bool
+) -> dict[str, tuple[int, float, float]]:
+    found, columns = target.probe(x, stiff), {}
+    solved = np.isfinite(found.terms.likelihood)
+    for i, (name, present) in enumerate(sorted(target.data.rows.present.items())):
+        if solved.any() and (count := int(present.sum())):
+            squared, lagged = found.squared[solved, i], found.lagged[solved, i]
+            # A low quantile, since a draw's own distance from the best fit adds to both.
+            correlation = np.quantile(lagged / (squared + 1e-300), 0.25)
+            columns[name] = count, np.median(squared) / count, correlation
+    return columns
+
+
+def _misjudged(target: OdeTarget, ensemble: Ensemble, evaluate: Evaluate) -> float:
+    prior = target.draw_prior(np.random.default_rng(0), len(ensemble.x))
+    exact = target.solvers.reference(prior, 1e-6).terms.at(1.0)
+    best = np.argsort(-exact)[: max(4, len(prior) // 50)]
+    best = best[np.isfinite(exact[best])]
+    shortfall = np.maximum(np.median(ensemble.log_density()) - exact[best], 0)
+    gaps = exact[best] - evaluate(ensemble.setting, prior).at(1.0)[best]
+    return float((gaps > _MISJUDGED + shortfall).sum() / max(len(best), 1))
+
+
+def _described(options: Options, setting: Setting) -> str:
+    name = "Tsit5" if options.solver is None else type(options.solver).__name__
+    if setting.kind == "fixed":
+        return f"{name}, fixed steps of at most {setting.dt:.4g}"
+    steps = f", at least {setting.fewest_steps:.0f} steps" if setting.fewest_steps else ""
+    return (
+        f"{'implicit (stiff)' if setting.kind == 'stiff' else name}, rtol {setting.rtol:g}{steps}"
+    )

@@ -1,0 +1,74 @@
+"""What is compiled for a fit: the log density at one point, and a closer look at it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmmc._ensemble.target import Terms
+from jmmc._model import filter as filtering
+from jmmc._model.dynamics import Dynamics
+from jmmc._model.likelihood import Scores, each_experiment, trajectory_scorer
+from jmmc._model.priors import Space, joined
+from jmmc._model.rows import Rows
+from jmmc._model.solving import Options
+from jmmc._ode.stepping import Control, Method
+
+_SHOWN = 16  # times at which an inspection keeps the states
+
+
+class Data(NamedTuple):
+    """Arguments of the compiled programs, so new data of the same shape compile nothing."""
+
+    rows: Rows
+    control: Control
+    diffusion: Any  # for the filter, else None
+    old: Any  # for an update, the rows that its start has seen, else None
+
+
+class Inspection(NamedTuple):
+    terms: Terms
+    steps: Any  # for each experiment
+    states: Any  # (times, states) of the first experiment
+    squared: Any  # for each column, the residuals' sum of squares
+    lagged: Any  # and the sum of their products with their neighbours
+    values: Any  # the parameters
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The part of a target that is compiled. It holds no data."""
+
+    dynamics: Dynamics
+    options: Options
+    space: Space
+
+    def scores(self, kind: Any, differentiable: bool, u: Array, data: Data) -> Any:
+        method = Method(kind, None if kind == "stiff" else self.options.solver)
+        if data.diffusion is None:
+            alone = len(data.rows.origin) == 1
+            scorer = trajectory_scorer(self.dynamics, method, data.control, differentiable, alone)
+        else:
+            scorer = filtering.filter_scorer(self.dynamics, method, data.control, data.diffusion)
+        p, log_prior = self.space.constrain(u)
+        scores: Scores = each_experiment(scorer, p, self.space.local, data.rows)
+        if data.old is None:
+            return p, Terms(log_prior, scores.rows.sum()), scores
+        old, new = (jnp.where(mask, scores.rows, 0).sum() for mask in (data.old, ~data.old))
+        return p, Terms(log_prior + jnp.nan_to_num(old, neginf=-jnp.inf), new + 0 * old), scores
+
+    def terms(self, kind: str, differentiable: bool, u: Array, data: Data) -> tuple[Terms, Array]:
+        p, terms, _ = self.scores(kind, differentiable, u, data)
+        return terms, joined(p)
+
+    def inspect(self, kind: str, u: Array, data: Data) -> Inspection:
+        p, terms, scores = self.scores(kind, False, u, data)
+        n = data.rows.times.shape[1]
+        picks = np.unique(np.linspace(0, n - 1, _SHOWN).round().astype(int))
+        states = [y[0, picks].reshape(len(picks), -1) for y in jax.tree.leaves(scores.states)]
+        z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
+        sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
+        return Inspection(terms, scores.steps, jnp.concatenate(states, 1), *sums, joined(p))

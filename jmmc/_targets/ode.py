@@ -1,0 +1,288 @@
+"""A model and a table as a target for the ensemble."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro import distributions as dist
+
+from jmmc._ensemble.target import Evaluate, Function, Setting, Terms
+from jmmc._errors import InputError
+from jmmc._jax.compiler import kept
+from jmmc._jax.devices import ParallelMap, batch_size
+from jmmc._jax.store import disk_cache, is_keeping, subcache
+from jmmc._model import filter as filtering
+from jmmc._model.definition import Problem
+from jmmc._model.priors import Space
+from jmmc._model.solving import Options
+from jmmc._ode.stepping import Control
+from jmmc._targets.audit import POSTERIOR_ERROR, Audit, audit, subsample
+from jmmc._targets.likelihood import Data, Inspection, Likelihood
+from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
+from jmmc._targets.solvers import Solvers, Trial, tempering_measure
+from jmmc._targets.step_costs import step_costs
+
+_ROUGH, _REFERENCE, _FINEST_REFERENCE = 1e-6, 1e-8, 1e-11  # the reference's relative tolerances
+_AT_BOUND = 36.0  # the logit of the last number below 1
+_MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
+_COSTLY = 3e5  # a solve whose check would cost more than a stage's moves
+_SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
+_TOLERATED = 2  # times the error that was aimed for; other draws measure it differently
+_NUDGE = 1e-7
+
+
+class Start(NamedTuple):
+    """An earlier posterior, from which an update tempers."""
+
+    values: np.ndarray
+    log_density: np.ndarray
+    old_rows: np.ndarray
+    log_evidence: float
+    solver_error: float
+    diffusion: Any
+
+
+class OdeTarget(PriorTarget):
+    def __init__(self, problem: Problem, use_filter: bool, single_precision: bool) -> None:
+        model, traced, table, rows = problem
+        if use_filter:
+            filtering.check_filter(model.dynamics, traced.laws, model.shapes)
+        traced.check_values(table)
+        experiments, priors = len(rows.origin), dict(model.space.priors)
+        if use_filter:
+            priors[filtering.NOISE] = dist.LogUniform(*filtering.NOISE_BOUNDS)
+        space = kept(
+            traced.programs, ("space", experiments, use_filter), lambda: Space(priors, experiments)
+        )
+        # A population's prior is a function, which may read a global that has changed.
+        identity = (
+            experiments,
+            use_filter,
+            space.identity() if space.local or is_keeping() else None,
+        )
+        programs = kept(traced.programs, ("fit", *identity), dict)
+        super().__init__(space, programs)
+        # A solver's own settings show in no trace.
+        if model.options.solver is None and traced.identity:
+            self.cache = disk_cache(traced.identity, traced.laws, identity, model.shapes)
+        self.likelihood = Likelihood(model.dynamics, model.options, space)
+        forced = traced.forcing.control(*rows.span)
+        self.data = Data(rows, forced, None, None)
+        self.is_thread_safe = not traced.calls_back
+        self._audited: tuple[Any, Setting, Audit] | None = None
+        self.single_precision, self.use_filter = single_precision, use_filter
+        self.earlier: np.ndarray | None = None
+        self._solves, self._work = 0, 0.0
+        costs, size, driving, events = kept(programs, "costs", lambda: step_costs(model))
+        self.states = size
+        row_cost = traced.row_cost * rows.times.size
+        if use_filter:
+            costs = {kind: 2 * size * cost for kind, cost in costs.items()}
+            row_cost = 2 * size * (row_cost + 20 * size**2 * rows.times.size)
+        switches = np.clip(
+            np.asarray(forced.switches) - rows.origin[:, None], 0, rows.times[:, -1:]
+        )
+        spans = np.diff(np.sort(np.concatenate([rows.times, switches], 1)), prepend=0)
+        spans = np.concatenate([spans, np.full((experiments, events), spans.max() * 1e-6)], 1)
+        finest = 1e-6 if single_precision else 0.0
+        self.solvers = Solvers(
+            model.options, spans, costs, row_cost, self.inspect, finest, forced.fewest_steps
+        )
+        passes = 2.0 + 2.0 * (driving + use_filter * (space.size - driving))
+        self.gradient_cost = passes if traced.has_gradient else None
+        self.bytes_per_chain = 16.0 * spans.size * (size + len(rows.values) + 1)
+
+    def function(self, kind: str, differentiable: bool) -> Function:
+        return functools.partial(self.likelihood.terms, kind, differentiable)
+
+    def arguments(self, setting: Setting) -> Data:
+        # Only a priced setting is for sampling. The reference must not share the user's atol.
+        atol = (self.likelihood.options.atol or 0.0) if setting.cost else 0.0
+        control = setting.dt, setting.rtol, atol, setting.max_steps, setting.fewest_steps
+        return self.data._replace(control=Control(*control, self.data.control.switches))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        if self.earlier is None:
+            return self.draw_prior(rng, n)
+        return self.earlier[np.arange(n) % len(self.earlier)]
+
+    def ranges(self) -> list[Range]:
+        """The filter's process noise belongs at its lower bound when the equations are right."""
+        ranges = super().ranges()
+        if self.use_filter:
+            ranges[-1] = ranges[-1]._replace(low=-np.inf)
+        return ranges
+
+    def _inspector(self, setting: Setting) -> ParallelMap:
+        batch = batch_size(self.bytes_per_chain)
+        piece = BATCH // 2 if self.solvers.row_cost > 1e5 else BATCH
+        # Nor does the reference share the user's solver.
+        options = self.likelihood.options if setting.cost else Options()
+        key = "inspect", setting.kind, batch, options.solver is None
+
+        def build() -> ParallelMap:
+            likelihood = dataclasses.replace(self.likelihood, options=options)
+            function = jax.jit(functools.partial(likelihood.inspect, setting.kind))
+            cache = subcache(self.cache, *key)
+            return ParallelMap(function, batch, piece, use="light", lanes=True, cache=cache)
+
+        return kept(self.programs, key, build)
+
+    def prepare(self, start: Start | None) -> None:
+        """Learn what the run depends on: the filter's noise, the start, and a solve's cost."""
+        if not self.use_filter and start is None:  # the data stay as they are, so compile early
+            setting = Setting("adaptive")
+            self._inspector(setting).prepare(np.zeros((BATCH, self.size)), self.arguments(setting))
+            self.unconstrainer().prepare(np.zeros((BATCH, self.n_values)), ())
+        # A seed of its own, so that the filter's likelihood is the same for every `seed`.
+        x = self.draw_prior(np.random.default_rng(0), BATCH)
+        if self.use_filter:
+            diffusion = start.diffusion if start else self._diffusion(x)
+            self.data = self.data._replace(diffusion=diffusion)
+        if start:
+            self._start_from(start)
+        self.cost = self._typical_cost(self.draw(np.random.default_rng(0), BATCH))
+        self.prior_sensitivity = self.sensitivity(x)
+
+    def _diffusion(self, x: np.ndarray) -> np.ndarray:
+        """With nothing observed the filter is a plain solve, so its compiled program serves."""
+        data, rows = self.data, self.data.rows
+        unseen = rows._replace(present={name: p & False for name, p in rows.present.items()})
+        self.data = data._replace(rows=unseen, diffusion=np.zeros(self.states))
+        states, self.data = self.probe(x).states, data
+        return filtering.diffusion_of(states, rows)
+
+    def _start_from(self, start: Start) -> None:
+        """Make the earlier posterior β = 0, once it is seen to belong to this model."""
+        self.data = self.data._replace(old=start.old_rows)
+        x = self.unconstrainer()(start.values, ())
+        gaps = self.solvers.reference(x[:BATCH], 1e-7).terms.base - start.log_density[:BATCH]
+        allowed = _SAME_DENSITY + 2 * start.solver_error
+        if not (np.isfinite(x).all() and np.median(np.abs(gaps)) < allowed):
+            raise InputError(
+                "The model no longer gives start's log densities for the old rows: its priors or "
+                f"equations changed, or new rows precede old ones where that matters. {AFRESH}"
+            )
+        self.earlier, self.is_update, self.log_base_evidence = x, True, start.log_evidence
+
+    def probe(self, x: np.ndarray, stiff: bool = False) -> Inspection:
+        """Look at the states and the residuals, by one solver at a tight tolerance."""
+        kind, rtol = ("stiff", 1e-5) if stiff else ("adaptive", 1e-7)
+        return self.inspect(self.solvers.independent(kind, rtol, self.solvers.budget), x)
+
+    def sensitivity(self, x: np.ndarray, stiff: bool = False) -> np.ndarray:
+        """How much a tiny change in the parameters grows, relative to each state's size."""
+        if self.use_filter:  # it never lets one grow
+            return np.zeros(len(x))
+        signs = np.random.default_rng(0).choice([-1, 1], x.shape)
+        nudged = x + _NUDGE * signs * np.minimum(np.abs(x), 1)
+        first, second = (self.probe(u, stiff).states for u in (x, nudged))
+        with np.errstate(all="ignore"):
+            size = np.abs(first).max(1, keepdims=True)
+            size = np.maximum(size, 1e-6 * size.max(2, keepdims=True))
+            return np.nan_to_num(np.abs(second - first) / size).max((1, 2)) / _NUDGE
+
+    def take_cost(self) -> tuple[int, float]:
+        cost, self._solves, self._work = (self._solves, self._work), 0, 0.0
+        return cost
+
+    def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
+        found: Inspection = self._inspector(setting)(x, self.arguments(setting))
+        self._solves += len(x)
+        most = np.nan_to_num(found.steps).max(0)
+        price = self.solvers.priced(setting.kind, 0, most, setting.fewest_steps)
+        self._work += len(x) * price.cost
+        return found
+
+    def _typical_cost(self, x: np.ndarray) -> float:
+        if self.likelihood.options.dt:
+            return self.solvers.fixed(self.likelihood.options.dt).cost
+        steps = self.solvers.reference(x, _ROUGH).steps
+        if np.isinf(steps).any(1).mean() > _MOSTLY_STIFF:
+            return self.solvers.priced("stiff", 0, 120 + self.solvers.spans.shape[1]).cost
+        return self.solvers.priced("fixed", 0, np.median(steps, 0)).cost
+
+    def first(self, x: np.ndarray, evaluate: Evaluate) -> tuple[Setting, Terms]:
+        return Setting("reference", cost=self.cost), self.solvers.reference(x, _ROUGH).terms
+
+    def choose(
+        self,
+        setting: Setting,
+        x: np.ndarray,
+        terms: Terms,
+        betas: tuple[float, float],
+        evaluate: Evaluate,
+    ) -> tuple[Setting, Terms]:
+        # A costly solver is checked only when β passes a power of 8.
+        is_costly = setting.kind in ("adaptive", "stiff") or setting.cost > _COSTLY
+        if is_costly and betas[0] and len({int(np.log2(beta) / 3) for beta in betas}) == 1:
+            return setting, terms
+        reference = self.solvers.reference(x, _ROUGH)
+        measure, relevant = tempering_measure(reference, terms.at(betas[0]), betas[1])
+        current = Trial(setting, terms, measure(terms))
+        return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
+
+    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
+        rows, shares = subsample(x)
+        check = self._audit(setting, x[rows], shares, evaluate)
+        return self._cheapest(setting, check, evaluate, True).setting
+
+    def correction(
+        self, setting: Setting, draws: np.ndarray, evaluate: Evaluate, is_retry: bool
+    ) -> Setting | None:
+        check = self.audit_of(setting, draws, evaluate)
+        error = check.error(check.terms) / POSTERIOR_ERROR
+        if error <= _TOLERATED:
+            return None
+        # A shorter fixed step may only move a false mode to where no draw has been yet.
+        best = self._cheapest(setting, check, evaluate, not is_retry)
+        return best.setting if best.error <= error / 2 else None
+
+    def audit_of(self, setting: Setting, draws: np.ndarray, evaluate: Evaluate) -> Audit:
+        """Of the kept draws, whose last column is the log density."""
+        if not self._audited or self._audited[0] is not draws or self._audited[1] != setting:
+            values = draws.reshape(-1, draws.shape[-1], order="F")
+            rows, shares = subsample(values)
+            x = self.unconstrainer()(values[rows, :-1], ())
+            # A value that was rounded onto its bound has lost its place.
+            x = np.nan_to_num(x, posinf=_AT_BOUND, neginf=-_AT_BOUND)
+            self._audited = draws, setting, self._audit(setting, x, shares, evaluate)
+        return self._audited[2]
+
+    def _audit(
+        self, setting: Setting, x: np.ndarray, shares: np.ndarray, evaluate: Evaluate
+    ) -> Audit:
+        rtol = float(np.clip(setting.rtol / 10 or _REFERENCE, _FINEST_REFERENCE, _REFERENCE))
+        fast = functools.partial(evaluate, setting)
+        return audit(x, shares, fast, lambda u, needed: self.solvers.reference(u, rtol, needed))
+
+    def _cheapest(self, setting: Setting, check: Audit, evaluate: Evaluate, may_fix: bool) -> Trial:
+        def best(check: Audit, tries: int) -> Trial:
+            def measure(terms: Terms) -> float:
+                return check.error(terms) / POSTERIOR_ERROR
+
+            current = Trial(setting, check.terms, measure(check.terms))
+            against = check.x, check.reference, check.relevant(), measure
+            return self.solvers.cheapest(current, *against, evaluate, tries, may_fix)
+
+        found = best(check, 4)
+        if found.error <= 1 or self.likelihood.options.dt or self.single_precision:
+            return found
+        # Very precise data need more of the reference too.
+        reference = self.solvers.reference(check.x, _FINEST_REFERENCE, check.relevant())
+        return best(check._replace(reference=reference), 7)
+
+    def why_impossible(self, terms: Terms) -> str:
+        n = len(terms.base)
+        if np.isnan(terms.likelihood).mean() > 0.5:
+            return (
+                f"Every solve failed, or gave a likelihood of NaN, at all {n:,} draws from the "
+                "priors. The solution blows up, or leaves the domain of rhs or observe. Try "
+                "model.solve at plausible values, and move the priors to where it is finite."
+            )
+        return (
+            f"The data are impossible under all {n:,} draws from the priors (as a positive "
+            "value is, under log-normal noise around a state of 0). Check observe and the priors."
+        )

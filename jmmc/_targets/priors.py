@@ -1,0 +1,83 @@
+"""A target whose tempering starts from named priors."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro import distributions as dist
+
+from jmmc._ensemble.target import Target
+from jmmc._jax.compiler import kept
+from jmmc._jax.devices import ParallelMap
+from jmmc._jax.store import subcache
+from jmmc._model.priors import Space, joined, split
+
+BATCH = 256  # side computations always run on this many points, so each is compiled once
+AFRESH = "Leave start out to begin afresh."
+
+
+class Range(NamedTuple):
+    """The bounds of one quantity's prior."""
+
+    low: float = -np.inf
+    high: float = np.inf
+    logarithmic: bool = False
+
+
+class PriorTarget(Target):
+    def __init__(self, space: Space, programs: dict[Any, Any]) -> None:
+        self.space, self.programs, self.size = space, programs, space.size
+        self.shapes = space.shapes
+        self.n_values = sum(map(math.prod, space.shapes.values()))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.draw_prior(rng, n)
+
+    def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.prior_draws(rng, n)[0]
+
+    def prior_draws(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Unconstrained vectors, and the parameters that they stand for."""
+        space = self.space
+
+        def one(own: Any, _: Any) -> Any:
+            u = space.draw(jax.random.key(own[0]), own[1])
+            return u, joined(space.constrain(u)[0])
+
+        cache = subcache(self.cache, "draw")
+        program = kept(
+            self.programs, "draw", lambda: ParallelMap(one, BATCH, BATCH, use="once", cache=cache)
+        )
+        seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
+        return program((seeds, uniforms), ())
+
+    def unconstrainer(self) -> ParallelMap:
+        """The program from parameters, as one vector, to the chains' coordinates."""
+        space, cache = self.space, subcache(self.cache, "unconstrain")
+
+        def one(vector: Any, _: Any) -> Any:
+            return space.unconstrain(split(vector, space.shapes))
+
+        return kept(
+            self.programs,
+            "unconstrain",
+            lambda: ParallelMap(one, BATCH, BATCH, use="once", cache=cache),
+        )
+
+    def ranges(self) -> list[Range]:
+        found = []
+        for name, shape in self.shapes.items():
+            prior = self.space.priors[name]
+            prior = getattr(prior, "prior", prior)
+            support = getattr(prior, "support", None)
+            support = getattr(support, "base_constraint", support)
+            low, high = (
+                np.broadcast_to(getattr(support, side, default), shape).ravel()
+                for side, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
+            )
+            logarithmic = isinstance(prior, dist.LogUniform)
+            found += [
+                Range(float(a), float(b), logarithmic) for a, b in zip(low, high, strict=True)
+            ]
+        return found

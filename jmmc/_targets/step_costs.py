@@ -1,0 +1,40 @@
+"""What a step of each solver costs on a model, in counted operations."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+
+from jmmc._model.definition import Definition
+from jmmc._ode.solvers import Rodas4, Unrolled
+from jmmc._ode.stepping import Method
+from jmmc._ode.system import System
+
+
+def step_costs(model: Definition) -> tuple[dict[str, float], int, int, int]:
+    """A step's cost by kind; and how many states, driving parameters and events there are."""
+    dynamics, found = model.dynamics, []
+
+    def cost_of(method: Method, system: System) -> float:
+        n, rhs, stepper = system.size, system.cost, method.stepper(system)
+        if isinstance(stepper, diffrax.AbstractImplicitSolver):
+            return 60_000 + 300 * n**2 + 100 * rhs
+        if isinstance(stepper, Rodas4):
+            return (7 + n / 2) * rhs + 7 * n**2 + 100 * n + 300
+        cost = 6 * rhs + 42 * n if method.kind == "fixed" else 7 * rhs + 70 * n + 200
+        return cost * (1 if system.is_split else 8) * (1 if isinstance(stepper, Unrolled) else 3)
+
+    def look(p: Any) -> None:
+        solver, events = model.options.solver, dynamics.events(dynamics.start(p), p, 0.0)
+        methods = Method("fixed", solver), Method("adaptive", solver), Method("stiff")
+        systems = [dynamics.system(p, method) for method in methods]
+        costs = {
+            str(m.kind): cost_of(m, system) for m, system in zip(methods, systems, strict=True)
+        }
+        driving = sum(p[name].size for name in dynamics.driving(p))
+        stops = 2 * len(events.deliveries) + len(events.breakpoints)
+        found.append((costs, systems[0].size, driving, stops))
+
+    jax.eval_shape(look, {name: jnp.zeros(shape) for name, shape in model.shapes.items()})
+    return found[0]

@@ -1,0 +1,69 @@
+"""Whether the chains have converged. The stopping rule asks the same questions."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jmmc._ensemble.driver import Review
+from jmmc._ensemble.weights import GROUPS
+from jmmc._verdict.diagnostics import Diagnostics, diagnose
+from jmmc._verdict.facts import MORE_WORK, Facts, Failure
+
+_R_HAT = 1.01
+_ESS, _FIXED_ESS = 4000, 400  # the second where the user set the number of draws
+_ESS_EACH = 3  # fewer for each chain could be the mere starting points, counted once each
+_ODD = 0.02  # the share of chains that may be frozen, or copies
+_FROZEN_DRAWS = 20  # among fewer, a chain may stand still by chance
+_MARGIN = 1.15  # so that a user who computes these from all draws finds that they pass too
+
+
+def check(facts: Facts) -> Iterator[Failure]:
+    return failures(facts.diagnostics, [*facts.names, "the log density"], facts.draws_were_fixed)
+
+
+def review(fixed: bool, draws: np.ndarray) -> Review:
+    found = diagnose(draws, GROUPS)
+    more = _MARGIN * _needed_ess(found, fixed) / max(found.ess.min(), 1)
+    excess = (np.nan_to_num(found.r_hat, nan=2).max() ** 2 - 1) / (1.009**2 - 1)
+    passes = not any(failures(found, [""] * len(found.ess), fixed)) and (fixed or more <= 1)
+    for_plain = excess * (_MARGIN if excess > 1 else 1)
+    return Review(passes, bool(found.drift.any()), 1.1 * more, for_plain, found)
+
+
+def _needed_ess(found: Diagnostics, fixed: bool) -> int:
+    return max(_FIXED_ESS if fixed else _ESS, _ESS_EACH * found.chains)
+
+
+def failures(found: Diagnostics, names: Sequence[str], fixed: bool = False) -> Iterator[Failure]:
+    remedy = "Ask for more draws, or leave draws unset." if fixed else MORE_WORK
+    if found.frozen > _ODD and found.draws >= _FROZEN_DRAWS:
+        yield Failure(
+            f"{found.frozen:.0%} of the chains are frozen: they never moved, so the proposals do "
+            f"not fit the posterior where they are. {remedy}"
+        )
+    if found.distinct < (1 - _ODD) * found.chains:
+        yield Failure(
+            f"The chains are copies of each other: only {found.distinct} of {found.chains} differ, "
+            f"so their agreement proves nothing. {remedy}"
+        )
+    if found.drift.any():
+        worst = int(found.drift.argmax())
+        yield Failure(
+            f"The chains drift: {names[worst]} moves by {found.drift[worst]:.2f} sd between the "
+            f"first and the second half of the draws, so they have not settled. {MORE_WORK}"
+        )
+    nested = np.where(np.isnan(found.nested_r_hat), np.inf, found.nested_r_hat)
+    if nested.max() >= _R_HAT:
+        worst = int(nested.argmax())
+        yield Failure(
+            f"Independent groups of chains disagree on {names[worst]} (nested R-hat "
+            f"{nested[worst]:.3f}, not under {_R_HAT}): they may sit in different modes, or weigh "
+            f"them differently. {remedy}"
+        )
+    needed = _needed_ess(found, fixed)
+    if found.ess.min() < needed:
+        worst = int(found.ess.argmin())
+        yield Failure(
+            f"The chains mix slowly: {names[worst]} has {found.ess[worst]:,.0f} effective draws, "
+            f"and {needed:,} are needed. {remedy}"
+        )

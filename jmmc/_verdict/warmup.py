@@ -1,0 +1,32 @@
+"""Whether tempering may have lost part of the posterior on its way from the prior."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jmmc._ensemble.warmup import tempering
+from jmmc._ensemble.weights import log_mean_exp
+from jmmc._verdict.facts import MORE_WORK, Facts, Failure
+
+_LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
+
+
+def check(facts: Facts) -> Iterator[Failure]:
+    record, (direct, error) = facts.tempering, facts.evidence
+    tempered, spread = log_mean_exp(record.group_evidence), tempering.evidence_error(record)
+    if record.fewest_ancestors < tempering.FEWEST_ANCESTORS:
+        yield Failure(
+            f"The warm-up collapsed onto about {max(1, record.fewest_ancestors):.0f} ancestor(s), "
+            f"as the chains could not keep up, so it may have lost a mode. {MORE_WORK}"
+        )
+    if spread > tempering.EVIDENCE_ERROR:
+        yield Failure(
+            "Independent groups of chains disagree on the evidence (their logs span "
+            f"{np.ptp(record.group_evidence):.1f}), so some missed part of the posterior on the "
+            f"way from the prior. {MORE_WORK}"
+        )
+    if tempered - direct > _LOST + _ERRORS * np.hypot(error, spread):
+        yield Failure(
+            f"The warm-up met more evidence (log {tempered:.1f}) than the final draws account for "
+            f"({direct:.1f}), so part of the posterior was lost on the way. {MORE_WORK}"
+        )
