@@ -12,7 +12,7 @@ from jax.experimental import serialize_executable
 
 from jmmc._jax.compiler import Use, tuned_jit
 from jmmc._jax.store import DiskCache, Entry, hashed
-from jmmc._jax.tracing import calls_back
+from jmmc._jax.tracing import calls_back, digest
 
 
 class Program:
@@ -45,16 +45,19 @@ class Program:
         traced = tuned_jit(self._function, self._use, "stored" if cache else "tuned").trace(*args)
         self.calls_back = calls_back(traced.jaxpr)
         lowered = traced.lower()
-        return functools.partial(self._stored, lowered, cache, entry) if cache else lowered.compile
+        if not cache:
+            return lowered.compile
+        # Later versions of JAX leave large constants out of the text, and the trace has them.
+        return functools.partial(self._stored, lowered, digest(traced.jaxpr), cache, entry)
 
-    def _stored(self, lowered: Any, cache: DiskCache, entry: Entry | None) -> Any:
+    def _stored(self, lowered: Any, trace: Any, cache: DiskCache, entry: Entry | None) -> Any:
         text = lowered.as_text()
         # What a custom call refers to, such as a callback, exists only in the process that made it.
         if "custom_call" in text:
             return lowered.compile()
-        digest = hashed(text, self._use, lowered.in_tree, lowered.out_tree)
-        if entry and entry.text == digest:
-            cache.save(digest, entry.executable)
+        identity = hashed(text, trace, self._use, lowered.in_tree, lowered.out_tree)
+        if entry and entry.text == identity:
+            cache.save(identity, entry.executable)
             return serialize_executable.deserialize_and_load(*entry.executable)
         try:
             from jax._src.config import persistent_cache_min_compile_time_secs as least_time
@@ -63,7 +66,7 @@ class Program:
         # A program from JAX's own cache is stored without its code, so none may get in there.
         with least_time(math.inf):  # for this thread alone
             compiled = lowered.compile()
-        cache.save(digest, serialize_executable.serialize(compiled))
+        cache.save(identity, serialize_executable.serialize(compiled))
         return compiled
 
 
