@@ -103,14 +103,10 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
         def step(i: Array, carry: Any) -> Any:
-            before, spare, path, tally = carry
+            before, path, tally = carry
             kernel = mmc.Kernel(functools.partial(target, i == 0), Opening(mask, i == 0))
             step_key = jax.random.fold_in(key, shared.first_step + i)
-            # A strict step is followed by a lenient one, so two rejections seldom come together.
-            # A pair lies within one record, as nothing but the position outlasts a block.
-            is_second = (i > 0) & ((i - 1) % shared.thin % 2 == 1)
-            choose: Any = functools.partial(jnp.where, is_second, 1 - spare)
-            state, info, spare = kernel._step(step_key, mmc.State(before, geometry, i), choose)
+            state, info = kernel.step(step_key, mmc.State(before, geometry, i))
             point = state.point
             terms = jax.tree.map(  # keep a failure at the start, though it is not accepted
                 lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
@@ -119,7 +115,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), jnp.stack(terms)])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
             tally += jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0)
-            return point, spare, path, tally
+            return point, path, tally
 
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(mixture.df)
@@ -130,7 +126,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         empty = jnp.zeros((RECORDS + 1, width + 2), dtype)
         zeros = jnp.zeros(len(Tally._fields), dtype)
         steps = shared.records * shared.thin + 1
-        last, _, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, zero, empty, zeros))
+        last, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))
         return path, last.extras.x, tally
 
     return run

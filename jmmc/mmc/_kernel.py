@@ -59,21 +59,10 @@ class Kernel:
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One step of one chain. Pure, so `jit`, `vmap` and `scan` apply."""
-        return self._step(key, state, lambda fresh: fresh)[:2]
-
-    def _step(
-        self, key: Array, state: State, choose: Callable[[Array], Array]
-    ) -> tuple[State, Info, Array]:
-        """`choose` may replace the uniform number below which the step is accepted.
-
-        Under `metropolis`, the last result is uniform again, and independent of the new state
-        (Neal, 2020, "Non-reversibly updating a uniform [0,1] value"). So it can serve once more.
-        """
         current, moments, n = state.point, state.moments, state.n + 1
         if self.changing:
             current = self.refresh(current, n) if self.refresh else self._evaluate(current.x, n)
-        noise, fresh = _noise(key, current.x, self.proposal.uniforms)
-        threshold = choose(fresh)
+        noise, threshold = _noise(key, current.x, self.proposal.uniforms)
         x, note = self.proposal.draw(noise, current, moments)
         proposed = self._evaluate(x, n)
         correction = self.proposal.log_correction(current, proposed, moments, note)
@@ -85,8 +74,7 @@ class Kernel:
             (proposed, move.moments_if_accepted),
             (current, move.moments_if_rejected),
         )
-        spare = jnp.where(accepted, threshold * jnp.exp(-move.log_ratio), threshold)
-        return State(point, moments, n), Info(accepted, probability, proposed, note), spare
+        return State(point, moments, n), Info(accepted, probability, proposed, note)
 
     def run(
         self,

@@ -16,14 +16,11 @@ import jax
 import numpy as np
 
 from benchmarks import problems
-from jmmc import mmc
 from jmmc._ensemble import block, geometry
 from jmmc._ensemble.moves import independent
 from jmmc._ensemble.warmup import mode_search
 from jmmc._jax import elementary
 from scripts.studies import digests, hard_targets
-
-STEP = mmc.Kernel._step
 
 
 def without_map(kind):
@@ -37,7 +34,6 @@ IN_TUNING = {
 }
 COMPILED = {
     "guard": mock.patch.object(independent, "guard_share", lambda d: 0.0),
-    "pairs": mock.patch.object(mmc.Kernel, "_step", lambda *args: STEP(*args[:3], lambda u: u)),
     "elementary": mock.patch.dict(elementary.FUNCTIONS, clear=True),
     "generator": mock.patch.object(block, "quick_key", jax.random.key),
 }
@@ -58,7 +54,10 @@ def rightness(name, seeds):
     results = [run(seed=seed, progress=False) for seed in range(seeds)]
     misses = [hard_targets.error(r.draws["x"], exact) for r in results if r.ok]
     right = sum(miss <= 1 for miss in misses)
-    return f"of {seeds}, {right} ok and right, {len(misses) - right} ok and wrong"
+    ess = sum(r.summary()["ess"].min() for r in results) / sum(r.info["solves"] for r in results)
+    return (
+        f"of {seeds}, {right} ok and right, {len(misses) - right} ok and wrong, {ess:.4f} a solve"
+    )
 
 
 def main():

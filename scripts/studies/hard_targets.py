@@ -141,6 +141,31 @@ def skewed_50(rng):
     return lambda **kw: jmmc.sample(log_likelihood, priors, **kw), exact
 
 
+def long_tail(rng):
+    """One of 20 parameters has a tail that the others give no sign of."""
+    exact = rng.standard_normal((EXACT, 20))
+    exact[:, 0] += (rng.random(EXACT) < 0.15) * rng.exponential(10, EXACT)
+
+    def log_density(x):
+        tail = np.log(0.015) + 0.005 - x[0] / 10 + norm.logcdf(x[0] - 0.1)
+        return jnp.logaddexp(np.log(0.85) + norm.logpdf(x[0]), tail) + norm.logpdf(x[1:]).sum()
+
+    return improper(log_density, 20), exact
+
+
+def sum_of_rates(rng):
+    """Only the sum of six positive rates is known, which their logarithms curve."""
+    grid = np.linspace(0.9, 1.1, 20_001)
+    weights = stats.gamma.pdf(grid, 24, scale=1 / 20) * stats.norm.pdf(grid, 1, 0.01)
+    total = rng.choice(grid, (EXACT, 1), p=weights / weights.sum())
+    priors = {"x": dist.Gamma(4, 20).expand([6])}
+
+    def run(**options):
+        return jmmc.sample(lambda p: norm.logpdf(p["x"].sum(), 1, 0.01), priors, **options)
+
+    return run, total * rng.dirichlet([4] * 6, EXACT)
+
+
 def oscillator(rng):
     times = np.arange(201) / 10
     model = jmmc.Model(
@@ -177,7 +202,7 @@ def product(rng):
 
 TARGETS = [funnel, banana, turned_banana, rosenbrock, ring, unequal_modes, narrow_mode]
 TARGETS += [narrow_mode_5d, many_modes, cauchy, student, gaussian_50, skewed_50, oscillator]
-TARGETS += [product]
+TARGETS += [product, long_tail, sum_of_rates]
 
 
 def error(draws, exact):

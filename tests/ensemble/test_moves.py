@@ -183,30 +183,6 @@ def test_each_map_has_the_inverse_and_the_jacobian_that_it_claims(kind, draws):
     np.testing.assert_array_equal(plain.forward(x), x)
 
 
-@pytest.mark.parametrize("broken", [False, True])
-def test_paired_steps_are_seldom_both_rejected_and_need_the_rescaled_threshold(broken, monkeypatch):
-    def normal(x, _):
-        return Terms(0 * x[0], -(x**2).sum() / 2), x
-
-    def unscaled(self, key, state, choose):
-        fresh = jax.random.uniform(jax.random.fold_in(key, 1))
-        return *step(self, key, state, lambda _: choose(fresh))[:2], choose(fresh)
-
-    step, rng = mmc.Kernel._step, np.random.default_rng(0)
-    if broken:
-        monkeypatch.setattr(mmc.Kernel, "_step", unscaled)
-    own, shared = inputs(rng.normal(size=(40_000, 1)), rng.normal(0.8, size=(3000, 1)), 0.0)
-    program = ParallelMap(block(normal, mmc.Gaussian, 1), 512, lanes=True)
-    paired, single = (
-        program(own, shared._replace(records=np.int32(24 // thin), thin=np.int32(thin)))[0][..., 0]
-        for thin in (2, 1)
-    )
-    p = stats.kstest(paired[:, 12], "norm").pvalue
-    assert p < 1e-8 if broken else p > 1e-4
-    repeats = (paired[:, 11] == paired[:, 12]).mean(), (single[:, 22] == single[:, 24]).mean()
-    assert repeats[0] < repeats[1] - 5 * (2 * repeats[1] / len(paired)) ** 0.5
-
-
 @pytest.mark.parametrize("kind", ["fixed", "stiff"])
 def test_the_step_lowers_for_cuda_without_a_callback(kind, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
