@@ -1,28 +1,40 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Python 3.11 stops at JAX 0.10, so the newest JAX needs a later one.
+NEWEST ?= $(firstword $(wildcard $(shell pyenv prefix 3.13 2>/dev/null)/bin/python3.13) \
+	$(shell command -v python3.13))
+SELECTION := tests/jax tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
 
-.PHONY: demo test lint pytest bench
+.PHONY: demo test test-newest lint pytest bench
 
-demo: .venv/installed-excel
+demo: $(VENV)/installed-excel
 	$(BIN)/jmmc demo
 
-test: .venv/installed-dev
+test: $(VENV)/installed-dev
 	$(MAKE) -j 2 lint pytest
 
-lint: .venv/installed-dev
+test-newest:
+ifeq ($(NEWEST),)
+	@echo "There is no Python 3.13 here, so the newest JAX is not tested."
+else
+	$(MAKE) pytest VENV=.venv-newest PYTHON=$(NEWEST) TESTS="$(SELECTION)"
+endif
+
+lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-pytest: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+pytest: $(VENV)/installed-dev
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(TESTS)
 
-bench: .venv/installed-bench
+bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
 # pip compiles every module on one core, so leave that to all cores, and pass over the tests.
-.venv/installed-%: pyproject.toml
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+$(VENV)/installed-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
-	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib
+	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib
 	touch $@
