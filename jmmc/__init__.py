@@ -9,19 +9,22 @@ if TYPE_CHECKING:
     from jmmc._inference.fit import fit
     from jmmc._inference.match import match
     from jmmc._inference.sample import sample
-    from jmmc._model.doses import Dose
+    from jmmc._model.doses import Dose, DoseRows
     from jmmc._model.model import Model
     from jmmc._model.priors import PerExperiment
+    from jmmc._model.states import SteadyState
     from jmmc._results.result import Result, load
     from jmmc._targets.black_box import black_box
 
 __version__ = "0.1.0"
 __all__ = [
     "Dose",
+    "DoseRows",
     "InputError",
     "Model",
     "PerExperiment",
     "Result",
+    "SteadyState",
     "black_box",
     "fit",
     "load",
@@ -32,9 +35,11 @@ __all__ = [
 # Names load on first use, so that `jmmc --help` does not wait for JAX.
 _HOMES = {
     "Dose": "_model.doses",
+    "DoseRows": "_model.doses",
     "Model": "_model.model",
     "PerExperiment": "_model.priors",
     "Result": "_results.result",
+    "SteadyState": "_model.states",
     "black_box": "_targets.black_box",
     "fit": "_inference.fit",
     "load": "_results.result",

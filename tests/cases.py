@@ -191,3 +191,45 @@ def ar5(**options):
 
     priors = {name: dist.Normal(0, 10) for name in ["alpha", *(f"beta{k}" for k in range(1, 6))]}
     return jmmc.sample(log_likelihood, priors | {"sigma": dist.HalfCauchy(2.5)}, **options)
+
+
+def population(typical, spread):
+    return jmmc.PerExperiment(lambda p: dist.LogNormal(jnp.log(p[typical]), p[spread]))
+
+
+def phenobarbital_model():
+    def volume(p):
+        return p["V"] * p["WGT"] * (1 + p["apgar"] * (p["APGR"] < 5))
+
+    def observe(t, y, p):
+        return {"DV": dist.Normal(y / volume(p), p["sigma"] * y / volume(p))}
+
+    priors = {"tvCL": dist.LogNormal(np.log(0.005), 1), "tvV": dist.LogNormal(0, 1)}
+    priors |= dict.fromkeys(["omega_CL", "omega_V", "sigma"], dist.HalfNormal(0.5))
+    priors |= {name: population(f"tv{name}", f"omega_{name}") for name in ("CL", "V")}
+    priors["apgar"] = dist.TruncatedNormal(0, 0.5, low=-0.99)
+    return jmmc.Model(
+        lambda t, y, p: -p["CL"] * p["WGT"] / volume(p) * y,
+        0.0,
+        observe,
+        priors,
+        inputs=["WGT", "APGR"],
+        doses=jmmc.DoseRows(0),
+    )
+
+
+def warfarin_model():
+    def rhs(t, y, p):
+        absorbed = p["ka"] * y["gut"]
+        return {"gut": -absorbed, "blood": absorbed - p["CL"] / p["V"] * y["blood"]}
+
+    def observe(t, y, p):
+        c = y["blood"] / p["V"]
+        return {"cp": dist.Normal(c, jnp.sqrt(p["add"] ** 2 + (p["prop"] * c) ** 2))}
+
+    priors = {"add": dist.HalfNormal(1), "prop": dist.HalfNormal(0.5)}
+    for name, (median, spread) in {"ka": (1, 1), "CL": (0.1, 0.5), "V": (10, 0.5)}.items():
+        priors[f"tv{name}"] = dist.LogNormal(np.log(median), 1)
+        priors[f"omega_{name}"] = dist.HalfNormal(spread)
+        priors[name] = population(f"tv{name}", f"omega_{name}")
+    return jmmc.Model(rhs, {"gut": 0.0, "blood": 0.0}, observe, priors, doses=jmmc.DoseRows("gut"))

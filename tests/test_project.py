@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "_results": set(),
     "_model": {"_data", "_ode"},
     "_ensemble": {"mmc"},
-    "_targets": {"_ensemble", "_model", "_ode"},
+    "_targets": {"_data", "_ensemble", "_model", "_ode"},
     "_match": {"_ensemble", "_model", "_ode", "_targets", "mmc"},
     "_verdict": {"_ensemble", "_match", "_targets"},
     "paper": {"_model", "_ode", "mmc"},

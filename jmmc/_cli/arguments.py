@@ -52,12 +52,14 @@ def _table_flags(sub: Any) -> Any:
     sub.add_argument("--start", type=Path, metavar="FILE", help="a posterior.nc to update")
     reading = sub.add_argument_group("reading the data")
     reading.add_argument("--time", metavar="COLUMN", help="default: found by its name")
-    reading.add_argument("--time-unit", metavar="UNIT", help="for dates; default: days")
+    reading.add_argument("--time-unit", metavar="UNIT", help="for dates (default: days) and h:mm")
     reading.add_argument("--date-format", metavar="FORM", help="such as %%d/%%m/%%Y")
     reading.add_argument("--decimal", metavar="MARK", help=". or ,")
     reading.add_argument("--encoding", metavar="NAME", help="such as cp1250")
     reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
     reading.add_argument("--missing", action="append", metavar="TEXT", help="skip such cells")
+    reading.add_argument("--long", nargs=2, metavar=("NAMES", "VALUES"), help="two columns")
+    reading.add_argument("--censored", metavar="COLUMN", help="1 below the value, -1 above")
     return sub
 
 

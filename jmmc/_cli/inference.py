@@ -60,6 +60,7 @@ def _run(
         clerk = helpers.enter_context(Helper(*drawing, "jmmc._results.storage", "h5netcdf"))
         with warnings.catch_warnings(), store.keeping(str(source.resolve()), source.read_bytes()):
             warnings.filterwarnings("ignore", "The result is not to be trusted")
+            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             result = getattr(jmmc, method)(model, data, **options)
         if jax.process_index() == 0:
             print(result, flush=True)

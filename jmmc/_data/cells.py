@@ -1,7 +1,7 @@
 """What every reader delivers: the wanted columns as they stood, and where each row came from."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -17,7 +17,7 @@ _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nat", "null", 
 
 
 class Reading(TypedDict, total=False):
-    """Keyword arguments that settle how data are read. docs/data.md explains each."""
+    """Keyword arguments that settle how data are read."""
 
     decimal: str | None
     date_format: str | None
@@ -25,6 +25,8 @@ class Reading(TypedDict, total=False):
     encoding: str | None
     sheet: str | None
     missing: Sequence[str] | None
+    long: tuple[str, str] | None
+    censored: str | None
 
 
 def missing_marks(reading: Reading) -> set[str]:
@@ -38,7 +40,7 @@ class Cells:
     source: str
     header: list[str]
     time: int
-    places: dict[str, int]
+    places: dict[Any, int]
     columns: dict[int, Any]  # by position in the header: a list of cells, or a typed array
     lines: np.ndarray
     line_word: str = "line"
@@ -48,6 +50,22 @@ class Cells:
     def error(self, row: int, column: int, problem: str) -> InputError:
         place = f"{self.line_word} {self.lines[row]}, column {self.header[column].strip()!r}"
         return InputError(f"{self.source}, {place}: {problem}")
+
+    def refuse(self, rows: Any, column: int, problem: str) -> None:
+        """Raise at the first of the masked `rows`. `problem` may hold {} for its cell."""
+        for row in np.flatnonzero(rows)[:1]:
+            raise self.error(row, column, problem.replace("{}", shown(self.columns[column][row])))
+
+    def blanked(self, column: int, rows: np.ndarray) -> "Cells":
+        """With the masked `rows` of one column empty."""
+        if not rows.any():
+            return self
+        cells = self.columns[column]
+        if isinstance(cells, list):
+            cells = ["" if is_blank else cell for cell, is_blank in zip(cells, rows, strict=True)]
+        else:
+            cells = np.where(rows, np.nan, cells)
+        return replace(self, columns=self.columns | {column: cells})
 
 
 def check_size(source: str, what: str, size: int, most: int) -> None:

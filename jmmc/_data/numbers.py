@@ -1,6 +1,7 @@
 """Cells to numbers, refusing what could be read in two ways."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,9 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 _ONLY_DIGITS = re.compile(r"[-+.eE0-9]*")
+# What a cell says of the true value: 1 below its number, 2 at most that, and negative for above.
+_SIDES = {"<=": 2, ">=": -2, "≤": 2, "≥": -2, "<": 1, ">": -1}
+_INFINITY = {"inf", "+inf", "infinity", "∞"}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -46,7 +50,7 @@ def _decimal_mark(cells: Cells, place: int) -> str | None:
     return None if cells.delimiter == ";" else "."
 
 
-def numbers_of(cells: Cells, place: int, reading: Reading) -> np.ndarray:
+def numbers_of(cells: Cells, place: int, reading: Reading, is_time: bool = False) -> np.ndarray:
     """One column as floats, with NaN where a value is missing."""
     column, marks = cells.columns[place], missing_marks(reading)
     if isinstance(column, list):
@@ -55,9 +59,33 @@ def numbers_of(cells: Cells, place: int, reading: Reading) -> np.ndarray:
         values = column.astype(float)
     codes = [float(mark) for mark in marks if _PLAIN["."].match(mark)]
     values[np.isin(values, codes)] = np.nan
-    for row in np.flatnonzero(np.isinf(values))[:1]:
+    for row in np.flatnonzero(np.isneginf(values) if is_time else np.isinf(values))[:1]:
         raise cells.error(row, place, f"{shown(column[row])} is not finite. Correct or empty it.")
     return values
+
+
+def censored_numbers_of(
+    cells: Cells, place: int, reading: Reading
+) -> tuple[np.ndarray, np.ndarray]:
+    """One column's numbers, and for cells such as <0.05 the side on which the true value lies."""
+    column, marks = cells.columns[place], missing_marks(reading)
+    sides = np.zeros(len(column), np.int8)
+    texts = "".join(c for c in column if isinstance(c, str)) if isinstance(column, list) else ""
+    if any(sign in texts for sign in _SIDES):
+        column = list(column)
+        for row, text in enumerate(str(cell).strip() for cell in column):
+            sign = next((sign for sign in _SIDES if text.startswith(sign)), None)
+            if sign and text.casefold() not in marks:
+                sides[row], column[row] = _SIDES[sign], text[len(sign) :].strip()
+        is_vague = (sides != 0) & np.array([not re.search(r"\d", str(cell)) for cell in column])
+        cells.refuse(is_vague, place, "{} names no limit. Write its number, as in <0.05.")
+    stripped = dataclasses.replace(cells, columns=cells.columns | {place: column})
+    return numbers_of(stripped, place, reading), sides
+
+
+def is_number(cell: Any) -> bool:
+    text = _tidy(str(cell)).lstrip("".join(_SIDES) + " ")
+    return text.casefold() in _INFINITY or any(_PLAIN[m].match(text) for m in ".,")
 
 
 def _parse(cells: Cells, place: int, stated: str | None, marks: set[str]) -> np.ndarray:
@@ -87,6 +115,8 @@ def _parse(cells: Cells, place: int, stated: str | None, marks: set[str]) -> np.
             values[row] = float(text.replace(",", "."))
         elif text.casefold() in marks:
             continue
+        elif text.casefold() in _INFINITY:
+            values[row] = np.inf
         elif mark and grouping and _GROUPED[mark].match(text):
             values[row] = float(text.replace(_OTHER[mark], "").replace(",", "."))
         else:
@@ -102,7 +132,9 @@ def _complaint(cell: str, text: str, mark: str | None) -> str:
         )
     if any(_PLAIN[m].match(text) for m in ".,"):
         return f"{shown(cell)} does not use the decimal mark {mark!r}. Use one mark throughout."
-    censored = " jmmc has no censored values." if text[:1] in "<>≤≥" else ""
+    censored = " Only observed values may be censored." if text[:1] in "<>≤≥" else ""
+    if text.casefold() in ("blq", "bql", "bloq", "lod", "loq", "nd", "bdl"):
+        return f"{shown(cell)} names no limit. Write the limit of detection, as in <0.05."
     return (
         f"{shown(cell)} is not a number.{censored} Write a number, empty the cell, "
         f"or skip all such cells with missing=[{shown(cell)}] (--missing)."

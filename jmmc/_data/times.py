@@ -16,6 +16,7 @@ SECONDS["years"] = 36525 * 864
 _ISO = re.compile(r"(\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{4}-\d{2}$|(19|20)\d\d[01]\d[0-3]\d$)")
 _NUMERIC = re.compile(r"\d{1,2}([-/.])\d{1,2}\1(\d{4}|\d{2})\b")
 _NAMED = re.compile(r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d\d", re.I)
+_DURATION = re.compile(r"(-?)(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d*)?))?")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 
@@ -30,12 +31,38 @@ def times_of(cells: Cells, reading: Reading) -> tuple[np.ndarray, pd.Timestamp |
     first = next(filter(present, column), None)
     if isinstance(first, datetime.timedelta):
         return (pd.to_timedelta(pd.Series(column), errors="coerce") / unit).to_numpy(float), None
+    if _DURATION.fullmatch(str(first).strip()) and not reading.get("date_format"):
+        texts = pd.Series([str(cell).strip() if present(cell) else None for cell in column])
+        return _durations(cells, texts, reading.get("time_unit")), None
     if not (reading.get("date_format") or _is_date(first, cells)):
-        return numbers_of(cells, cells.time, reading), None
+        return numbers_of(cells, cells.time, reading, is_time=True), None
     texts = pd.Series([str(cell).strip() if present(cell) else None for cell in column])
     stated = None if isinstance(first, datetime.date) else reading.get("date_format")
     dates = _dates(cells, texts, stated)
     return ((dates - dates.min()) / unit).to_numpy(float), dates.min()
+
+
+def _durations(cells: Cells, texts: pd.Series, unit: str | None) -> np.ndarray:
+    if unit is None:
+        problem = (
+            "{} is in hours and minutes, and the model's unit of time is unknown. "
+            'Name it, as in time_unit="hours" (--time-unit).'
+        )
+        cells.refuse(texts.notna(), cells.time, problem)
+    parts = texts.str.extract(f"^{_DURATION.pattern}$")
+    problem = "{} is not hours:minutes, as the first time is. Write all times alike."
+    cells.refuse(texts.notna() & parts[1].isna(), cells.time, problem)
+    hours, minutes, seconds = (parts[i].astype(float) for i in (1, 2, 3))
+    total = (3600 * hours + 60 * minutes + seconds.fillna(0)) * np.where(parts[0] == "-", -1, 1)
+    return (total / SECONDS[str(unit)]).to_numpy(float)
+
+
+def is_time(cell: Any) -> bool:
+    """Whether a cell that is not a number could be a date or a duration."""
+    text = str(cell).strip()
+    return not isinstance(cell, str) or any(
+        p.search(text) for p in (_ISO, _NUMERIC, _NAMED, _DURATION)
+    )
 
 
 def _is_date(cell: Any, cells: Cells) -> bool:

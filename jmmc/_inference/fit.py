@@ -1,17 +1,15 @@
 """`fit`: the posterior of an ODE model's parameters."""
 
-import hashlib
 import os
 from typing import Any, Literal, Unpack
 
 import jax
-import numpy as np
 
 from jmmc._data.cells import Reading
-from jmmc._data.table import Table
 from jmmc._errors import one_of
 from jmmc._inference import recording, updating
 from jmmc._inference.request import Request
+from jmmc._model.checks import check_likelihood
 from jmmc._model.model import Model, definition_of
 from jmmc._progress import Progress
 from jmmc._results.result import Result, announce
@@ -58,6 +56,8 @@ def fit(
     effort: multiplies the cap on work, which is a few minutes on two cores.
     reading: for an ambiguous file, `decimal` ("." or ","), `encoding`, `sheet`, `missing` (texts
         of empty cells), `date_format` (as "%d/%m/%Y") and `time_unit` (for dates; days if unset).
+        `long` names the column of quantities and that of their values; `censored` names one
+        with 1 where the true value is below the one given, and −1 where above.
     """
     own, request = definition_of(model), Request(seed, chains, draws, proposal, checkpoint, effort)
     one_of("likelihood", likelihood, ("trajectory", "filter"))
@@ -66,8 +66,8 @@ def fit(
     options = {"likelihood": likelihood, "precision": precision}
     with jax.enable_x64(True), Progress(progress) as bar:
         problem = own.read(data, time, by, reading)
-        table = problem.table
-        bar.write(table.report)
+        bar.write((table := problem.table).report)
+        doubts = check_likelihood(problem)
 
         target = OdeTarget(problem, likelihood == "filter", precision == "float32")
         request.check_memory(chains or 128, target.n_values)
@@ -75,7 +75,7 @@ def fit(
             updating.start_of(earlier, table, target.shapes, likelihood) if earlier else None
         )
 
-        identity = {"data": _fingerprint(table), "solver": own.options.summary()}
+        identity = {"data": table.fingerprint(), "solver": own.options.summary()}
         identity |= options | {"start": str(earlier and earlier.log_evidence)}
         sampler = request.sampler(target, identity, bar, work_share(target.prior_sensitivity))
         state = sampler.warm_up()
@@ -84,11 +84,4 @@ def fit(
         record = recording.of_chains(sampler, state, table.labels.tolist())
         band = predictive_band(target, state.ensemble.setting, state.ensemble.x, list(table.values))
     record.warnings += updating.inherited_warnings(earlier)
-    return announce(Result(recording.with_table(record, table, by, **options), band), 2)
-
-
-def _fingerprint(table: Table) -> str:
-    hasher = hashlib.sha256(repr([*table.values, *table.inputs, table.labels.tolist()]).encode())
-    for column in (table.times, table.experiment, *table.values.values(), *table.inputs.values()):
-        hasher.update(np.where(np.isnan(column), np.inf, column).astype("<f8").tobytes())
-    return hasher.hexdigest()
+    return announce(Result(recording.with_table(record, table, by, doubts, **options), band), 2)

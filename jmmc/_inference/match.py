@@ -1,14 +1,18 @@
 """`match`: the distribution of parameters whose outputs match the data's."""
 
 import os
+import warnings
 from typing import Any, Unpack
 
 import jax
+import numpy as np
 
 from jmmc._data.cells import Reading
+from jmmc._data.table import Table
 from jmmc._errors import InputError, fits_in_memory, listed, seed_number, whole_number
 from jmmc._inference import recording, updating
 from jmmc._match.matcher import Matcher
+from jmmc._model.doses import DoseRows
 from jmmc._model.model import Model, definition_of
 from jmmc._progress import Progress
 from jmmc._results.result import Result, announce
@@ -42,10 +46,31 @@ def match(
             "match treats each row as its own experiment at one time, so it takes no inputs, "
             f"PerExperiment priors or accumulators. Remove {listed(unusable)}, or use fit."
         )
+    if isinstance(own.dynamics.doses, DoseRows):
+        raise InputError(
+            "match treats each row as its own experiment, which no dose row can precede. "
+            "Give the doses as a list of jmmc.Dose, or use fit."
+        )
     with jax.enable_x64(True), Progress(progress) as bar:
         problem = own.read(data, time, None, reading)
+        _check_table(problem.table)
         bar.write(problem.table.report)
         matcher = Matcher(problem, size, seed)
         matcher.train(updating.resume_match(matcher, earlier) if earlier else None, bar)
         record = recording.of_match(matcher, matcher.outcome(draws), seed)
-    return announce(Result(recording.with_table(record, problem.table, None)), 2)
+    return announce(
+        Result(recording.with_table(record, problem.table, None, problem.table.warnings)), 2
+    )
+
+
+def _check_table(table: Table) -> None:
+    for name, sides in table.censored.items():
+        problem = (
+            "match cannot take a censored value. Use fit, or have observe cut its outputs off."
+        )
+        raise table.error(int(np.flatnonzero(sides)[0]), name, problem)
+    for row in np.flatnonzero(np.isinf(table.times))[:1]:
+        problem = "match needs finite times. Start from a jmmc.SteadyState, and observe it at t0."
+        raise table.error(row, None, problem)
+    for warning in table.warnings:
+        warnings.warn(warning, UserWarning, stacklevel=3)

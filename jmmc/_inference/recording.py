@@ -68,16 +68,17 @@ def of_match(matcher: Matcher, found: Matched, seed: int) -> Record:
     )
 
 
-def with_table(record: Record, table: Table, by: str | None, **info: Any) -> Record:
+def with_table(
+    record: Record, table: Table, by: str | None, doubts: list[str], **info: Any
+) -> Record:
     dated = table.first_date is not None
     label = f"{table.time_unit} since {table.first_date:%Y-%m-%d}" if dated else table.time_name
-    inputs = {f"input {name}": v[table.experiment] for name, v in table.inputs.items()}
     return dataclasses.replace(
         record,
-        notes=[table.report, *record.notes],
+        notes=[table.report, *doubts, *record.notes],
         # Copies, as a table's columns may be the user's own arrays.
         observed={name: column.copy() for name, column in table.values.items()},
-        constants={"time": table.times.copy(), "experiment": table.experiment} | inputs,
+        constants={"experiment": table.experiment} | table.constants(),
         labels=table.labels.tolist(),
         info=record.info | {"time_label": label, "by": by} | info,
     )

@@ -48,9 +48,12 @@ def check_same_problem(earlier: Record, shapes: dict[str, Any], likelihood: str 
 
 def old_rows(earlier: Record, table: Table) -> np.ndarray:
     """Which of the table's rows the earlier result has seen. All of those must still be there."""
-    inputs = {f"input {name}": v[table.experiment] for name, v in table.inputs.items()}
-    now = {"time": table.times, **inputs}, table.values
+    now = table.constants(), table.values
     then = {k: v for k, v in earlier.constants.items() if k != "experiment"}, earlier.observed
+    for constants, _ in (now, then):  # only a column that has censored values says so
+        constants |= {
+            f"censored {k}": np.zeros(len(constants["time"])) for k in table.values
+        } | constants
     if [sorted(part) for part in now] != [sorted(part) for part in then]:
         raise InputError(
             f"The columns changed: start has {[*then[1]]}, and the model {[*now[1]]}. {AFRESH}"
@@ -59,7 +62,9 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
     def keyed(parts: Any, labels: np.ndarray) -> pd.MultiIndex:
         # Rounded to eleven digits, which survive a trip through a spreadsheet.
         pairs = [
-            np.frexp(np.nan_to_num(part[k], nan=1e308)) for part in parts for k in sorted(part)
+            np.frexp(np.nan_to_num(part[k].astype(float), nan=1e308, posinf=1e307))
+            for part in parts
+            for k in sorted(part)
         ]
         columns = [np.ldexp(np.round(m * 2**36), e - 36) for m, e in pairs]
         frame = pd.DataFrame(dict(enumerate([labels.astype(str), *columns])))
@@ -70,8 +75,9 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
     if (lost := np.flatnonzero(~old.isin(new))).size:
         values = {name: float(column[lost[0]]) for name, column in earlier.observed.items()}
         raise InputError(
-            f"{table.source}: {len(lost)} old row(s) changed or went missing since start, such as "
-            f"{values} at time {earlier.constants['time'][lost[0]]:g}. Only add rows. {AFRESH}"
+            f"{table.cells.source}: {len(lost)} old row(s) changed or went missing since start, "
+            f"such as {values} at time {earlier.constants['time'][lost[0]]:g}. "
+            f"Only add rows. {AFRESH}"
         )
     return new.isin(old)
 
@@ -81,7 +87,7 @@ def start_of(earlier: Record, table: Table, shapes: dict[str, Any], likelihood: 
     return Start(
         values=np.concatenate([_spread(earlier.draws[name], _CARRIED) for name in shapes], 1),
         log_density=_spread(earlier.stats["lp"], _CARRIED)[:, 0],
-        old_rows=padded(table, old_rows(earlier, table), False),
+        old_rows=padded(table.experiment, len(table.labels), old_rows(earlier, table), False),
         log_evidence=earlier.log_evidence or 0.0,
         solver_error=earlier.info["solver_error"],
         diffusion=earlier.extras.get("diffusion"),

@@ -3,9 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
 from jmmc._data.cells import Reading
 from jmmc._data.names import Wanted
 from jmmc._data.table import Table, read_table
+from jmmc._errors import InputError
+from jmmc._model.doses import DoseRows, compartments
 from jmmc._model.dynamics import Dynamics
 from jmmc._model.priors import Space
 from jmmc._model.rows import Rows, rows_of
@@ -19,20 +25,46 @@ class Definition:
     space: Space
     options: Options
     t0: Any
-    inputs: tuple[str, ...]
+    inputs: dict[str, str]  # each one's kind
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the entries of `p`."""
-        return self.space.shapes | dict.fromkeys(self.inputs, ())
+        fixed = {name: value.shape for name, value in self.space.fixed.items()}
+        return self.space.shapes | fixed | dict.fromkeys(self.inputs, ())
+
+    def example(self) -> dict[str, Any]:
+        """A stand-in for `p`, to trace with."""
+        return {k: jax.ShapeDtypeStruct(v, jnp.result_type(float)) for k, v in self.shapes.items()}
 
     def trace(self, observed: bool = True) -> TracedModel:
         return trace_model(self.dynamics, self.shapes, observed, self.compiled)
 
-    def read(self, data: Any, time: str | None, by: str | None, reading: Reading) -> "Problem":
-        traced = self.trace()
-        table = read_table(data, Wanted(tuple(traced.laws), self.inputs, time, by), reading)
+    def read(
+        self, data: Any, time: str | None, by: str | None, reading: Reading, purpose: str = "fit"
+    ) -> "Problem":
+        """To "fit" needs the observed columns, to "simulate" fills them, and "solve" has none."""
+        traced, doses = self.trace(observed=purpose != "solve"), self.dynamics.doses
+        by_row = [name for name, kind in self.inputs.items() if kind == "row"]
+        for name in set(by_row) & set(self.dynamics.driving(self.example()) if by_row else ()):
+            raise InputError(
+                f'The input {name!r} is of the kind "row", which only observe may use. '
+                'For the equations or the doses, make it "step" or "linear".'
+            )
+        wanted = Wanted(
+            observed=tuple(traced.laws),
+            inputs=tuple(k for k in self.inputs if purpose != "solve" or k not in by_row),
+            time=time,
+            by=by,
+            kinds={name: kind for name, kind in self.inputs.items() if kind != "constant"},
+            dose_targets=compartments(doses) if isinstance(doses, DoseRows) else None,
+            has_dose_function=callable(doses),
+            is_design=purpose != "fit",
+        )
+        table = read_table(data, wanted, reading)
+        for row in np.flatnonzero(np.isinf(table.times) & bool(self.dynamics.accumulators))[:1]:
+            raise table.error(row, None, "accumulators have no steady state. Remove this row.")
         rows = rows_of(table, self.t0)
         traced.check_doses(rows.origin.max())
         return Problem(self, traced, table, rows)

@@ -1,6 +1,5 @@
 """A model's equations, checked, and handed to the solver."""
 
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +10,22 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from jmmc._errors import InputError
+from jmmc._errors import InputError, listed
 from jmmc._jax.compiler import map_rows
 from jmmc._jax.forward import forward_differentiated
 from jmmc._jax.tracing import dependencies, trace, trace_with_shapes
-from jmmc._model.doses import Dose, flat_indices
+from jmmc._model.doses import DoseRows, dose_events, factors
+from jmmc._model.rows import Design
+from jmmc._model.states import SteadyState, flat_indices
 from jmmc._model.user import call
-from jmmc._ode.schedule import Delivery, Events
+from jmmc._ode.events import Events
 from jmmc._ode.solve import Solution, solve
+from jmmc._ode.steady import equilibrium
 from jmmc._ode.stepping import Control, Method
 from jmmc._ode.system import System
 
 Params = Mapping[str, Any]
+NO_DESIGN = Design()
 _CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 
 
@@ -32,11 +35,13 @@ class Dynamics:
     initial: Any
     observe: Callable[..., Any]
     doses: Any
-    breakpoints: tuple[float, ...]
-    accumulators: tuple[Any, ...]
+    breakpoints: Any
+    accumulators: dict[Any, float | None]  # each one's window; None from row to row
 
     def start(self, p: Params) -> Any:
-        y = call("initial", self.initial, p) if callable(self.initial) else self.initial
+        """The initial state, or the guess at a steady one."""
+        y = self.initial.guess if isinstance(self.initial, SteadyState) else self.initial
+        y = call("initial", y, p) if callable(y) else y
         check_real("initial", y)
         try:
             y = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), y)
@@ -48,6 +53,29 @@ class Dynamics:
                 "or an array."
             )
         return y
+
+    def before(self, p: Params) -> dict[str, Array]:
+        """The entries of p that differ on the way to a steady initial state."""
+        given = self.initial.before if isinstance(self.initial, SteadyState) else None
+        given = call("before", given, p) if callable(given) else {} if given is None else given
+        try:
+            return {k: jnp.full(jnp.shape(p[k]), v, float) for k, v in given.items()}
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise InputError(
+                f"before is {given!r}; give a dict with a value for some of {listed(p)}."
+            ) from None
+
+    def initial_state(
+        self, system: System, p: Params, origin: Array, events: Events, rtol: Any
+    ) -> Any:
+        if not isinstance(self.initial, SteadyState):
+            return self.start(p)
+        args, guess = system.arguments({**p, **self.before(p)}), system.pack(self.start(p))
+        return system.unpack(
+            equilibrium(
+                system, lambda _, y: system.field(origin, y, args), guess, rtol, events.accumulators
+            )
+        )
 
     def slope(self, t: Array, y: Any, p: Params) -> Any:
         slope = _like(call("rhs", self.rhs, t, y, p), y)
@@ -84,31 +112,54 @@ class Dynamics:
             for i, (name, law) in enumerate(self.observed(t, y, p).items())
         }
 
-    def measure_rows(self, keys: Array, times: Array, states: Any, p: Params) -> dict[str, Array]:
-        return map_rows(lambda row: self.measure(row[0], row[1], row[2], p))((keys, times, states))
+    def measure_rows(
+        self, keys: Array, times: Array, states: Any, p: Params, inputs: Params
+    ) -> Any:
+        """`inputs` have a value for each row."""
+        return map_rows(lambda row: self.measure(row[0], row[1], row[2], {**p, **row[3]}))(
+            (keys, times, states, inputs)
+        )
 
-    def dose_list(self, p: Params) -> list[Dose]:
-        doses = call("doses", self.doses, p) if callable(self.doses) else self.doses
-        doses = [doses] if isinstance(doses, Dose) else doses
-        if not isinstance(doses, list | tuple) or not all(isinstance(d, Dose) for d in doses):
-            raise InputError(f"doses is {doses!r}; give a list of jmmc.Dose(time, state, amount).")
-        for dose in doses:
-            for field in ("time", "amount", "duration"):
-                _check_dose(field, getattr(dose, field))
-        return list(doses)
+    def events(self, y: Any, p: Params, origin: Any, design: Design = NO_DESIGN) -> Events:
+        lengths = {
+            state: length
+            for name, length in self.accumulators.items()
+            for state in flat_indices("accumulators", y, name)
+        }
+        return dose_events(self.doses, y, p, origin, design)._replace(
+            breakpoints=tuple(time - origin for time in self._jump_times(p)),
+            resets=tuple(state for state, length in lengths.items() if length is None),
+            windows=tuple((state, length) for state, length in lengths.items() if length),
+            rank=0.0 if design.rank is None else design.rank,
+            is_steady=design.is_steady,
+        )
 
-    def events(self, y: Any, p: Params, origin: Any) -> Events:
-        deliveries = []
-        for dose in self.dose_list(p):
-            states = flat_indices("A dose", y, dose.state)
-            if len(states) != 1:
-                raise InputError(
-                    f"A dose names {dose.state!r}, which holds {len(states)} states. "
-                    f"Pick one, as in ({dose.state!r}, 0)."
-                )
-            deliveries.append(Delivery(dose.time - origin, states[0], dose.amount, dose.duration))
-        resets = [i for name in self.accumulators for i in flat_indices("accumulators", y, name)]
-        return Events(tuple(deliveries), tuple(b - origin for b in self.breakpoints), tuple(resets))
+    def _jump_times(self, p: Params) -> Any:
+        if not callable(self.breakpoints):
+            return self.breakpoints
+        times = call("breakpoints", self.breakpoints, p)
+        try:
+            return jnp.ravel(jnp.asarray(times, float))
+        except (TypeError, ValueError):
+            raise InputError(f"breakpoints returned {times!r}; return a list of times.") from None
+
+    def motion(self, t: Array, p: Params) -> Any:
+        """All that the model's functions say of a trajectory. Only its trace is of use."""
+        y = self.start(p)
+        doses = factors(self.doses, p) if isinstance(self.doses, DoseRows) else ()
+        return y, self.slope(t, y, p), self.events(y, p, 0.0), self.before(p), doses
+
+    def prepared(
+        self, method: Method, control: Control, p: Params, origin: Any, design: Design
+    ) -> tuple[System, Any, Events]:
+        """What a solve starts from: the equations, the initial state and the events."""
+        system, events = self.system(p, method), self.events(self.start(p), p, origin, design)
+        knots = {k: v for k, v in (design.knots or {}).items() if k in self.driving(p)}
+        events = events._replace(
+            inputs=tuple((system.position(dict(p), k), v) for k, v in knots.items())
+        )
+        y = self.initial_state(system, p, jnp.asarray(origin, float), events, control.rtol)
+        return system, y, events
 
     def system(self, p: Params, method: Method) -> System:
         return System(self.slope, self.start(p), dict(p), method.kind == "fixed")
@@ -119,16 +170,18 @@ class Dynamics:
 
     def driving(self, p: Params) -> list[str]:
         """The parameters that the trajectory depends on. A noise level, for one, is not."""
-
-        def everything(p: Params) -> Any:
-            y = self.start(p)
-            return y, self.slope(jnp.zeros(()), y, p), self.events(y, p, 0.0)
-
-        used = frozenset[int]().union(*dependencies(trace(everything, dict(p))))
+        program = trace(lambda p: self.motion(jnp.zeros(()), p), dict(p))
+        used = frozenset[int]().union(*dependencies(program))
         return [name for i, name in enumerate(sorted(p)) if i in used]
 
     def trajectory(
-        self, method: Method, control: Control, p: Params, times: Array, origin: Any
+        self,
+        method: Method,
+        control: Control,
+        p: Params,
+        times: Array,
+        origin: Any,
+        design: Design = NO_DESIGN,
     ) -> Solution:
         """The states at sorted `times`, which count from `origin`."""
         driving = self.driving(p)
@@ -136,15 +189,12 @@ class Dynamics:
         fixed_origin = origin if isinstance(origin, float) else None
 
         def run(inputs: Any) -> Solution:
-            params, times, origin, control = inputs
-            params = {**idle, **params}
-            y = self.start(params)
-            events = self.events(y, params, origin if fixed_origin is None else fixed_origin)
-            return solve(
-                method, self.system(params, method), y, params, times, origin, events, control
-            )
+            params, times, origin, control, design = inputs
+            params, start = {**idle, **params}, origin if fixed_origin is None else fixed_origin
+            system, y, events = self.prepared(method, control, params, start, design)
+            return solve(method, system, y, params, times, origin, events, control)
 
-        inputs = {name: p[name] for name in driving}, times, origin, control
+        inputs = {name: p[name] for name in driving}, times, origin, control, design
         return forward_differentiated(run)(jax.tree.map(lambda x: jnp.asarray(x, float), inputs))
 
 
@@ -166,19 +216,6 @@ def check_real(place: str, values: Any) -> None:
             f"{place} gives a complex number, and jmmc solves in real ones. Make the real and "
             "the imaginary part two states, or two parameters."
         )
-
-
-def _check_dose(field: str, value: Any) -> None:
-    if isinstance(value, jax.core.Tracer):
-        fine = value.shape == ()
-    else:
-        fine = isinstance(value, numbers.Real | np.ndarray | Array) and not getattr(
-            value, "shape", ()
-        )
-        fine = fine and bool(np.isfinite(value)) and (field != "duration" or float(value) >= 0)
-    if not fine:
-        kind = "a number that is not negative" if field == "duration" else "a finite number"
-        raise InputError(f"A dose's {field} is {value!r}; use {kind}, and one Dose for each dose.")
 
 
 def _like(slope: Any, y: Any) -> Any:

@@ -33,7 +33,7 @@ NOISE_BOUNDS = (2e-3, 1.0)
 _MOST_OPERATIONS = 4000
 
 
-def check_filter(dynamics: Dynamics, laws: dict[str, Law], names: Any) -> None:
+def check_filter(dynamics: Dynamics, laws: dict[str, Law], names: Any, rows: Rows) -> None:
     for name, law in laws.items():
         if law.kind not in (dist.Normal, dist.LogNormal):
             kind = law.kind.__name__ if law.kind else "no noise"
@@ -43,9 +43,16 @@ def check_filter(dynamics: Dynamics, laws: dict[str, Law], names: Any) -> None:
             )
     if dynamics.accumulators:
         raise InputError(
-            f'likelihood="filter" cannot reset the accumulators {dynamics.accumulators}. '
+            f'likelihood="filter" cannot reset the accumulators {list(dynamics.accumulators)}. '
             "Observe the states themselves, or use the plain likelihood."
         )
+    unsuited = {
+        "censored values": rows.censored,
+        "resets or doses at steady state": rows.design.restarts,
+        "rows at time inf": rows.design.is_steady is not None,
+    }
+    for feature in (name for name, is_used in unsuited.items() if is_used):
+        raise InputError(f'likelihood="filter" cannot take {feature}. Use the plain likelihood.')
     if NOISE in names:
         raise InputError(f"The filter adds the parameter {NOISE!r} itself. Rename yours.")
 
@@ -69,14 +76,20 @@ def diffusion_of(states: np.ndarray, rows: Rows) -> np.ndarray:
 def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusion: Any) -> Scorer:
     def run(inputs: Any) -> Scores:
         p, rows, control, diffusion = inputs
-        y0, system = dynamics.start(p), dynamics.system(p, method)
-        events, args = dynamics.events(y0, p, rows.origin), system.arguments(p)
-        events = events.with_switches(control.switches, rows.origin)
-        stops, places = schedule(rows.times, events)
-        values, present = rows.values, rows.present
+        system, y0, events = dynamics.prepared(method, control, p, rows.origin, rows.design)
+        events, args = events.with_switches(control.switches, rows.origin), system.arguments(p)
+        stops, kinds = schedule(rows.times, events)
+        values, present, inputs, places = (
+            rows.values,
+            rows.present,
+            rows.row_inputs,
+            kinds.get("rows"),
+        )
         if places is not None:  # a stop for an event has nothing observed
             blank = jnp.zeros_like(stops.span)
-            values = {k: (blank + v[0]).at[places].set(v) for k, v in values.items()}
+            values, inputs = jax.tree.map(
+                lambda v: (blank + v[0]).at[places].set(v), (values, inputs)
+            )
             present = {k: blank.at[places].set(v) for k, v in present.items()}
         assimilate = functools.partial(_assimilate, dynamics, system)
 
@@ -92,7 +105,7 @@ def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusio
             entries = moved.y if system.is_split else tuple(moved.y[0].T)
             noise = p[NOISE] ** 2 * diffusion * stop.span
             t = rows.origin + stop.start + stop.span
-            points, *scores = _unrolled(assimilate, entries, noise, t, row[1], row[2], p)
+            points, *scores = _unrolled(assimilate, entries, noise, t, row[1], row[2], p | row[3])
             peak = tuple(top.max(0) for top in moved.peak)
             progress = progress._replace(h=moved.h.min(), steps=moved.steps.max(), peak=peak)
             return (points, progress), scores
@@ -101,7 +114,7 @@ def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusio
         flat = start.y if system.is_split else start.y[0]
         points = tuple(jnp.full(2 * system.size, x) for x in flat)
         (_, end), scores = lax.scan(
-            to_next_row, (points, start._replace(y=())), (stops, values, present)
+            to_next_row, (points, start._replace(y=())), (stops, values, present, inputs)
         )
         total, residuals, means = jax.tree.map(lambda x: x if places is None else x[places], scores)
         return Scores(total, end.steps, residuals, system.unpack(_parts(system, means)))

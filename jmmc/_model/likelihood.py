@@ -11,6 +11,7 @@ from numpyro import distributions as dist
 from jmmc._jax.compiler import map_rows
 from jmmc._model.dynamics import Dynamics, Params, log_prob
 from jmmc._model.rows import Rows
+from jmmc._model.tails import log_tail, shielded
 from jmmc._ode.stepping import Control, Method
 
 _MOST_ROWS_AT_ONCE = 64
@@ -29,15 +30,15 @@ Scorer = Callable[[Params, Rows], Scores]
 
 
 def each_experiment(
-    function: Callable[[Params, Any], Any], p: Params, local: Collection[str], rows: Any
+    function: Callable[..., Any], p: Params, local: Collection[str], rows: Rows, *more: Any
 ) -> Any:
     """Results gain a leading axis. A loop, not a `vmap`, keeps the chains contiguous."""
 
     def one(own: Any) -> Any:
-        values, rows = own
-        return function({**p, **values, **rows.inputs}, rows)
+        values, rows, more = own
+        return function({**p, **values, **rows.inputs}, rows, *more)
 
-    own = {name: p[name] for name in local}, rows
+    own = {name: p[name] for name in local}, rows, more
     if len(rows.origin) > 1:
         return jax.lax.map(one, own)
     return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], own)))
@@ -53,21 +54,29 @@ def trajectory_scorer(
     """`in_lanes` says that `vmap_last` will see the rows, as it does outside any loop."""
 
     def score(p: Params, rows: Rows) -> Scores:
-        states, steps = dynamics.trajectory(method, control, p, rows.times, rows.origin)
+        states, steps = dynamics.trajectory(
+            method, control, p, rows.times, rows.origin, rows.design
+        )
 
         def one_row(row: Any) -> Any:
-            t, y, values, present = row
-            laws, total, residuals = dynamics.observed(t, y, p), jnp.zeros(()), {}
+            t, y, values, present, inputs, censored = row
+            own, total, residuals = {**p, **inputs}, jnp.zeros(()), {}
+            laws = dynamics.observed(t, y, own)
             for name, value in values.items():
-                law = laws[name]
+                law, is_exact = laws[name], present[name]
+                if name in censored:
+                    is_exact &= censored[name] == 0
+                    is_limit = present[name] & ~is_exact
+                    tail = dynamics.observed(t, *shielded((y, own), is_limit))[name]
+                    total += jnp.where(is_limit, log_tail(tail, value, censored[name]), 0)
                 if differentiable:
-                    law = dynamics.observed(t, *_shielded((y, dict(p)), present[name]))[name]
-                total += jnp.where(present[name], log_prob(law, value), 0)
-                residuals[name] = jnp.where(present[name], residual(law, value), 0)
+                    law = dynamics.observed(t, *shielded((y, own), is_exact))[name]
+                total += jnp.where(is_exact, log_prob(law, value), 0)
+                residuals[name] = jnp.where(is_exact, residual(law, value), 0)
             return total, residuals
 
-        times = rows.origin + rows.times
-        each = times, states, rows.values, rows.present
+        times = rows.clock
+        each = times, states, rows.values, rows.present, rows.row_inputs, rows.censored
         # Elsewhere only a loop keeps the chains as the innermost axis.
         at_once = in_lanes and len(times) <= _MOST_ROWS_AT_ONCE
         total, residuals = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
@@ -78,9 +87,15 @@ def trajectory_scorer(
     return score
 
 
-def _shielded(tree: Any, present: Array) -> Any:
-    """At a missing value the law may be singular, and 0 × inf would spoil the gradient."""
-    return jax.tree.map(lambda x: jnp.where(present, x, jax.lax.stop_gradient(x)), tree)
+def simulated(
+    dynamics: Dynamics, key: Array, p: Params, local: Collection[str], rows: Rows, states: Any
+) -> dict[str, Array]:
+    """Noisy values of each column, for states of the shape (experiments, rows, ...)."""
+
+    def measure(p: Params, rows: Rows, keys: Array, states: Any) -> Any:
+        return dynamics.measure_rows(keys, rows.clock, states, p, rows.row_inputs)
+
+    return each_experiment(measure, p, local, rows, jax.random.split(key, rows.times.shape), states)
 
 
 def residual(law: Any, value: Array) -> Array:

@@ -3,9 +3,10 @@
 import contextlib
 import datetime
 import math
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,27 +15,40 @@ import pandas as pd
 from jax import Array
 
 from jmmc._data.cells import Reading
-from jmmc._errors import InputError, listed, seed_number, suggestion
+from jmmc._data.inputs import KINDS
+from jmmc._errors import InputError, listed, one_of, positive_number, seed_number
 from jmmc._jax.compiler import is_traced, kept, map_rows, tuned_jit
+from jmmc._model import on_table
+from jmmc._model.checks import check_likelihood
 from jmmc._model.definition import Definition
-from jmmc._model.dynamics import Dynamics, Params, check_real
-from jmmc._model.likelihood import each_experiment, trajectory_scorer
+from jmmc._model.doses import Dose, DoseRows
+from jmmc._model.dynamics import Dynamics, Params
+from jmmc._model.on_table import parameter_sets
 from jmmc._model.priors import Space
-from jmmc._model.rows import Rows
+from jmmc._model.rows import Design
 from jmmc._model.solving import Options, run_job
 from jmmc._model.traced import TracedModel
 from jmmc._ode.stepping import Control, Method
 
-if TYPE_CHECKING:
-    from jmmc._model.doses import Dose
+_TABLES = pd.DataFrame, Mapping, str, os.PathLike
 
 
 class Model:
     """An ODE, how it is observed, and priors for its parameters.
 
     `rhs(t, y, p)` is the derivative of the state `y`, which may be any pytree; `p` is a dict.
-    `initial` is the state at `t0`, or a function of `p` that gives it. `observe(t, y, p)` maps
-    each data column to a NumPyro distribution. `priors` maps each parameter to one.
+    `initial` is the state at `t0`, a function of `p` that gives it, or a `SteadyState`.
+    `observe(t, y, p)` maps each data column to a NumPyro distribution. `priors` maps each
+    parameter to one, or to a number that fixes it.
+
+    t0: a number, a date, or "first" for each experiment's earliest time; 0 if unset.
+    solver, rtol, atol, dt: a diffrax solver, its tolerances, or a fixed step. Best left unset.
+    inputs: columns that appear in `p`. A list of constant ones, or a dict from each to its kind:
+        "constant", "row" (for `observe` alone), "step" (carried forward) or "linear".
+    doses: a list of `Dose`, a function of `p` that returns one, or `DoseRows`.
+    breakpoints: the times at which `rhs` jumps, or a function of `p` that returns them.
+    accumulators: states that a row sees the gain of: a list for the gain since the row before,
+        or a dict from each state to the length of its window.
     """
 
     def __init__(
@@ -49,64 +63,78 @@ class Model:
         rtol: float | None = None,
         atol: float | None = None,
         dt: float | None = None,
-        inputs: Sequence[str] = (),
-        doses: "Sequence[Dose] | Callable[..., Sequence[Dose]]" = (),
-        breakpoints: Sequence[float] = (),
-        accumulators: Sequence[Any] = (),
+        inputs: Sequence[str] | Mapping[str, str] = (),
+        doses: Sequence[Dose] | Callable[..., Sequence[Dose]] | DoseRows = (),
+        breakpoints: Sequence[float] | Callable[..., Any] = (),
+        accumulators: Sequence[Any] | Mapping[Any, float] = (),
     ) -> None:
         for name, function in (("rhs", rhs), ("observe", observe)):
             if not callable(function):
                 raise InputError(f"{name} is {function!r}; give a function {name}(t, y, p).")
-        space, inputs = Space(priors), _as_tuple(inputs)
-        for name in inputs:
-            if not isinstance(name, str) or name in priors:
-                raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
-        jumps = tuple(_as_times("breakpoints", _as_tuple(breakpoints)).tolist())
+        kinds = _kinds_of(inputs)
+        space = Space(priors, inputs={name: 1.0 for name in kinds if kinds[name] == "constant"})
+        for name in kinds.keys() & priors.keys():
+            raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
+        if not callable(breakpoints):
+            breakpoints = tuple(_as_times("breakpoints", _as_tuple(breakpoints)).tolist())
         doses = () if doses is None else doses
-        dynamics = Dynamics(rhs, initial, observe, doses, jumps, _as_tuple(accumulators))
+        dynamics = Dynamics(rhs, initial, observe, doses, breakpoints, _windows_of(accumulators))
         options = Options.checked(solver, rtol, atol, dt)
-        self._own = Definition(dynamics, space, options, _checked_t0(t0), inputs)
+        self._own = Definition(dynamics, space, options, _checked_t0(t0), kinds)
 
     def __repr__(self) -> str:
         return f"<jmmc.Model with the parameters {listed(self._own.space.shapes)}>"
 
-    def solve(self, params: Params, times: Any) -> Any:
+    def solve(
+        self,
+        params: Params,
+        times: Any,
+        *,
+        time: str | None = None,
+        by: str | None = None,
+        **reading: Unpack[Reading],
+    ) -> Any:
         """The state's pytree at `times`, in the caller's precision; NaN where a solve fails.
 
         A leaf has the shape (len(times), ...), or (n, len(times), ...) if parameters have a
-        leading axis of n sets. Parameters that only `observe` uses may be left out.
+        leading axis of n sets. Parameters that only `observe` uses may be left out. `times` may
+        be a table with inputs and doses, read as `fit` reads it; dose rows get no state.
         """
         dtype = jnp.result_type(float)
         with _precision():
-            traced = self._own.trace(observed=False)
-            sets, batched = self._sets(params, traced.used)
-            elapsed, origin, inverse = self._clock(times, traced)
-            dynamics, fixed = self._own.dynamics, origin if self._own.t0 != "first" else None
-
-            def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
-                elapsed, origin, inverse = shared
-                origin = origin if fixed is None else fixed
-                states, steps = dynamics.trajectory(method, control, p, elapsed, origin)
-                return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
-
-            programs = kept(traced.programs, ("solve", fixed), dict)
-            forced = traced.forcing.control(origin, origin + elapsed[-1])
-            control, shared = (
-                self._own.options.control(forced, len(elapsed)),
-                (elapsed, origin, inverse),
-            )
-            states = run_job(job, self._own.options, programs, sets, shared, control, traced.states)
+            if self._is_table(times, time, by, reading):
+                reading = reading | {"long": None}
+                problem = self._own.read(times, time, by, reading, "solve")
+                states, batched = on_table.states(problem, params)
+            else:
+                states, batched = self._solve_at(params, times)
         with np.errstate(over="ignore"):
             return jax.tree.map(
                 lambda y: jax.device_put((y if batched else y[0]).astype(dtype)), states
             )
 
-    def simulate(self, params: Params, times: Any, *, seed: int = 0) -> pd.DataFrame:
-        """Noisy data, as a frame that `fit` accepts. Several sets get a column `experiment`."""
+    def simulate(
+        self,
+        params: Params,
+        times: Any,
+        *,
+        seed: int = 0,
+        time: str | None = None,
+        by: str | None = None,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
+        """Noisy data, as a frame that `fit` accepts. Several sets get a column `experiment`.
+
+        `times` may be a table, read as `fit` reads it. It comes back with its values filled in.
+        """
+        own = self._own
         with jax.enable_x64(True):
             key = jax.random.key(seed_number(seed))
-            traced = self._own.trace()
-            sets, batched = self._sets(params, [*traced.used, *self._own.inputs])
+            if self._is_table(times, time, by, reading):
+                problem = own.read(times, time, by, reading, "simulate")
+                return on_table.filled(problem, params, key, by, reading)
+            traced = own.trace()
+            sets, batched = parameter_sets(own, params, [*traced.used, *own.inputs])
             times = _as_times("times", times)
             states = self.solve(sets, times)
             for i in np.argwhere(np.isnan(jax.tree.leaves(states)[0]))[:1]:
@@ -119,10 +147,8 @@ class Model:
         traced.check_simulated(values, times)
         n = len(next(iter(sets.values())))
         columns = {"experiment": np.repeat(np.arange(n), len(times))} if batched else {}
-        columns["time" if "t" in {*values, *self._own.inputs} else "t"] = np.tile(times, n)
-        columns |= {
-            name: np.repeat(np.asarray(sets[name]), len(times)) for name in self._own.inputs
-        }
+        columns["time" if "t" in {*values, *own.inputs} else "t"] = np.tile(times, n)
+        columns |= {name: np.repeat(np.asarray(sets[name]), len(times)) for name in own.inputs}
         return pd.DataFrame(columns | {name: np.ravel(values[name]) for name in traced.laws})
 
     def log_likelihood(
@@ -138,70 +164,53 @@ class Model:
 
         A PerExperiment parameter has one value for each experiment, in the sorted labels' order.
         """
-        in_transform = is_traced()
         with _precision():
-            _, traced, table, rows = self._own.read(data, time, by, reading)
-            traced.check_values(table)
-            local, dynamics = self._own.space.local, self._own.dynamics
-            shapes = {
-                name: (len(table.labels),) * (name in local) + shape
-                for name, shape in self._own.space.shapes.items()
-            }
-            sets, batched = self._sets(params, traced.used, shapes)
+            problem = self._own.read(data, time, by, reading)
+            check_likelihood(problem)
+            return on_table.log_likelihood(problem, params)
 
-            def job(method: Method, control: Control, p: Params, rows: Rows) -> Any:
-                score = trajectory_scorer(dynamics, method, control, in_transform)
-                scores = each_experiment(score, p, local, rows)
-                return scores.rows.sum(), scores.steps.max()
+    def _is_table(self, times: Any, time: Any, by: Any, reading: Reading) -> bool:
+        if isinstance(times, _TABLES):
+            return True
+        if isinstance(self._own.dynamics.doses, DoseRows):
+            raise InputError(
+                "This model's doses are rows of a table, and times is a list. Give a table, as in "
+                '{"t": [0, 1, 2], "amt": [100, 0, 0]}.'
+            )
+        for name in [*reading, *["time"] * (time is not None), *["by"] * (by is not None)]:
+            raise InputError(f"{name}= is for a table, and times is a list. Remove it.")
+        return False
 
-            programs = kept(traced.programs, "log_likelihood", dict)
-            forced = traced.forcing.control(*rows.span)
-            control = self._own.options.control(forced, rows.times.shape[1])
-            values = run_job(job, self._own.options, programs, sets, rows, control, traced.states)
-            if in_transform:
-                return jnp.where(jnp.isnan(values), -jnp.inf, values)[slice(None) if batched else 0]
-        values = np.where(np.isnan(values), -np.inf, values)
-        return values if batched else float(values[0])
+    def _solve_at(self, params: Params, times: Any) -> tuple[Any, bool]:
+        own, traced = self._own, self._own.trace(observed=False)
+        sets, batched = parameter_sets(own, params, traced.used)
+        elapsed, origin, inverse, design = self._clock(times, traced)
+        dynamics, fixed = own.dynamics, origin if own.t0 != "first" else None
+
+        def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
+            elapsed, origin, inverse, design = shared
+            origin = origin if fixed is None else fixed
+            states, steps = dynamics.trajectory(method, control, p, elapsed, origin, design)
+            return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
+
+        programs, shared = (
+            kept(traced.programs, ("solve", fixed), dict),
+            (elapsed, origin, inverse, design),
+        )
+        control = own.options.control(
+            traced.forcing.control(origin, origin + elapsed[-1]), len(elapsed)
+        )
+        return run_job(job, own.options, programs, sets, shared, control, traced.states), batched
 
     def _noisy(self, key: Array, sets: Params, times: Array, states: Any) -> dict[str, Array]:
         keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
         measure = self._own.dynamics.measure_rows
-        return map_rows(lambda one: measure(one[0], times, *one[1:]))((keys, states, sets))
+        return map_rows(lambda one: measure(one[0], times, one[1], one[2], {}))(
+            (keys, states, sets)
+        )
 
-    def _sets(
-        self, params: Params, needed: Sequence[str], shapes: Mapping[str, Any] | None = None
-    ) -> tuple[dict[str, Any], bool]:
-        """Every parameter with a leading axis of sets, and whether the caller gave that axis."""
-        shapes = self._own.shapes if shapes is None else shapes
-        if not isinstance(params, Mapping):
-            raise InputError(f"params is {params!r}; give a dict with {listed(shapes)}.")
-        for name in set(params) - set(self._own.shapes):
-            raise InputError(
-                f"params has {name!r}, which is neither a prior nor an input."
-                f"{suggestion(name, shapes)} Use only {listed(shapes)}."
-            )
-        if absent := [name for name in needed if name in shapes and name not in params]:
-            raise InputError(f"params has no value for {listed(absent)}. Add it.")
-        check_real("params", dict(params))
-        xp: Any = jnp if is_traced() else np
-        values, counts = {}, set()
-        for name, shape in shapes.items():
-            try:
-                values[name] = xp.asarray(params.get(name, np.ones(shape)), jnp.result_type(float))
-            except (TypeError, ValueError):
-                raise InputError(f"params[{name!r}] is {params[name]!r}; use numbers.") from None
-            given = values[name].shape
-            counts |= {given[0]} if given and given[1:] == shape else set()
-            if shape not in (given, given[1:]) or len(counts) > 1 or 0 in counts:
-                raise InputError(
-                    f"params[{name!r}] has the shape {given}; use {shape} for one set, or put "
-                    "the same number of sets before that for every parameter that varies."
-                )
-        n = max(counts, default=1)
-        return {k: xp.broadcast_to(v, (n, *shapes[k])) for k, v in values.items()}, bool(counts)
-
-    def _clock(self, times: Any, traced: TracedModel) -> tuple[Any, Any, Any]:
-        """Sorted times since the origin, the origin, and how to restore the caller's order."""
+    def _clock(self, times: Any, traced: TracedModel) -> tuple[Any, Any, Any, Design]:
+        """Sorted times since the origin, the origin, the caller's order, and which are infinite."""
         is_tracer = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(times))
         xp: Any = jnp if is_tracer else np
         times = (
@@ -210,18 +219,28 @@ class Model:
         if not len(times):
             raise InputError("times is empty; ask for at least one time.")
         origin = self._own.t0 if isinstance(self._own.t0, float) else 0.0
-        origin = times.min() if self._own.t0 == "first" else origin
+        origin = xp.nan_to_num(times.min(), posinf=0.0) if self._own.t0 == "first" else origin
         order = xp.argsort(times, stable=True)
         elapsed = times[order] - origin  # in double precision, unless the caller traces the times
         if is_tracer:
-            return jnp.where(elapsed[0] < 0, jnp.nan, elapsed), origin, jnp.argsort(order)
+            return jnp.where(elapsed[0] < 0, jnp.nan, elapsed), origin, jnp.argsort(order), Design()
         if elapsed[0] < 0:
             raise InputError(
                 f"times has {times.min():g}, which is before t0 = {origin:g}. "
                 'Set an earlier t0 in the Model, or t0="first".'
             )
         traced.check_doses(origin)
-        return elapsed, float(origin), None if (np.diff(order) > 0).all() else np.argsort(order)
+        is_steady = np.isinf(elapsed)
+        if is_steady.any() and self._own.dynamics.accumulators:
+            raise InputError("times has inf, and accumulators have no steady state. Remove it.")
+        elapsed = np.maximum.accumulate(np.where(is_steady, 0, elapsed))
+        inverse = None if (np.diff(order) > 0).all() else np.argsort(order)
+        return (
+            elapsed,
+            float(origin),
+            inverse,
+            Design(is_steady=is_steady if is_steady.any() else None),
+        )
 
 
 def definition_of(model: Any) -> Definition:
@@ -246,6 +265,26 @@ def _checked_t0(t0: Any) -> Any:
     raise InputError(f't0 is {t0!r}; use a number, "first", or a date such as "2024-01-31".')
 
 
+def _kinds_of(inputs: Any) -> dict[str, str]:
+    for name in _as_tuple(inputs):
+        if not isinstance(name, str):
+            raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
+    kinds = (
+        dict(inputs)
+        if isinstance(inputs, Mapping)
+        else dict.fromkeys(_as_tuple(inputs), "constant")
+    )
+    for name, kind in kinds.items():
+        one_of(f"inputs[{name!r}]", kind, KINDS)
+    return kinds
+
+
+def _windows_of(accumulators: Any) -> dict[Any, float | None]:
+    if not isinstance(accumulators, Mapping):
+        return dict.fromkeys(_as_tuple(accumulators))
+    return {k: positive_number(f"accumulators[{k!r}]", v) for k, v in accumulators.items()}
+
+
 def _as_tuple(names: Any) -> tuple[Any, ...]:
     if names is None:
         return ()
@@ -255,6 +294,9 @@ def _as_tuple(names: Any) -> tuple[Any, ...]:
 def _as_times(place: str, times: Any) -> np.ndarray:
     with contextlib.suppress(ValueError, TypeError):
         values = np.atleast_1d(np.asarray(times, float))
-        if values.ndim == 1 and np.isfinite(values).all():
+        if (
+            values.ndim == 1
+            and (np.isfinite(values) | ((values == np.inf) & (place == "times"))).all()
+        ):
             return values
     raise InputError(f"{place} is {str(times)[:80]}; give a flat list of finite numbers.")

@@ -1,6 +1,7 @@
 """Named parameters with priors, as one unconstrained vector."""
 
 import copy
+import functools
 import inspect
 import math
 import numbers
@@ -25,7 +26,8 @@ from jmmc._model.user import call
 class PerExperiment:
     """A parameter with its own value in each experiment.
 
-    `prior` is a NumPyro distribution, or a function of the shared parameters that returns one.
+    `prior` is a NumPyro distribution, or a function that returns one, of the shared parameters
+    and the experiment's constant inputs. It may be multivariate.
     """
 
     prior: Any
@@ -44,7 +46,7 @@ def _checked(name: str, prior: Any) -> Any:
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior of {name!r} is {prior!r}; use a NumPyro distribution, such as "
-            "dist.LogNormal(0, 1). Write a known constant into the equations instead."
+            "dist.LogNormal(0, 1), or a finite number to fix it. Only a shared one can be fixed."
         )
     try:
         if prior.is_discrete:
@@ -55,6 +57,23 @@ def _checked(name: str, prior: Any) -> Any:
             f"The prior of {name!r} is a {type(prior).__name__}; use one with a continuous support."
         ) from None
     return prior
+
+
+def _fixed_value(name: str, prior: Any) -> np.ndarray | None:
+    """The value of a parameter whose prior is a number, an array or a Delta."""
+    if isinstance(prior, dist.Uniform | dist.LogUniform):
+        ends = [x for x in (prior.low, prior.high) if not isinstance(x, jax.core.Tracer)]
+        if len(ends) == 2 and np.any(np.equal(*ends)):
+            raise InputError(
+                f"The prior of {name!r} has no width: both its ends are {prior.low}. To fix the "
+                "parameter, write that number in place of the distribution."
+            )
+    if isinstance(prior, dist.Delta):
+        prior = np.broadcast_to(prior.v, prior.shape())
+    if not isinstance(prior, numbers.Real | np.ndarray | Array) or isinstance(prior, bool):
+        return None
+    value = np.array(prior)
+    return value.astype(float) if value.dtype.kind in "iuf" and np.isfinite(value).all() else None
 
 
 def _own_copy(law: Any) -> Any:
@@ -79,44 +98,78 @@ def _own_copy(law: Any) -> Any:
 class Space:
     """The map between parameters and the vector that chains move in."""
 
-    def __init__(self, priors: Mapping[str, Any], experiments: int | None = None) -> None:
-        """Without a number of `experiments`, a PerExperiment parameter has just one value."""
+    def __init__(
+        self, priors: Mapping[str, Any], experiments: int | None = None, inputs: Any = None
+    ) -> None:
+        """Without a number of `experiments`, a PerExperiment parameter has just one value.
+
+        `inputs` are the constant ones, each with a value for every experiment.
+        """
         if not isinstance(priors, Mapping) or not priors:
             raise InputError(f"priors is {priors!r}; give a dict from names to distributions.")
         for name in priors:
             check_name("A prior", name)
-        self.priors = priors = {name: _own_copy(prior) for name, prior in priors.items()}
-        self.local = [name for name, prior in priors.items() if isinstance(prior, PerExperiment)]
-        self._shared = [name for name in priors if name not in self.local]
+        fixed = {name: _fixed_value(name, prior) for name, prior in priors.items()}
+        self.fixed = {name: value for name, value in fixed.items() if value is not None}
+        self.priors = {k: _own_copy(prior) for k, prior in priors.items() if k not in self.fixed}
+        self.local = [k for k, prior in self.priors.items() if isinstance(prior, PerExperiment)]
+        self._shared = [name for name in self.priors if name not in self.local]
         self._copies = () if experiments is None else (experiments,)
-        self.shapes: dict[str, tuple[int, ...]] = dict.fromkeys(priors, ())
+        self._inputs = {name: np.array(value) for name, value in (inputs or {}).items()}
+        self.seeing_inputs: list[str] = []
+        self.shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self.priors, ())
         self._free: dict[str, tuple[int, ...]] = {}
-
-        def measure(name: str, prior: Any) -> Array:
-            shape = _checked(name, prior).shape()
-            self.shapes[name] = self._leading(name) + shape
-            self._free[name] = self._leading(name) + dist.biject_to(prior.support).inverse_shape(
-                shape
-            )
-            return jnp.ones(self.shapes[name])
-
-        jax.eval_shape(lambda: self._walk(measure))
+        jax.eval_shape(self._measure)
         self.size = sum(map(math.prod, self._free.values()))
-        self._groups = _alike({name: priors[name] for name in self._shared})
+        self._groups = _alike({name: self.priors[name] for name in self._shared})
+
+    def _measure(self) -> None:
+        shared = self.complete({})
+        for name in [*self._shared, *self.local]:
+            try:
+                prior = self._prior(name, shared)
+            except InputError:
+                first = {key: jnp.asarray(v.flat[0]) for key, v in self._inputs.items()}
+                prior = self._prior(name, shared | first)
+                self.seeing_inputs.append(name)
+            shape, leading = _checked(name, prior).shape(), self._leading(name)
+            self.shapes[name] = leading + shape
+            self._free[name] = leading + dist.biject_to(prior.support).inverse_shape(shape)
+            shared |= {name: jnp.ones(shape)} if name in self._shared else {}
+
+    def complete(self, p: Mapping[str, Any]) -> dict[str, Any]:
+        """`p` with the fixed parameters."""
+        return {name: jnp.asarray(value, float) for name, value in self.fixed.items()} | dict(p)
 
     def _leading(self, name: str) -> tuple[int, ...]:
         return self._copies if name in self.local else ()
 
-    def _walk(self, visit: Callable[[str, Any], Array]) -> dict[str, Array]:
-        """Shared parameters come first, because a population's prior depends on them."""
-        shared = {name: visit(name, self.priors[name]) for name in self._shared}
-        values = dict(shared)
+    def _prior(self, name: str, p: Mapping[str, Any]) -> Any:
+        prior = self.priors[name].prior if name in self.local else self.priors[name]
+        is_function = (
+            name in self.local and callable(prior) and not isinstance(prior, dist.Distribution)
+        )
+        return call(f"The prior of {name!r}", prior, p) if is_function else prior
+
+    def _walk(self, visit: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """`visit(name, prior, given[name], experiment)` returns a value, and something more.
+
+        Shared parameters come first, because a population's prior depends on them. The experiment
+        is None unless each has its own prior, and is visited apart.
+        """
+        found = {name: visit(name, self.priors[name], given[name], None) for name in self._shared}
+        shared = self.complete({name: value for name, (value, _) in found.items()})
+
+        def one(name: str, inputs: Any, piece: Any, experiment: Any) -> Any:
+            return visit(name, self._prior(name, shared | inputs), piece, experiment)
+
         for name in self.local:
-            prior = self.priors[name].prior
-            if callable(prior) and not isinstance(prior, dist.Distribution):
-                prior = call(f"The prior of {name!r}", prior, shared)
-            values[name] = visit(name, prior)
-        return {name: values[name] for name in self.priors}
+            if name in self.seeing_inputs:
+                each = self._inputs, given[name], jnp.arange(len(given[name]))
+                found[name] = jax.vmap(functools.partial(one, name))(*each)
+            else:
+                found[name] = one(name, {}, given[name], None)
+        return found
 
     def _in_groups(self, function: Callable[[Any, Array], Any], pieces: Any) -> dict[str, Any]:
         """`function(prior, piece)` where priors are alike. It is compiled once for each group."""
@@ -129,34 +182,35 @@ class Space:
 
     def constrain(self, u: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of `u`, Jacobian included."""
-        pieces, terms = split(u, self._free), []
+        pieces = split(u, self._free)
         done = self._in_groups(_constrained, pieces)
-
-        def visit(name: str, prior: Any) -> Array:
-            value, term = done.get(name) or _constrained(prior, pieces[name])
-            terms.append(term)
-            return value
-
-        return self._walk(visit), sum(terms, jnp.zeros((), u.dtype))
+        found = self._walk(
+            lambda k, prior, piece, _: done.get(k) or _constrained(prior, piece), pieces
+        )
+        log_prior = sum((term.sum() for _, term in found.values()), jnp.zeros((), u.dtype))
+        return {name: found[name][0] for name in self.priors}, log_prior
 
     def identity(self) -> Any:
         """Equal for equal priors."""
         program = trace(self.constrain, jax.ShapeDtypeStruct((self.size,), jnp.result_type(float)))
-        return digest(program), *(type(prior) for prior in self.priors.values())
+        fixed = {name: value.tolist() for name, value in self.fixed.items()}
+        return digest(program), str(fixed), *(type(prior) for prior in self.priors.values())
 
     def unconstrain(self, params: Mapping[str, Array]) -> Array:
-        return self._vector(lambda name, prior: params[name])
+        return self._vector(lambda name, prior, value, _: value, params)
 
     def draw(self, key: Array, uniform: Array) -> Array:
         """One draw of `u`. `uniform`, of the same size, spares common priors a generator each."""
         pieces = split(uniform, self._free)
         done = self._in_groups(lambda prior, level: prior.icdf(level), pieces)
 
-        def sample(name: str, prior: Any) -> Array:
+        def sample(name: str, prior: Any, levels: Array, experiment: Any) -> Array:
             if _has_quantiles(prior):
-                return done[name] if name in done else prior.icdf(pieces[name])
+                return done[name] if name in done else prior.icdf(levels)
             try:
                 own = jax.random.fold_in(key, list(self.priors).index(name))
+                if experiment is not None:
+                    return prior.sample(jax.random.fold_in(own, experiment))
                 return prior.sample(own, self._leading(name))
             except NotImplementedError:
                 raise InputError(
@@ -164,18 +218,14 @@ class Space:
                     "proper prior, or jmmc.sample(log_density, initial={...})."
                 ) from None
 
-        return self._vector(sample)
+        return self._vector(sample, pieces)
 
-    def _vector(self, value_of: Callable[[str, Any], Array]) -> Array:
-        pieces = []
+    def _vector(self, value_of: Callable[..., Array], given: Mapping[str, Any]) -> Array:
+        def visit(name: str, prior: Any, *rest: Any) -> tuple[Array, Array]:
+            value = jnp.asarray(value_of(name, prior, *rest), float)
+            return value, dist.biject_to(prior.support).inv(value)
 
-        def visit(name: str, prior: Any) -> Array:
-            value = jnp.asarray(value_of(name, prior), float)
-            pieces.append(jnp.ravel(dist.biject_to(prior.support).inv(value)))
-            return value
-
-        self._walk(visit)
-        return jnp.concatenate(pieces)
+        return jnp.concatenate([jnp.ravel(u) for _, u in self._walk(visit, given).values()])
 
 
 def _constrained(prior: Any, piece: Array) -> tuple[Array, Array]:

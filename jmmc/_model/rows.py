@@ -1,60 +1,159 @@
 """A table as padded arrays, checked against the model that is to explain it."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jmmc._data.table import Table
 from jmmc._data.times import SECONDS
 from jmmc._errors import InputError, fits_in_memory
+from jmmc._ode.events import LAST, Knots
+
+
+class DoseTable(NamedTuple):
+    """Doses or restarts, as `dosing.histories` gives them. What no row uses is None."""
+
+    time: Any
+    rank: Any
+    target: Any
+    amount: Any
+    until: Any
+    is_implied: Any
+    rate: Any
+    duration: Any
+    interval: Any
+    is_repeated: Any  # for ever, as at a steady state
+    inputs: dict[str, Any]  # those that change, at each one's time
+
+
+class Design(NamedTuple):
+    """What a table says of a solve, besides the times that are asked for."""
+
+    rank: Any = None
+    is_steady: Any = None
+    doses: DoseTable | None = None
+    restarts: DoseTable | None = None
+    knots: Any = None
 
 
 class Rows(NamedTuple):
-    """Leaves have the shape (experiments, longest experiment) or (experiments,)."""
+    """Leaves have a leading axis of experiments, which are padded to the longest."""
 
-    times: Any  # counted from the origin
+    times: Any  # counted from the origin; a steady state has the last finite one
     origin: Any
     values: dict[str, Any]  # a missing value is replaced by one that the noise law allows
     present: dict[str, Any]
-    inputs: dict[str, Any]
+    inputs: dict[str, Any]  # at the origin
+    row_inputs: dict[str, Any]
+    censored: dict[str, Any]
+    design: Design
+
+    @property
+    def clock(self) -> Any:
+        """The times as `observe` sees them."""
+        times = self.origin[..., None] + self.times
+        is_steady = self.design.is_steady
+        return times if is_steady is None else jnp.where(is_steady, jnp.inf, times)
 
     @property
     def span(self) -> tuple[float, float]:
         """The first and the last time that any experiment's solve sees."""
         return float(self.origin.min()), float((self.origin + self.times[:, -1]).max())
 
+    @property
+    def moments(self) -> np.ndarray:
+        """The times of each experiment's rows, doses and knots."""
+        timed = self.design.doses, self.design.restarts, *(self.design.knots or {}).values()
+        return np.concatenate([self.times, *(each.time for each in timed if each)], 1)
 
-def padded(table: Table, column: np.ndarray, fill: Any = None) -> np.ndarray:
-    """One row for each experiment. Padding is `fill`, or repeats the experiment's last value."""
-    counts = np.bincount(table.experiment)
+
+def padded(experiment: Any, n: int, column: Any, fill: Any = None) -> np.ndarray:
+    """One row for each of `n` experiments. Padding is `fill`, or repeats the last value."""
+    counts = np.bincount(experiment, minlength=n)
     remedy = "Split the longest experiment, or thin it."
-    fits_in_memory("Padding the experiments", 64.0 * len(counts) * counts.max(), remedy)
+    fits_in_memory("Padding the experiments", 64.0 * n * counts.max(), remedy)
     within = np.arange(counts.max())
     index = (np.cumsum(counts) - counts)[:, None] + np.minimum(within, counts[:, None] - 1)
-    return (
-        column[index] if fill is None else np.where(within < counts[:, None], column[index], fill)
-    )
+    found = np.asarray(column)[index]
+    return found if fill is None else np.where(within < counts[:, None], found, fill)
 
 
 def rows_of(table: Table, t0: Any) -> Rows:
-    times = padded(table, table.times)
-    origin = times[:, 0] if t0 == "first" else np.full(len(times), _start_time(table, t0))
-    for row in np.flatnonzero(table.times < origin[table.experiment])[:1]:
-        raise InputError(
-            f"{table.place(row, table.time_name)}: the time {table.times[row]:g} is before "
-            f't0 = {origin[0]:g}. Set an earlier t0 in the Model, or t0="first".'
-        )
-    present = {name: padded(table, ~np.isnan(v), False) for name, v in table.values.items()}
-    values = {
-        name: np.where(present[name], padded(table, v), next(iter(v[~np.isnan(v)]), 1.0))
-        for name, v in table.values.items()
+    n = len(table.labels)
+    pad = functools.partial(padded, table.experiment, n)
+    origin = table.first_times if t0 == "first" else np.full(n, _start_time(table, t0))
+    origin = np.where(np.isfinite(origin), origin, 0.0)
+    _check_start(table, origin)
+    is_steady = np.isinf(pad(table.times))
+    times = np.where(is_steady, 0, pad(table.times) - origin[:, None]).clip(0)
+    times = np.maximum.accumulate(times, 1)
+    present = {name: pad(~np.isnan(v), False) for name, v in table.values.items()}
+    values, row_inputs = (
+        {
+            name: pad(np.where(np.isnan(v), next(iter(v[~np.isnan(v)]), 1.0), v))
+            for name, v in each.items()
+        }
+        for each in (table.values, table.row_inputs)
+    )
+    inputs = table.inputs | {name: column[:, 0] for name, column in row_inputs.items()}
+    inputs |= {name: knots.at(np.arange(n), origin) for name, knots in table.knots.items()}
+    knots = {
+        name: Knots(*(padded(e, n, x) for x in (time - origin[e], value, slope)))
+        for name, (e, time, value, slope) in table.knots.items()
     }
-    return Rows(times - origin[:, None], origin, values, present, table.inputs)
+    design = Design(is_steady=is_steady if is_steady.any() else None, knots=knots)
+    if table.doses:
+        lasts = bool((table.doses[0][["rate", "dur"]] > 0).any(axis=None))
+        doses, restarts = (_dose_table(table, each, origin, times, lasts) for each in table.doses)
+        design = design._replace(rank=pad(table.rank), doses=doses, restarts=restarts)
+    censored = {name: pad(sides, 0) for name, sides in table.censored.items()}
+    return Rows(times, origin, values, present, inputs, row_inputs, censored, design)
+
+
+def _dose_table(
+    table: Table, doses: pd.DataFrame, origin: np.ndarray, times: np.ndarray, lasts: bool
+) -> DoseTable | None:
+    """Padding is a dose of nothing, after the experiment's last row."""
+    if not len(doses):
+        return None
+    experiment = doses["experiment"].to_numpy()
+    pad = functools.partial(padded, experiment, len(origin))
+    return DoseTable(
+        time=pad(doses["time"] - origin[experiment], times[:, -1:]),
+        rank=pad(doses["rank"], LAST),
+        target=pad(doses["target"].clip(lower=0), 0),
+        amount=pad(doses["amt"], 0.0),
+        until=pad(doses["until"] - origin[experiment], np.inf),
+        is_implied=pad(doses["is_implied"], False),
+        rate=pad(doses["rate"], 0.0) if lasts else None,
+        duration=pad(doses["dur"], 0.0) if lasts else None,
+        interval=pad(doses["interval"], -1.0),
+        is_repeated=pad(doses["interval"] > 0, False) if doses["interval"].any() else None,
+        inputs={k: pad(v.at(experiment, doses["time"].to_numpy())) for k, v in table.knots.items()},
+    )
+
+
+def _check_start(table: Table, origin: np.ndarray) -> None:
+    """A row may precede t0 only to give an input that changes."""
+    remedy = 'Set an earlier t0 in the Model, or t0="first".'
+    is_early = table.times < origin[table.experiment]
+    if table.knots and table.values and not table.slots:
+        is_early &= ~np.isnan(list(table.values.values())).all(0)
+    for row in np.flatnonzero(is_early)[:1]:
+        problem = f"the time {table.times[row]:g} is before t0 = {origin[0]:g}. {remedy}"
+        raise table.error(row, None, problem)
+    for doses in table.doses or ():
+        for dose in doses[doses["time"] < origin[doses["experiment"]]][:1].itertuples():
+            problem = f"this dose, at {dose.time:g}, is before t0 = {origin[0]:g}. {remedy}"
+            raise table.cells.error(dose.row, table.cells.time, problem)
 
 
 def _start_time(table: Table, t0: Any) -> float:
-    first, last = table.times.min(), table.times.max()
+    finite = table.times[np.isfinite(table.times)]
+    first, last = table.first_times.min(), finite.max(initial=table.first_times.min())
     if isinstance(t0, pd.Timestamp):
         if table.first_date is None:
             raise InputError(f"t0 is the date {t0}, but the times are numbers. Use a number.")
@@ -65,12 +164,12 @@ def _start_time(table: Table, t0: Any) -> float:
         kind = "are dates"
     elif first >= 1500 and last <= 2200:
         kind = f"look like calendar years ({first:g} to {last:g})"
-    elif first >= 1e9 or (first >= 2e4 and 0 < last - first < first / 4):
+    elif 1e9 <= first < np.inf or (first >= 2e4 and 0 < last - first < first / 4):
         kind = f"look like time stamps ({first:.12g} to {last:.12g})"
     else:
         return 0.0
     raise InputError(
-        f"{table.source}: the times in column {table.time_name!r} {kind}, and the Model has no "
-        't0. Say when the initial state holds: t0="first" for the earliest row, or a number, '
-        "as in t0=0 (dates count from the earliest one)."
+        f"{table.cells.source}: the times in column {table.time_name!r} {kind}, and the Model "
+        'has no t0. Say when the initial state holds: t0="first" for the earliest row, or a '
+        "number, as in t0=0 (dates count from the earliest one)."
     )

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from jmmc._data.table import Table
 from jmmc._errors import InputError
 from jmmc._jax.compiler import kept
 from jmmc._jax.tracing import calls_back, cost, dependencies, digest, primitives, trace
+from jmmc._model.doses import dose_list
 from jmmc._model.dynamics import Dynamics, Params, has_noise, log_prob
 from jmmc._model.forcing import Forcing
 
@@ -63,29 +63,15 @@ class TracedModel:
                 "Set an earlier t0, or put the dose into the initial state."
             )
 
-    def check_values(self, table: Table) -> None:
-        """Refuse a column without noise, and values that its law gives no probability."""
-        for name, law in self.laws.items():
-            if law.kind is None:
-                raise InputError(
-                    f"observe gives a plain value for {name!r}, and a likelihood needs noise. "
-                    "Return a distribution, such as dist.Normal(value, sigma), or use jmmc.match."
-                )
-            values = table.values[name]
-            for row in np.flatnonzero(law.excludes(values))[:1]:
-                raise InputError(
-                    f"{table.place(row, name)}: the value {values[row]:g} is impossible under "
-                    f"{law.kind.__name__} noise. Correct it, empty the cell, or use another law."
-                )
-
     def check_simulated(self, values: Mapping[str, Any], times: np.ndarray) -> None:
         """NumPyro marks a count that it cannot draw with −1."""
         for name, law in self.laws.items():
             drawn = np.asarray(values[name])
             for index in np.argwhere(law.is_discrete & law.excludes(drawn))[:1]:
+                t = np.broadcast_to(times, drawn.shape)[tuple(index)]
                 raise InputError(
                     f"The noise law of {name!r} has an invalid parameter at t = "
-                    f"{times[index[-1]]:g}, such as a negative rate. Keep it valid in observe."
+                    f"{t:g}, such as a negative rate. Keep it valid in observe."
                 )
 
 
@@ -100,9 +86,11 @@ def trace_model(
         y = dynamics.start(p)
         sizes.extend(leaf.size for leaf in jax.tree.leaves(y))
         dose_times.extend(
-            float(d.time) for d in dynamics.dose_list(p) if not isinstance(d.time, jax.core.Tracer)
+            float(d.time)
+            for d in dose_list(dynamics.doses, p)
+            if not isinstance(d.time, jax.core.Tracer)
         )
-        motion = y, dynamics.slope(t, y, p), dynamics.events(y, p, 0.0)
+        motion = dynamics.motion(t, p)
         columns = dynamics.observed(t, y, p) if observed else {}
         laws.update({name: Law.of(law) for name, law in columns.items()})
         scores = [log_prob(law, t) if has_noise(law) else law for law in columns.values()]

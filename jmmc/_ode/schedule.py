@@ -2,32 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jmmc._ode.events import LAST, Deliveries, Events, Knots, Restarts, nudged
 from jmmc._ode.solvers import Field
 from jmmc._ode.stepping import Control, Method, Progress, advance
 from jmmc._ode.system import Parts, System
-
-
-class Delivery(NamedTuple):
-    """An amount added to the state with flat index `state`. Its time counts from the origin."""
-
-    time: Any
-    state: int
-    amount: Any
-    duration: Any
-
-
-class Events(NamedTuple):
-    deliveries: tuple[Delivery, ...] = ()
-    breakpoints: Any = ()  # a sequence or an array
-    resets: tuple[int, ...] = ()
-
-    def with_switches(self, switches: Any, origin: Any) -> "Events":
-        if not len(switches):
-            return self
-        return self._replace(breakpoints=jnp.append(jnp.array(self.breakpoints), switches - origin))
 
 
 class Stop(NamedTuple):
@@ -38,40 +21,108 @@ class Stop(NamedTuple):
     rates: dict[int, Array]
     jumps: dict[int, Array]
     resets: dict[int, Array]
+    inputs: dict[int, tuple[Array, Array]]  # the value at the start, and the slope
+    restart: tuple[Array, Restarts] | None = None  # whether there is one, and which
 
 
-def schedule(times: Array, events: Events) -> tuple[Stop, Array | None]:
-    """Stops for sorted `times`, and which stop each time is (None where they are the same)."""
+def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
+    """Stops for sorted `times`, and which of them each kind of moment is.
+
+    The kinds are "rows" and each window's length. There are none if the stops are just the times.
+    """
     # Repeated times see the same count, so only the last of them resets it.
     closes = jnp.append(times[1:] > times[:-1], True)
-    if not events.deliveries and not len(events.breakpoints):
+    moments = _moments(times, events)
+    if len(moments) == 1:
         starts = jnp.append(0, times[:-1])
-        return Stop(starts, times - starts, {}, {}, dict.fromkeys(events.resets, closes)), None
-
-    time, amount, duration = (
-        jnp.array([getattr(d, field) for d in events.deliveries], times.dtype)
-        for field in ("time", "amount", "duration")
+        return Stop(starts, times - starts, {}, {}, dict.fromkeys(events.resets, closes), {}), {}
+    time, key, rank = (
+        jnp.concatenate([jnp.broadcast_to(kind[i], kind[0].shape) for kind in moments.values()])
+        for i in range(3)
     )
-    moments = jnp.concatenate([time, time + duration, jnp.array(events.breakpoints, times.dtype)])
-    # An observation sees a bolus at its own time, even if rounding put it a hair earlier.
-    early = moments - 4 * jnp.finfo(times.dtype).eps * jnp.abs(moments)
-    order = jnp.argsort(jnp.concatenate([early, times]), stable=True)
-    ends = jnp.concatenate([jnp.clip(moments, 0, times[-1]), times])[order]
+    order = jnp.lexsort((rank, key))
+    sizes = [len(kind[0]) for kind in moments.values()]
+    places = dict(zip(moments, jnp.split(jnp.argsort(order), np.cumsum(sizes)[:-1]), strict=True))
+
+    def placed(kind: Any, values: Any) -> Array:
+        """`values` at the stops of one kind, and 0 at the others."""
+        parts = [
+            jnp.full(n, values if name == kind else 0, times.dtype)
+            for name, n in zip(moments, sizes, strict=True)
+        ]
+        return jnp.concatenate(parts)[order]
+
+    ends = jnp.clip(time, 0, times[-1] if events.is_steady is None else None)[order]
     starts = jnp.append(0, ends[:-1])
-    place = jnp.argsort(order)
-    stops, n = jnp.arange(len(order))[:, None], len(time)
-    running = (stops > place[:n]) & (stops <= place[n : 2 * n]) & (duration > 0)
-    rate = jnp.where(running, amount / jnp.where(duration > 0, duration, 1), 0)
-    jump = jnp.where((stops == place[:n]) & (duration == 0), amount, 0)
-    jump = jnp.where((time >= 0) & (duration >= 0), jump, jnp.nan)
-    rates, jumps = {}, {}
-    for state in {d.state for d in events.deliveries}:
-        mine = jnp.array([d.state == state for d in events.deliveries])
-        rates[state], jumps[state] = (jnp.where(mine, x, 0).sum(1) for x in (rate, jump))
-    closes = jnp.concatenate([jnp.zeros(len(moments), bool), closes])[order]
-    spans = jnp.where(ends >= starts, ends - starts, 0)
-    stop = Stop(starts, spans, rates, jumps, dict.fromkeys(events.resets, closes))
-    return stop, place[len(moments) :]
+    stop = Stop(
+        start=starts,
+        span=jnp.where(ends < starts, 0, ends - starts),
+        rates=_rates(events, placed),
+        jumps=_jumps(events, placed),
+        resets=dict.fromkeys(events.resets, placed("rows", closes) > 0),
+        inputs={
+            i: _input(knots, _before(placed(("knots", i), 1)), starts) for i, knots in events.inputs
+        },
+    )
+    if events.restarts:
+        each = jax.tree.map(lambda x: placed("restarts", x), events.restarts)
+        stop = stop._replace(restart=(placed("restarts", events.restarts.interval >= 0) > 0, each))
+    return stop, places
+
+
+def _moments(times: Array, events: Events) -> dict[Any, tuple[Array, Array, Any]]:
+    """Of each kind: the times, and the keys and ranks by which they are sorted."""
+
+    def early(time: Any) -> tuple[Array, Array, Any]:
+        time = jnp.asarray(time, times.dtype)
+        return time, nudged(time, -1), -1.0
+
+    moments: dict[Any, Any] = {}
+    if len(events.breakpoints):
+        moments["breakpoints"] = early(events.breakpoints)
+    moments |= {("knots", i): early(knots.time) for i, knots in events.inputs}
+    moments |= {length: (times - length, times - length, LAST) for _, length in events.windows}
+    if doses := events.deliveries:
+        moments["doses"] = doses.time, doses.key, doses.rank
+    if doses and events.has_infusions:
+        moments["ends"] = doses.time + doses.duration, doses.key + doses.duration, LAST
+    if events.restarts:
+        moments["restarts"] = events.restarts.time, events.restarts.time, events.restarts.rank
+    return moments | {"rows": (times, times, events.rank)}
+
+
+def _before(values: Array) -> Array:
+    """At each stop, the sum over the earlier ones."""
+    return jnp.append(0, jnp.cumsum(values)[:-1])
+
+
+def _jumps(events: Events, placed: Any) -> dict[int, Array]:
+    if not (doses := events.deliveries):
+        return {}
+    jump = jnp.where(doses.duration == 0, doses.amount, 0)
+    jump = jnp.where((doses.time >= 0) & (doses.duration >= 0), jump, jnp.nan)
+    return {
+        state: placed("doses", jnp.where(doses.target == i, jump, 0))
+        for i, state in enumerate(events.targets)
+    }
+
+
+def _rates(events: Events, placed: Any) -> dict[int, Array]:
+    def running(doses: Deliveries, mine: Array) -> Array:
+        rate = jnp.where(mine, doses.amount / jnp.where(mine, doses.duration, 1), 0)
+        total, count = (_before(placed("doses", x) - placed("ends", x)) for x in (rate, mine))
+        return jnp.where(count > 0, total, 0)  # no rounding error outlasts the infusions
+
+    if not (doses := events.deliveries) or not events.has_infusions:
+        return {}
+    lasting = doses.duration > 0
+    return {s: running(doses, lasting & (doses.target == i)) for i, s in enumerate(events.targets)}
+
+
+def _input(knots: Knots, passed: Array, starts: Array) -> tuple[Array, Array]:
+    time, value, slope = (x[jnp.maximum(passed - 1, 0).astype(int)] for x in knots)
+    slope = jnp.where(passed > 0, slope, 0)
+    return value + slope * (starts - time), slope
 
 
 def cross(
@@ -85,7 +136,7 @@ def cross(
     stop: Stop,
 ) -> Progress:
     """Solve up to one stop and deliver its boluses."""
-    field = _field(system, args, origin, len(events.breakpoints) > 0, stop)
+    field = field_of(system, args, origin, len(events.breakpoints) > 0, stop)
     progress = advance(method, system, field, progress, stop.span, control)
     y = progress.y
     for state, jump in stop.jumps.items():
@@ -99,7 +150,9 @@ def reset(system: System, y: Parts, stop: Stop) -> Parts:
     return y
 
 
-def _field(system: System, args: Parts, origin: Array, has_breakpoints: bool, stop: Stop) -> Field:
+def field_of(
+    system: System, args: Parts, origin: Array, has_breakpoints: bool, stop: Stop
+) -> Field:
     first = origin + stop.start
     last = first + stop.span
     margin = 4 * jnp.finfo(first.dtype).eps * (jnp.abs(origin) + stop.start + stop.span)
@@ -108,7 +161,8 @@ def _field(system: System, args: Parts, origin: Array, has_breakpoints: bool, st
         t = first + elapsed
         if has_breakpoints:  # a stage at either end must see this interval's side of the jump
             t = jnp.clip(t, first + margin, last - margin)
-        slope = system.field(t, y, args)
+        now = {i: value + slope * elapsed for i, (value, slope) in stop.inputs.items()}
+        slope = system.field(t, y, tuple(now.get(i, arg) for i, arg in enumerate(args)))
         for state, rate in stop.rates.items():
             slope = system.change(slope, state, rate.__add__)
         return slope

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._ode.schedule import Events, Stop, cross, reset, schedule
-from jmmc._ode.stepping import Control, Method, Progress, begin
+from jmmc._ode import steady
+from jmmc._ode.events import Events
+from jmmc._ode.schedule import Stop, cross, field_of, reset, schedule
+from jmmc._ode.stepping import Control, Method, Progress, advance, begin
 from jmmc._ode.system import Parts, System
 
 
@@ -28,14 +30,59 @@ def solve(
 ) -> Solution:
     """`times` are sorted and count from `origin`, so a large origin costs them no precision."""
     events = events.with_switches(control.switches, origin)
-    stops, rows = schedule(times, events)
-    args = system.arguments(params)
+    stops, places = schedule(times, events)
+    args, windowed = system.arguments(params), [state for state, _ in events.windows]
+    first = steady.zeroed(system, system.pack(y0), windowed)
+
+    def restarted(progress: Progress, stop: Stop, happens: Array, dose: Any) -> Progress:
+        def run(progress: Progress, time: Array, span: Array, rates: Any) -> Progress:
+            held = {
+                i: (value + slope * stop.span, 0.0) for i, (value, slope) in stop.inputs.items()
+            }
+            part = Stop(stop.start + stop.span + time, span, rates, {}, {}, held)  # type: ignore[arg-type]
+            field = field_of(system, args, origin, False, part)
+            return advance(method, system, field, progress, span, control)
+
+        new = progress._replace(y=first)
+        if events.has_steady_doses:
+            new = steady.trough(
+                system, run, new, dose, events.targets, events.accumulators, control.rtol
+            )
+        y = tuple(jnp.where(happens, a, b) for a, b in zip(new.y, progress.y, strict=True))
+        for state in events.accumulators:  # they count what happened, which no restart undoes
+            y = system.change(y, state, lambda _, state=state: system.entry(progress.y, state))  # type: ignore[misc]
+        return new._replace(y=y)
 
     def to_next_stop(progress: Progress, stop: Stop) -> tuple[Progress, Parts]:
         progress = cross(method, system, args, origin, events, control, progress, stop)
-        return progress._replace(y=reset(system, progress.y, stop)), progress.y
+        if stop.restart:
+            progress = restarted(progress, stop, *stop.restart)
+        y = steady.zeroed(system, reset(system, progress.y, stop), windowed)
+        return progress._replace(y=y), progress.y
 
-    end, parts = lax.scan(to_next_stop, begin(system.pack(y0), times[-1], control), stops)
-    parts = tuple(part if rows is None else part[rows] for part in parts)
+    end, at_stops = lax.scan(to_next_stop, begin(first, times[-1], control), stops)
+    parts = tuple(part[places["rows"]] for part in at_stops) if places else at_stops
+    for state, length in events.windows:
+        gains = _sums(system.entry(at_stops, state), places[length], places["rows"])
+        parts = system.change(parts, state, lambda _, gains=gains: gains)  # type: ignore[misc]
+    if events.is_steady is not None:
+        last = {i: (knots.value[-1], 0.0) for i, knots in events.inputs}
+        rest = Stop(stops.start[-1] + stops.span[-1], jnp.zeros_like(origin), {}, {}, {}, last)  # type: ignore[arg-type]
+        field = field_of(system, args, origin, False, rest)
+        limit = steady.equilibrium(system, field, end.y, control.rtol, (), events.is_steady.any())
+        parts = tuple(
+            jnp.where(events.is_steady.reshape(-1, *[1] * y.ndim) > 0, y, part)
+            for y, part in zip(limit, parts, strict=True)
+        )
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, jnp.nan), system.unpack(parts))
     return Solution(states, end.steps)
+
+
+def _sums(gains: Array, after: Array, until: Array) -> Array:
+    """Of the gains at the stops beyond `after`, up to `until`.
+
+    They are summed from whichever end has less, so that a dying epidemic is not lost in rounding.
+    """
+    early, late = jnp.cumsum(gains), jnp.append(lax.cumsum(gains, reverse=True)[1:], 0)
+    is_late = abs(late[after]) < abs(early[until])
+    return jnp.where(is_late, late[after] - late[until], early[until] - early[after])

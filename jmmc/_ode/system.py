@@ -47,6 +47,10 @@ class System:
         leaves = jax.tree.leaves(params)
         return _entries(leaves) if self.is_arithmetic else tuple(leaves)
 
+    def position(self, params: dict[str, Any], name: str) -> int:
+        """Of one parameter, a single number, among the `arguments`."""
+        return len(self.arguments({key: value for key, value in params.items() if key < name}))
+
     def field(self, t: Array, parts: Parts, args: Parts) -> Parts:
         if self.is_arithmetic:
             return tuple(self._rhs(t, *parts, *args))
@@ -75,7 +79,11 @@ class System:
         """Apply `how` to the state with that position in the flattened order."""
         if self.is_split:
             return (*parts[:index], how(parts[index]), *parts[index + 1 :])
-        return (jnp.where(jnp.arange(self.size) == index, how(parts[0][index]), parts[0]),)
+        new = how(self.entry(parts, index))[..., None]
+        return (jnp.where(jnp.arange(self.size) == index, new, parts[0]),)
+
+    def entry(self, parts: Parts, index: int) -> Array:
+        return parts[index] if self.is_split else parts[0][..., index]
 
 
 def _entries(leaves: list[Any]) -> Parts:

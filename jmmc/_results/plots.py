@@ -157,8 +157,12 @@ def predictive(record: Record) -> Figure:
         axis.plot(times[e], middle, color=BLUE, linewidth=1.2, label="median")
         rows = np.flatnonzero(record.constants["experiment"] == e)
         rows = rows[:: max(1, len(rows) // _MOST_POINTS)]
-        style = {"color": INK, "markersize": 3.5 if len(rows) < 100 else 2, "label": "data"}
-        axis.plot(record.constants["time"][rows], values[rows], "o", **style)
+        style = {"color": INK, "markersize": 3.5 if len(rows) < 100 else 2}
+        sides = np.sign(record.constants.get(f"censored {name}", np.zeros(len(values)))[rows])
+        for side, marker, label in ((0, "o", "data"), (1, "v", "below"), (-1, "^", "above")):
+            if len(own_rows := rows[sides == side]):
+                own = style | {"label": label, "fillstyle": "none" if side else "full"}
+                axis.plot(record.constants["time"][own_rows], values[own_rows], marker, **own)
         axis.set_xlabel(record.info["time_label"], parse_math=False)
         axis.set_ylabel(name, parse_math=False)
         if len(record.labels) > 1:
@@ -166,7 +170,7 @@ def predictive(record: Record) -> Figure:
     top = 1 - 0.25 / figure.get_figheight()
     handles = axes[0].get_legend_handles_labels()
     figure.legend(
-        *handles, loc="upper right", bbox_to_anchor=(1, top), ncols=4, frameon=False, fontsize=8
+        *handles, loc="upper right", bbox_to_anchor=(1, top), ncols=6, frameon=False, fontsize=8
     )
     some = f" ({len(times)} of {len(record.labels)} experiments)" * (
         len(times) < len(record.labels)

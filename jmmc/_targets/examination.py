@@ -47,9 +47,9 @@ def _residuals(
     target: OdeTarget, x: np.ndarray, stiff: bool
 ) -> dict[str, tuple[int, float, float]]:
     found, columns = target.probe(x, stiff), {}
-    solved = np.isfinite(found.terms.likelihood)
+    solved, censored = np.isfinite(found.terms.likelihood), target.data.rows.censored
     for i, (name, present) in enumerate(sorted(target.data.rows.present.items())):
-        if solved.any() and (count := int(present.sum())):
+        if solved.any() and (count := int((present & (censored.get(name, 0) == 0)).sum())):
             squared, lagged = found.squared[solved, i], found.lagged[solved, i]
             # A low quantile, since a draw's own distance from the best fit adds to both.
             correlation = np.quantile(lagged / (squared + 1e-300), 0.25)

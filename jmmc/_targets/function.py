@@ -43,7 +43,7 @@ def _largest(program: Any) -> int:
 
 def _density(role: str, function: Callable[..., Any], space: Any, u: Array) -> tuple[Terms, Array]:
     p, base = space.constrain(u)
-    value = call(role, function, p)
+    value = call(role, function, space.complete(p) if isinstance(space, Space) else p)
     if not isinstance(value, int | float | np.number | np.ndarray | Array) or jnp.size(value) != 1:
         got = f"the shape {jnp.shape(value)}" if hasattr(value, "shape") else repr(value)
         raise InputError(f"{role} returned {got}; return one number, summed over the data.")

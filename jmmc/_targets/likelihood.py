@@ -54,7 +54,9 @@ class Likelihood:
         else:
             scorer = filtering.filter_scorer(self.dynamics, method, data.control, data.diffusion)
         p, log_prior = self.space.constrain(u)
-        scores: Scores = each_experiment(scorer, p, self.space.local, data.rows)
+        scores: Scores = each_experiment(
+            scorer, self.space.complete(p), self.space.local, data.rows
+        )
         if data.old is None:
             return p, Terms(log_prior, scores.rows.sum()), scores
         old, new = (jnp.where(mask, scores.rows, 0).sum() for mask in (data.old, ~data.old))

@@ -14,9 +14,11 @@ from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap, batch_size
 from jmmc._jax.store import disk_cache, is_keeping, subcache
 from jmmc._model import filter as filtering
+from jmmc._model.checks import tails_have_gradient
 from jmmc._model.definition import Problem
 from jmmc._model.priors import Space
 from jmmc._model.solving import Options
+from jmmc._model.states import SteadyState
 from jmmc._ode.stepping import Control
 from jmmc._targets.audit import POSTERIOR_ERROR, Audit, audit, subsample
 from jmmc._targets.likelihood import Data, Inspection, Likelihood
@@ -30,6 +32,7 @@ _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver ru
 _COSTLY = 3e5  # a solve whose check would cost more than a stage's moves
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
 _TOLERATED = 2  # times the error that was aimed for; other draws measure it differently
+_STEADY_STEPS = 200  # that a steady state typically takes
 _NUDGE = 1e-7
 
 
@@ -48,20 +51,15 @@ class OdeTarget(PriorTarget):
     def __init__(self, problem: Problem, use_filter: bool, single_precision: bool) -> None:
         model, traced, table, rows = problem
         if use_filter:
-            filtering.check_filter(model.dynamics, traced.laws, model.shapes)
-        traced.check_values(table)
-        experiments, priors = len(rows.origin), dict(model.space.priors)
+            filtering.check_filter(model.dynamics, traced.laws, model.shapes, rows)
+        experiments, priors = len(rows.origin), model.space.priors | model.space.fixed
         if use_filter:
             priors[filtering.NOISE] = dist.LogUniform(*filtering.NOISE_BOUNDS)
-        space = kept(
-            traced.programs, ("space", experiments, use_filter), lambda: Space(priors, experiments)
-        )
+        seen = table.inputs if model.space.seeing_inputs else {}
+        key = experiments, use_filter, *(column.tobytes() for column in seen.values())
+        space = kept(traced.programs, ("space", *key), lambda: Space(priors, experiments, seen))
         # A population's prior is a function, which may read a global that has changed.
-        identity = (
-            experiments,
-            use_filter,
-            space.identity() if space.local or is_keeping() else None,
-        )
+        identity = *key, space.identity() if space.size and (space.local or is_keeping()) else None
         programs = kept(traced.programs, ("fit", *identity), dict)
         super().__init__(space, programs)
         # A solver's own settings show in no trace.
@@ -81,17 +79,21 @@ class OdeTarget(PriorTarget):
         if use_filter:
             costs = {kind: 2 * size * cost for kind, cost in costs.items()}
             row_cost = 2 * size * (row_cost + 20 * size**2 * rows.times.size)
-        switches = np.clip(
-            np.asarray(forced.switches) - rows.origin[:, None], 0, rows.times[:, -1:]
-        )
-        spans = np.diff(np.sort(np.concatenate([rows.times, switches], 1)), prepend=0)
+        lengths = set(filter(None, model.dynamics.accumulators.values()))
+        stops = [rows.moments, np.asarray(forced.switches) - rows.origin[:, None]]
+        stops += [rows.times - length for length in lengths]
+        spans = np.diff(np.sort(np.concatenate(stops, 1).clip(0, rows.times[:, -1:])), prepend=0)
+        if isinstance(model.dynamics.initial, SteadyState) or rows.design.is_steady is not None:
+            row_cost += _STEADY_STEPS * costs["stiff"] * experiments
         spans = np.concatenate([spans, np.full((experiments, events), spans.max() * 1e-6)], 1)
         finest = 1e-6 if single_precision else 0.0
         self.solvers = Solvers(
             model.options, spans, costs, row_cost, self.inspect, finest, forced.fewest_steps
         )
         passes = 2.0 + 2.0 * (driving + use_filter * (space.size - driving))
-        self.gradient_cost = passes if traced.has_gradient else None
+        self.gradient_cost = (
+            passes if traced.has_gradient and tails_have_gradient(problem) else None
+        )
         self.bytes_per_chain = 16.0 * spans.size * (size + len(rows.values) + 1)
 
     def function(self, kind: str, differentiable: bool) -> Function:

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro import distributions as dist
 
 from jmmc._ensemble.target import Target
+from jmmc._errors import InputError
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap
 from jmmc._jax.store import subcache
@@ -27,6 +28,10 @@ class Range(NamedTuple):
 
 class PriorTarget(Target):
     def __init__(self, space: Space, programs: dict[Any, Any]) -> None:
+        if not space.size:
+            raise InputError(
+                "Every parameter is fixed, so there is nothing to learn. Give a prior."
+            )
         self.space, self.programs, self.size = space, programs, space.size
         self.shapes = space.shapes
         self.n_values = sum(map(math.prod, space.shapes.values()))

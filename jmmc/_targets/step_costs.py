@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jmmc._model.definition import Definition
+from jmmc._model.doses import dose_list
 from jmmc._ode.solvers import Rodas4, Unrolled
 from jmmc._ode.stepping import Method
 from jmmc._ode.system import System
@@ -32,8 +33,8 @@ def step_costs(model: Definition) -> tuple[dict[str, float], int, int, int]:
         costs = {
             str(m.kind): cost_of(m, system) for m, system in zip(methods, systems, strict=True)
         }
-        driving = sum(p[name].size for name in dynamics.driving(p))
-        stops = 2 * len(events.deliveries) + len(events.breakpoints)
+        driving = sum(p[name].size for name in dynamics.driving(p) if name in model.space.shapes)
+        stops = 2 * len(dose_list(dynamics.doses, p)) + len(events.breakpoints)
         found.append((costs, systems[0].size, driving, stops))
 
     jax.eval_shape(look, {name: jnp.zeros(shape) for name, shape in model.shapes.items()})

@@ -91,6 +91,9 @@ def test_frames_and_workbooks(read):
         ("date,conc\n01/02/2024,1\n01/03/2024,2\n", {"date_format": "%d/%m/%Y"}, [0, 29], [1, 2]),
         ("date;conc\n01.02.2024;1\n02.02.2024 06:00;2\n", {"time_unit": "hours"}, [0, 30], [1, 2]),
         ("date,conc\n31 Jan 2024,1\n1 Feb 2024,2\n", {}, [0, 1], [1, 2]),
+        ("t,conc\nh,mg/L\n0,1\n", {}, [0], [1]),
+        ("t,conc\n0:30,1\n26:30,2\n", {"time_unit": "hours"}, [0.5, 26.5], [1, 2]),
+        ("t;conc\n0;<0,5\ninf;2\n", {}, [0, np.inf], [0.5, 2]),
         ('"t" "conc"\n"1" 0 5\n"2" 3 6\n', {}, [0, 3], [5, 6]),
     ],
 )
@@ -104,7 +107,9 @@ def test_settled_forms(read, text, reading, times, values):
     [
         ('t,conc\n0,1\n1,"1,234"\n', "line 3, column 'conc'.*ambiguous.*decimal="),
         ("t;conc\n0;1.234\n", "line 2, column 'conc'.*ambiguous"),
-        ("# note\nt,conc\n\n0,<0.05\n", "line 4, column 'conc': '<0.05' is not a number.*missing="),
+        ("# note\nt,conc\n\n0,lost\n", "line 4, column 'conc': 'lost' is not a number.*missing="),
+        ("t,conc\n0:30,1\n", "line 2, column 't': '0:30' is in hours and minutes.*time_unit="),
+        ("t,conc\n0,<LOQ\n", "line 2, column 'conc': '<LOQ' names no limit"),
         ("date,conc\n01/02/2024,1\n03/04/2024,2\n", "line 2, column 'date'.*date_format="),
         ("date,conc\n2024-01-01,1\n2024-13-45,2\n", "line 3.*not a date"),
         ("t,conc\n0,1,5\n", "line 2: 3 cell"),
@@ -135,6 +140,18 @@ def test_experiments_and_inputs(read):
         read("id,t,dose,conc\na,0,5,1\na,1,6,2\n", wanted)
     with pytest.raises(InputError, match="line 3, column 'id'"):
         read("id,t,dose,conc\na,0,5,1\n,1,5,2\n", wanted)
+
+
+def test_the_report_names_what_was_left_out(read):
+    report = read("t,conc,conc.1,conc.2\nh,mg/L,mg/L,mg/L\n0,1,2,3\n").report
+    assert "ignored the column(s) 'conc.1', 'conc.2' (replicates" in report
+    assert "line 2 taken for units" in report
+
+
+def test_labels_that_look_alike(read):
+    labels = ["north", "NORTH", "north.", "Jos\u00e9", "Jose\u0301"]
+    table = read("id,t,conc\n" + "".join(f"{x},0,1\n" for x in labels), Wanted(("conc",), by="id"))
+    assert len(table.labels) == 4 and "'NORTH', 'north', 'north.' look alike" in table.warnings[0]
 
 
 def test_memory_and_limits(read, monkeypatch):

@@ -166,7 +166,7 @@ BAD = [
     (lambda: ode(decay, 1.0, doses=[jmmc.Dose(-1, 0, 1)]), {}, "dose at time -1"),
     (lambda: ode(decay, 1.0, doses=[jmmc.Dose(1, "gut", 1)]), {}, "state 'gut'"),
     (lambda: ode(decay, 1.0, dt=-1), {}, "dt is -1"),
-    (lambda: jmmc.Model(decay, 1.0, log_normal, {"k": 3}), {}, "prior of 'k' is 3"),
+    (lambda: jmmc.Model(decay, 1.0, log_normal, {"k": "3"}), {}, "prior of 'k' is '3'"),
     (lambda: jmmc.Model(decay, 1.0, log_normal, {"k": dist.Poisson(1)}), {}, "continuous"),
     (lambda: ode(decay, 1.0), {"proposal": "nuts"}, "proposal is 'nuts'"),
     (lambda: ode(decay, 1.0), {"chains": 0}, "chains is 0"),

@@ -1,0 +1,64 @@
+"""Columns that a model takes as inputs: constant in an experiment, or changing with time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jmmc._data.cells import Cells
+
+KINDS = "constant", "row", "step", "linear"
+
+
+class Knots(NamedTuple):
+    """A piecewise linear function of time for each experiment, sorted by both."""
+
+    experiment: np.ndarray
+    time: np.ndarray
+    value: np.ndarray
+    slope: np.ndarray  # up to the next knot
+
+    def at(self, experiment: Any, time: Any) -> np.ndarray:
+        """Before an experiment's first knot and after its last, the nearest holds."""
+        # Complex numbers sort by their real part first.
+        time = np.minimum(time, self.time.max())
+        after = np.searchsorted(self.experiment + 1j * self.time, experiment + 1j * time, "right")
+        i = np.maximum(after - 1, np.searchsorted(self.experiment, experiment))
+        return self.value[i] + self.slope[i] * np.maximum(time - self.time[i], 0)
+
+
+def knots_of(values: np.ndarray, experiment: np.ndarray, times: np.ndarray, kind: str) -> Knots:
+    """From rows sorted by experiment and time."""
+    given = ~np.isnan(values) & np.isfinite(times)
+    values, experiment, times = values[given], experiment[given], times[given]
+    joins = (np.diff(experiment, append=-1) == 0) & (np.diff(times, append=-np.inf) > 0)
+    slopes = np.zeros(len(values))
+    if kind == "linear":
+        slopes[joins] = np.diff(values, append=0)[joins] / np.diff(times, append=0)[joins]
+    # A value that only repeats a level is no knot.
+    is_news = (np.diff(experiment, prepend=-1) != 0) | (np.diff(values, prepend=0) != 0)
+    is_news |= slopes != 0
+    return Knots(experiment[is_news], times[is_news], values[is_news], slopes[is_news])
+
+
+def check_given(
+    cells: Cells, place: int, rows: np.ndarray, experiment: np.ndarray, given: np.ndarray
+) -> None:
+    for row in rows[np.bincount(experiment, given)[experiment] == 0][:1]:
+        raise cells.error(row, place, "this experiment has no value for the input. Add it.")
+
+
+def constant(
+    cells: Cells, place: int, rows: np.ndarray, experiment: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """An input's value in each experiment. It need be written on only one of the rows."""
+    first = pd.Series(values).groupby(experiment).first().to_numpy(float)
+    for i in np.flatnonzero(~np.isnan(values) & (values != first[experiment]))[:1]:
+        problem = (
+            f"the input is {values[i]:g} here and {first[experiment[i]]:g} elsewhere in the same "
+            "experiment. Make it constant, or name the column of experiments with by= (--by). For "
+            'one that changes, give inputs as a dict, with "row", "step" or "linear" as its '
+            "kind; for doses, use jmmc.DoseRows."
+        )
+        raise cells.error(rows[i], place, problem)
+    return first

@@ -1,0 +1,68 @@
+"""What happens during a solve, besides the equations. Times count from its origin."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+LAST = 1e30  # a rank that comes after any row's
+
+
+class Deliveries(NamedTuple):
+    """Amounts added to states. Each field is a vector, so their number compiles nothing."""
+
+    time: Array
+    key: Array  # with `rank`, its place among the stops: `time`, or a hair to either side
+    rank: Array
+    target: Array  # an index into `Events.targets`
+    amount: Array
+    duration: Array
+
+
+class Restarts(NamedTuple):
+    """Returns to the initial state; then, if `interval` is positive, to a dose's steady state."""
+
+    time: Array
+    rank: Array
+    target: Array
+    amount: Array
+    duration: Array
+    lag: Array
+    interval: Array  # negative for padding, which restarts nothing
+
+
+class Knots(NamedTuple):
+    """A piecewise linear input. Before the first knot, its value holds."""
+
+    time: Any
+    value: Any
+    slope: Any
+
+
+class Events(NamedTuple):
+    deliveries: Deliveries | None = None
+    restarts: Restarts | None = None
+    targets: tuple[int, ...] = ()  # flat indices of states, as are those below
+    has_infusions: bool = False
+    has_steady_doses: bool = False
+    breakpoints: Any = ()  # a sequence or an array
+    resets: tuple[int, ...] = ()  # states that return to zero after each time
+    windows: tuple[tuple[int, float], ...] = ()  # states seen as their gain over so long
+    inputs: tuple[tuple[int, Knots], ...] = ()  # with their positions among the arguments
+    rank: Any = 0.0  # of each time that is asked for
+    is_steady: Any = None  # for each of those, whether it stands for infinity
+
+    def with_switches(self, switches: Any, origin: Any) -> "Events":
+        if not len(switches):
+            return self
+        return self._replace(breakpoints=jnp.append(jnp.array(self.breakpoints), switches - origin))
+
+    @property
+    def accumulators(self) -> list[int]:
+        return [*self.resets, *(state for state, _ in self.windows)]
+
+
+def nudged(time: Array, side: Any) -> Array:
+    """A hair later or earlier, so that rounding does not decide the order at one time."""
+    return jax.lax.stop_gradient(time + side * 4 * jnp.finfo(time.dtype).eps * jnp.abs(time))

@@ -1,0 +1,149 @@
+"""Steady states: of the equations alone, and under a dose that is repeated for ever.
+
+One that is not reached gives NaN, as a failed solve does.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmmc._ode.events import Restarts
+from jmmc._ode.solvers import Field
+from jmmc._ode.stepping import Control, Method, Progress, advance, begin
+from jmmc._ode.system import Parts, System
+
+_STILL = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}  # a relative change
+_FAINT = 1e-6  # of its peak, below which a state's change counts against that
+_FIRST_SPAN, _ROUNDS = 1e-6, 30  # each lasts ten times as long, so no unit of time is assumed
+_CALM_ROUNDS = 2  # in a row, as a slow process may hide behind a fast one
+_MOST_STEPS = 10_000.0
+_MOST_CYCLES = 5000
+_NEVER = 1e30  # a time after every switch
+
+
+def equilibrium(
+    system: System, field: Field, y: Parts, rtol: Any, ignored: Sequence[int], is_wanted: Any = True
+) -> Parts:
+    """Where y′ = `field` leads from `y`, by the implicit solver. `ignored` states stand still."""
+    still = _STILL[y[0].dtype]
+    control = Control(rtol=jnp.where(rtol > 0, jnp.clip(rtol, still, 100 * still), 10 * still))
+    control = control._replace(max_steps=_MOST_STEPS)
+
+    def moving(t: Array, y: Parts) -> Parts:
+        return zeroed(system, field(t, y), ignored)
+
+    def is_balanced(t: Array, y: Parts, scale: Parts) -> Array:
+        """Whether each slope is tiny beside what a change of the states would make of it."""
+        sizes = np.cumsum([x.size for x in y])
+        signs = np.split(np.cos(2.4 * np.arange(sizes[-1])).astype(t.dtype), sizes[:-1])
+        near = tuple(
+            x + 1e-3 * s * w.reshape(x.shape) for x, s, w in zip(y, scale, signs, strict=True)
+        )
+        pairs = zip(moving(t, y), moving(t, near), strict=True)
+        return _all(abs(a) <= 1e3 * still * abs(b - a) for a, b in pairs)
+
+    def unfinished(carry: Any) -> Array:
+        progress, elapsed, calm = carry
+        is_alive = _all(map(jnp.isfinite, progress.y)) & (elapsed < _FIRST_SPAN * 10.0**_ROUNDS)
+        return is_wanted & is_alive & (calm < _CALM_ROUNDS)
+
+    def longer(carry: Any) -> Any:
+        old, elapsed, calm = carry
+        span = jnp.maximum(9 * elapsed, _FIRST_SPAN)
+        new = advance(
+            Method("stiff"), system, lambda t, y: moving(elapsed + t, y), old, span, control
+        )
+        held, scale = lax.stop_gradient((new.y, _scale(new)))
+        is_calm = (_change(old.y, new) <= still) & is_balanced(elapsed + span, held, scale)
+        is_calm &= is_balanced(jnp.full_like(span, _NEVER), held, scale)
+        return new, elapsed + span, jnp.where(is_calm, calm + 1, 0)
+
+    zero = jnp.zeros((), y[0].dtype)
+    end, _, calm = lax.while_loop(unfinished, longer, (begin(y, zero + 1, control), zero, zero))
+    return tuple(jnp.where(calm >= _CALM_ROUNDS, x, jnp.nan) for x in end.y)
+
+
+def trough(
+    system: System,
+    run: Callable[[Progress, Array, Array, dict[int, Array]], Progress],
+    start: Progress,
+    dose: Restarts,
+    targets: Sequence[int],
+    ignored: Sequence[int],
+    rtol: Any,
+) -> Progress:
+    """The state at the end of an interval, once the dose has been repeated until that stays.
+
+    `run(progress, time, span, rates)` solves a part of the interval, whose end is at time 0.
+    """
+    least = _STILL[start.y[0].dtype]
+    still = jnp.clip(rtol, least, 1e3 * least)
+    lasts, end = dose.duration > 0, dose.lag + dose.duration
+    rate = jnp.where(lasts, dose.amount / jnp.where(lasts, dose.duration, 1), 0)
+    # An infusion that starts late runs on into the next interval.
+    edges = jnp.stack(
+        [
+            0,
+            jnp.maximum(end - dose.interval, 0),
+            dose.lag,
+            jnp.minimum(end, dose.interval),
+            dose.interval,
+        ]
+    )
+    bolus = jnp.where(lasts, 0, dose.amount) * np.array([0, 1, 0, 0])
+    parts = edges[:-1] - dose.interval, jnp.diff(edges), rate * np.array([1, 0, 1, 0]), bolus
+
+    def part(progress: Progress, each: Any) -> tuple[Progress, None]:
+        time, span, rate, jump = each
+        rates = {state: jnp.where(dose.target == i, rate, 0) for i, state in enumerate(targets)}
+        progress = run(progress, time, span, rates)
+        y = progress.y
+        for i, state in enumerate(targets):
+            y = system.change(y, state, jnp.where(dose.target == i, jump, 0).__add__)
+        return progress._replace(y=y), None
+
+    def unfinished(carry: Any) -> Array:
+        progress, _, count, is_done = carry
+        return ~is_done & (count < _MOST_CYCLES) & _all(map(jnp.isfinite, progress.y))
+
+    def cycle(carry: Any) -> Any:
+        old, last_change, count, _ = carry
+        # Each cycle starts alike, so that the solver's own error is the same in all.
+        new = lax.scan(part, start._replace(y=old.y, peak=old.peak), parts)[0]
+        new = new._replace(y=zeroed(system, new.y, ignored))
+        change = _change(old.y, new)
+        # The changes to come add up as a geometric series, until they are only noise.
+        shrinks = jnp.where(change < last_change, 1 - change / last_change, 1)
+        return new, change, count + 1, change <= still * shrinks
+
+    zero = jnp.zeros_like(dose.interval)
+    found, _, _, is_done = lax.while_loop(
+        unfinished, cycle, (start, zero + 1, zero, dose.interval <= 0)
+    )
+    is_done &= (dose.interval <= 0) | (
+        jnp.maximum(dose.lag, dose.duration) <= dose.interval * (1 + 1e-9)
+    )
+    return found._replace(y=tuple(jnp.where(is_done, x, jnp.nan) for x in found.y))
+
+
+def zeroed(system: System, y: Parts, states: Sequence[int]) -> Parts:
+    return functools.reduce(lambda y, state: system.change(y, state, jnp.zeros_like), states, y)
+
+
+def _all(conditions: Any) -> Array:
+    return functools.reduce(jnp.logical_and, map(jnp.all, conditions))
+
+
+def _scale(progress: Progress) -> Parts:
+    return tuple(abs(x) + _FAINT * top for x, top in zip(progress.y, progress.peak, strict=True))
+
+
+def _change(old: Parts, new: Progress) -> Array:
+    """The largest, relative to each state's scale."""
+    each = zip(old, new.y, _scale(new), strict=True)
+    changes = (jnp.where(a == b, 0, abs(a - b) / scale).max() for a, b, scale in each)
+    return lax.stop_gradient(functools.reduce(jnp.maximum, changes))
