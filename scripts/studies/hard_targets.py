@@ -144,11 +144,11 @@ def skewed_50(rng):
 def long_tail(rng):
     """One of 20 parameters has a tail that the others give no sign of."""
     exact = rng.standard_normal((EXACT, 20))
-    exact[:, 0] += (rng.random(EXACT) < 0.15) * rng.exponential(10, EXACT)
+    exact[:, 0] += (rng.random(EXACT) < 0.02) * rng.exponential(10, EXACT)
 
     def log_density(x):
-        tail = np.log(0.015) + 0.005 - x[0] / 10 + norm.logcdf(x[0] - 0.1)
-        return jnp.logaddexp(np.log(0.85) + norm.logpdf(x[0]), tail) + norm.logpdf(x[1:]).sum()
+        tail = np.log(0.002) + 0.005 - x[0] / 10 + norm.logcdf(x[0] - 0.1)
+        return jnp.logaddexp(np.log(0.98) + norm.logpdf(x[0]), tail) + norm.logpdf(x[1:]).sum()
 
     return improper(log_density, 20), exact
 

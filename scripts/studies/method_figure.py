@@ -6,6 +6,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from matplotlib.figure import Figure
 from numpyro import distributions as dist
+from scipy.special import softmax
 
 import jmmc
 from jmmc._ensemble.driver import Sampler
@@ -36,11 +37,11 @@ grid = np.stack(np.meshgrid(np.linspace(-6, 6, 300), np.linspace(-5, 7, 300)), -
 height = last.geometry.log_density(grid.reshape(-1, 2)).reshape(300, 300)
 right.contourf(*grid.T, (height - height.max()).T, [-5, -3, -1, 0], cmap="Greys", alpha=0.4)
 x = np.array([1.6, -0.7])
-k = mixture.log_weight.argmax()
-noise = rng.standard_normal((2, 8, 2)) @ mixture.root[k].T
+k = rng.choice(len(mixture.mean), 16, p=softmax(mixture.log_weight))
+noise = np.einsum("nij,nj->ni", mixture.root[k], rng.standard_normal((16, 2)))
 moves = {
-    "micro: a step from the chain": coordinates.forward(x) + 0.3 * noise[0],
-    "macro: a draw from the fit": mixture.mean[k] + noise[1],
+    "micro: a step from the chain": coordinates.forward(x) + 0.3 * noise[:8],
+    "macro: a draw from the fit": mixture.mean[k] + noise,
 }
 for (label, y), colour in zip(moves.items(), ("#b2182b", "#2166ac"), strict=True):
     right.scatter(*coordinates.inverse(y).T, 22, colour, label=label, zorder=3)
