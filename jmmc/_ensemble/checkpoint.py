@@ -4,6 +4,7 @@ Blocks are written first and never change. The state, which lists them, is then 
 step, so a kill at any moment leaves the previous checkpoint whole. docs/files.md has the format.
 """
 
+import contextlib
 import dataclasses
 import io
 import json
@@ -63,8 +64,11 @@ class Checkpoint:
         for path in [*(self._path / name for name in obsolete), *self._path.glob(".*.draft")]:
             path.unlink(missing_ok=True)  # drafts are what a kill left behind
 
-    def open(self, plan: Plan) -> Plan:
-        """Read what is stored, and return the plan to go on with. A refusal changes nothing."""
+    def open(self, plan: Plan, blank: Callable[..., State] | None = None) -> Plan:
+        """Read what is stored, and return the plan to go on with. A refusal changes nothing.
+
+        `blank(x, terms, setting)` gives a state of the stored one's form, if that is not the usual.
+        """
         if not (self._path / _STATE).exists():
             self._check_vacant()
             return plan
@@ -74,7 +78,7 @@ class Checkpoint:
             self._check_header(header)
             self._version = header["format_version"]
             stored = arrays | header["run"]
-            state = _rebuilt(upgraded(stored) if self._version < 3 else stored)
+            state = _rebuilt(upgraded(stored) if self._version < 3 else stored, blank or _blank)
             self._blocks = [Path(name).name for name in header["blocks"]]
             blocks = tuple(_unpacked(self._path / name)["draws"] for name in self._blocks)
             self._stored = sum(block.shape[1] for block in blocks)
@@ -180,7 +184,18 @@ def _mapped(value: Any, function: Callable[[str, Any], Any], name: str = "") -> 
     return function(name, value)
 
 
-def _rebuilt(stored: dict[str, Any]) -> State:
+def stored_identity(path: Any) -> dict[str, Any] | None:
+    """Of the run in that folder, if one can be read there."""
+    with contextlib.suppress(*_DAMAGE, zipfile.BadZipFile, zlib.error):
+        return dict(json.loads(_unpacked(Path(path) / _STATE)["header"].tobytes())["identity"])
+    return None
+
+
+def _blank(x: np.ndarray, terms: Terms, setting: Setting) -> State:
+    return first_state(Ensemble(x, terms, setting), Tempering(x, x), 0.0)
+
+
+def _rebuilt(stored: dict[str, Any], blank_of: Callable[..., State]) -> State:
     x = stored["ensemble.x"]
-    blank = first_state(Ensemble(x, Terms(x, x), Setting()), Tempering(x, x), 0.0)
+    blank = blank_of(x, Terms(x, x), Setting())
     return _mapped(blank, lambda k, v: stored.get(k, v) if k.startswith(_OPTIONAL) else stored[k])

@@ -9,7 +9,8 @@ import numpy as np
 from jmmc._ensemble.block import RECORDS, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.checkpoint import Checkpoint
-from jmmc._ensemble.state import Draws, State, first_tuning
+from jmmc._ensemble.state import Draws, Plan, State, first_tuning
+from jmmc._ensemble.target import Setting
 from jmmc._ensemble.warmup import mode_search, settling, tempering, tuning
 from jmmc._ensemble.weights import log_mean_exp
 from jmmc._jax.blas import one_blas_thread
@@ -19,6 +20,7 @@ _MOST_RESTARTS = 3
 _MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
 _RETRY_WORK = 0.1  # of the cap; a doubtful warm-up that took less is done again
 _GROWTH = 1.5, 4  # of the draws, from one failed review to the next
+_MOST_BYTES, _FEWEST_BLOCKS = 2**29, 8  # of the draws, unless so many blocks take more
 _CHEAP_WORK = 3e10  # a few seconds
 _FEWEST_WEIGHTS = 300  # effective ones, for an estimate of the evidence by importance sampling
 
@@ -33,9 +35,10 @@ class Review(NamedTuple):
     diagnostics: Any
 
 
-def most_draws(chains: int) -> int:
-    """For each chain, before the run is tuned again."""
-    return RECORDS * max(40, 2000 // chains)
+def most_draws(chains: int, n_values: int) -> int:
+    """For each chain, before the run is tuned again, and thinned more."""
+    fitting = max(_FEWEST_BLOCKS, _MOST_BYTES // (8 * RECORDS * chains * n_values))
+    return RECORDS * min(max(40, 2000 // chains), fitting)
 
 
 class Sampler:
@@ -67,6 +70,19 @@ class Sampler:
             self._reviewed = draws, self._reviewer(draws)
         return self._reviewed[1]
 
+    def evidence(self, state: State) -> tuple[float, float] | None:
+        """The log evidence and its standard error.
+
+        The macro proposals of the frozen run are an unbiased importance sample. Where their weights
+        are even enough, that is far more precise than tempering, which is the estimate otherwise.
+        """
+        tally, record = state.draws.tally, state.tempering
+        size = tally.weight**2 / tally.weight_squared if tally.weight_squared else 0.0
+        if size < _FEWEST_WEIGHTS:
+            return log_mean_exp(record.group_evidence), tempering.evidence_error(record)
+        error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
+        return float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries)), float(error)
+
     def _run(self, state: State | None, until: tuple[str, ...]) -> State:
         chains = self.chains
         # A black box runs alone, and may want those threads.
@@ -86,6 +102,20 @@ class Sampler:
         return state
 
     def _advance(self, state: State | None, rng: np.random.Generator) -> State:
+        if state is None or state.phase != "sample":
+            return self._warm(state, rng)
+        state = _with_store(state, self.chains)
+        if state.draws.kept < state.draws.next_check:
+            return _draw_block(self.chains, state)
+        state, better = _decide(self.chains, state, self.review(state.draws.store))
+        return self._tune_again(state, better, rng) if state.phase == "settle" else state
+
+    def _tune_again(self, state: State, better: Setting | None, rng: np.random.Generator) -> State:
+        if better:
+            state = tempering.with_setting(self.chains, state, better, rng)
+        return tuning.adapt(self.chains, state, state.tuning.thin)[0]
+
+    def _warm(self, state: State | None, rng: np.random.Generator) -> State:
         chains = self.chains
         if state is None:
             return tempering.begin(chains, first_tuning(chains.target.size), rng, is_retry=False)
@@ -100,17 +130,13 @@ class Sampler:
             ):
                 return tempering.begin(chains, state.tuning, rng, is_retry=True)
             return mode_search.search(chains, state, rng)._replace(phase="settle")
-        if state.phase == "settle":
-            state, first_check = (
-                settling.settle(chains, state, rng),
-                chains.plan.draws or 2 * RECORDS,
-            )
-            draws = Draws(0, first_check, state.draws.restarts, tuning.log_evidence_guess(state))
-            return state._replace(phase="sample", draws=draws)
-        state = _with_store(state, chains)
-        if state.draws.kept < state.draws.next_check:
-            return _draw_block(chains, state)
-        return _decide(chains, state, self.review(state.draws.store), rng)
+        state = settling.settle(chains, state, rng)
+        return ready_to_draw(state, chains.plan, tuning.log_evidence_guess(state))
+
+
+def ready_to_draw(state: State, plan: Plan, log_evidence: float) -> State:
+    draws = Draws(0, plan.draws or 2 * RECORDS, state.draws.restarts, log_evidence)
+    return state._replace(phase="sample", draws=draws)
 
 
 def _status(state: State, chains: int) -> tuple[str, float]:
@@ -136,21 +162,22 @@ def _with_store(state: State, chains: Chains) -> State:
 def _draw_block(chains: Chains, state: State) -> State:
     draws, n = state.draws, chains.plan.chains
     kept = min(draws.kept + RECORDS, draws.next_check)
-    state, path, tally = chains.move(state, kept - draws.kept, state.tuning.thin)
+    new = kept - draws.kept
+    state, path, tally = chains.move(state, new, state.tuning.thin)
     block = draws.store[:, draws.kept : kept]
-    block[..., :-1], block[..., -1] = path.x[:n, 1:], np.add(*path.terms)[:n, 1:]
+    block[..., :-1], block[..., -1] = path.x[:n, -new:], np.add(*path.terms)[:n, -new:]
     tally = Tally(*map(sum, zip(draws.tally, tally.summed(), strict=True)))
     return state._replace(
         draws=draws._replace(kept=kept, tally=tally, blocks=(*draws.blocks, block))
     )
 
 
-def _decide(chains: Chains, state: State, review: Review, rng: np.random.Generator) -> State:
-    """Stop, draw more, or tune again and start the draws afresh."""
+def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Setting | None]:
+    """Stop, draw more, or go back to tuning, perhaps with a better solver."""
     plan, draws, draw_cost = chains.plan, state.draws, state.tuning.thin * chains.step_cost(state)
     kept, affordable = draws.kept, (plan.work_cap - chains.counters.work) / draw_cost
     may_restart = draws.restarts < _MOST_RESTARTS and affordable > 4 * RECORDS
-    limit = min(most_draws(plan.chains), kept + affordable)
+    limit = min(most_draws(plan.chains, chains.target.n_values), kept + affordable)
     if plan.draws or (review.drifts and may_restart):
         wanted = 0.0
     elif review.passes:  # plain R-hat is a courtesy, paid only where it is cheap
@@ -163,25 +190,12 @@ def _decide(chains: Chains, state: State, review: Review, rng: np.random.Generat
     if not (draws_more and review.passes):
         setting, evaluate = state.ensemble.setting, chains.evaluator(state.tuning)
         better = chains.target.correction(setting, draws.store, evaluate, draws.restarts > 0)
-    if better and draws.restarts < _MOST_RESTARTS + _MOST_CORRECTIONS and affordable > RECORDS:
-        state = tempering.with_setting(chains, state, better, rng)
-    elif draws_more:
-        return state._replace(draws=draws._replace(next_check=RECORDS * int(-(-wanted // RECORDS))))
-    elif not (may_restart and (review.drifts or not (review.passes or plan.draws))):
-        return state._replace(phase="done")
+    if not (better and draws.restarts < _MOST_RESTARTS + _MOST_CORRECTIONS and affordable > RECORDS):
+        better = None
+        if draws_more:
+            next_check = RECORDS * int(-(-wanted // RECORDS))
+            return state._replace(draws=draws._replace(next_check=next_check)), None
+        if not (may_restart and (review.drifts or not (review.passes or plan.draws))):
+            return state._replace(phase="done"), None
     draws = draws._replace(restarts=draws.restarts + 1, kept=0, blocks=(), store=None)
-    return tuning.adapt(chains, state._replace(phase="settle", draws=draws), state.tuning.thin)[0]
-
-
-def evidence(state: State) -> tuple[float, float]:
-    """The log evidence and its standard error.
-
-    The macro proposals of the frozen run are an unbiased importance sample. Where their weights
-    are even enough, that is far more precise than tempering, which is the estimate otherwise.
-    """
-    tally, record = state.draws.tally, state.tempering
-    size = tally.weight**2 / tally.weight_squared if tally.weight_squared else 0.0
-    if size < _FEWEST_WEIGHTS:
-        return log_mean_exp(record.group_evidence), tempering.evidence_error(record)
-    error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
-    return float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries)), float(error)
+    return state._replace(phase="settle", draws=draws), better

@@ -90,7 +90,7 @@ class State(NamedTuple):
     ensemble: Ensemble
     tempering: Tempering
     history: History
-    geometry: Geometry
+    geometry: Any  # a `Geometry`, or a population's
     tuning: Tuning
     draws: Draws = Draws()
     counters: Counters = Counters()  # as they stood after the last unit of work

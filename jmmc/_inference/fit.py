@@ -12,10 +12,14 @@ from jmmc._inference.request import Request
 from jmmc._model.checks import check_likelihood
 from jmmc._model.model import Model, definition_of
 from jmmc._progress import Progress
+from jmmc._results.record import Record
 from jmmc._results.result import Result, announce
 from jmmc._targets.band import predictive_band
 from jmmc._targets.ode import OdeTarget
+from jmmc._targets.population import PopulationTarget
 from jmmc._verdict.chaos import work_share
+
+_MOST_AT_ONCE = 40  # parameters that one move can take, should moves by subject fail
 
 
 def fit(
@@ -43,7 +47,7 @@ def fit(
     model: the equations, the noise and the priors.
     data: a path (CSV, TSV, text or xlsx), a DataFrame or a dict of columns.
     seed: on one machine, the same seed gives the same draws.
-    chains: unset, 128 to 1,024, by the cost of a solve.
+    chains: unset, 128 to 1,024, by the cost of a solve; 64 or 128 for a population.
     draws: for each chain; unset, until the checks pass with 4,000 effective draws.
     progress: whether to show progress on standard error.
     proposal: "auto"; "micro-macro", which never tries a gradient; "gaussian" or "gradient" alone.
@@ -68,20 +72,24 @@ def fit(
         problem = own.read(data, time, by, reading)
         bar.write((table := problem.table).report)
         doubts = check_likelihood(problem)
-
-        target = OdeTarget(problem, likelihood == "filter", precision == "float32")
-        request.check_memory(chains or 128, target.n_values)
-        target.prepare(
-            updating.start_of(earlier, table, target.shapes, likelihood) if earlier else None
-        )
-
         identity = {"data": table.fingerprint(), "solver": own.options.summary()}
         identity |= options | {"start": str(earlier and earlier.log_evidence)}
-        sampler = request.sampler(target, identity, bar, work_share(target.prior_sensitivity))
-        state = sampler.warm_up()
-        state = sampler.sample(state)
 
-        record = recording.of_chains(sampler, state, table.labels.tolist())
-        band = predictive_band(target, state.ensemble.setting, state.ensemble.x, list(table.values))
-    record.warnings += updating.inherited_warnings(earlier)
-    return announce(Result(recording.with_table(record, table, by, doubts, **options), band), 2)
+        def posterior(target: OdeTarget, request: Request, earlier: Record | None) -> Result:
+            request.check_memory(chains or 64, target.n_values)
+            target.prepare(earlier and updating.start_of(earlier, table, target.shapes, likelihood))
+            sampler = request.sampler(target, identity, bar, work_share(target.prior_sensitivity))
+            state = sampler.sample(sampler.warm_up())
+            record = recording.of_chains(sampler, state, table.labels.tolist())
+            record.warnings += updating.inherited_warnings(earlier)
+            band = predictive_band(target, problem, state.ensemble.setting, state.ensemble.x)
+            return Result(recording.with_table(record, table, by, doubts, **options), band)
+
+        if likelihood == "trajectory" and request.moves_by_subject(problem):
+            doubts += updating.afresh(earlier, table)
+            result = posterior(population := PopulationTarget(problem), request, None)
+            if result.ok or draws or population.size > _MOST_AT_ONCE:
+                return announce(result, 2)
+            request, earlier = request.for_second_try(), None
+        target = OdeTarget(problem, likelihood == "filter", precision == "float32")
+        return announce(posterior(target, request, earlier), 2)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jmmc._data.table import Table
-from jmmc._ensemble.driver import Sampler, evidence
+from jmmc._ensemble.driver import Sampler
 from jmmc._ensemble.state import State
 from jmmc._match.matcher import Matched, Matcher
 from jmmc._model.priors import split
@@ -16,9 +16,12 @@ from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import library_versions
 from jmmc._targets.examination import examine
 from jmmc._targets.ode import OdeTarget
+from jmmc._targets.population import PopulationTarget
 from jmmc._targets.priors import PriorTarget
 from jmmc._verdict import judge, matching, priors
 from jmmc._verdict.facts import Facts, Failure, Finding, Marginals
+
+_PRIOR_DRAWS, _PRIOR_VALUES = (256, 2048), 2**18  # that a result keeps: fewer, of many parameters
 
 
 def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
@@ -26,22 +29,30 @@ def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
     local = target.space.local if isinstance(target, PriorTarget) else []
     names, found = scalar_names(target.shapes, local, labels), sampler.review(draws).diagnostics
     marginals, solves, extras, info = None, None, {}, _run_info(state, plan.seed)
+    is_own = target.is_own if isinstance(target, PopulationTarget) else None
     if isinstance(target, PriorTarget):
-        extras["prior"] = target.prior_draws(np.random.default_rng(0), 2048)[1]
-        some = draws[:, :: max(1, draws[..., 0].size // 4096), :-1].reshape(-1, target.n_values)
-        marginals = Marginals(names, some, extras["prior"], target.ranges())
+        count = int(np.clip(_PRIOR_VALUES // target.n_values, *_PRIOR_DRAWS))
+        extras["prior"] = prior = target.prior_draws(np.random.default_rng(0), count)[1]
+        # That a subject's data say little is no news.
+        k = np.arange(target.n_values) if is_own is None else np.flatnonzero(~is_own)
+        some, ranges = draws[:, :: max(1, draws[..., 0].size // 4096), k], target.ranges()
+        marginals = Marginals(
+            [names[i] for i in k], np.concatenate(some), prior[:, k], [ranges[i] for i in k]
+        )
     if isinstance(target, OdeTarget):
         solves = examine(target, state, sampler.chains.evaluator(state.tuning))
         info |= {"method": "fit", "solver": solves.solver, "solver_error": solves.error}
         extras |= {"diffusion": target.data.diffusion} if target.use_filter else {}
+    evidence = sampler.evidence(state)
     facts = Facts(
-        names, found, bool(plan.draws), state.tempering, evidence(state), marginals, solves
+        names, found, bool(plan.draws), state.tempering, evidence, marginals, solves, is_own
     )
+    findings = judge(facts) + ([] if is_own is None else _population_notes(state, evidence))
     return Record(
         draws=split(draws[..., :-1], target.shapes),
-        **_sorted(judge(facts)),
-        log_evidence=facts.evidence[0] if marginals else None,
-        log_evidence_error=facts.evidence[1] if marginals else None,
+        **_sorted(findings),
+        log_evidence=evidence[0] if marginals and evidence else None,
+        log_evidence_error=evidence[1] if marginals and evidence else None,
         info=info,
         diagnostics={name: getattr(found, name)[:-1] for name in ("mcse", "ess", "r_hat")},
         stats={"lp": draws[..., -1]},
@@ -49,6 +60,15 @@ def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
         per_experiment=list(local),
         extras=extras,
     )
+
+
+def _population_notes(state: State, evidence: Any) -> list[Finding]:
+    notes = []
+    if state.tuning.thin > 1:
+        notes += [f"To spare memory, one sweep of the subjects in {state.tuning.thin} was kept."]
+    if evidence is None:
+        notes += ["There is no evidence: these draws cannot give it with a small, known error."]
+    return list(map(Finding, notes))
 
 
 def of_match(matcher: Matcher, found: Matched, seed: int) -> Record:

@@ -2,11 +2,16 @@
 
 import dataclasses
 import functools
+import math
+from pathlib import Path
 from typing import Any
 
 from jmmc._ensemble import driver
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.checkpoint import Checkpoint
+from jmmc._ensemble.checkpoint import Checkpoint, stored_identity
+from jmmc._ensemble.population.chains import PIECE, PopulationChains
+from jmmc._ensemble.population.driver import PopulationSampler
+from jmmc._ensemble.population.warmup import first_state
 from jmmc._ensemble.state import WORK_CAP, Plan
 from jmmc._ensemble.target import Target
 from jmmc._ensemble.weights import GROUPS
@@ -18,13 +23,21 @@ from jmmc._errors import (
     seed_number,
     whole_number,
 )
+from jmmc._model.definition import Problem
 from jmmc._progress import Progress
+from jmmc._targets.population import PopulationTarget
+from jmmc._verdict import subjects
 from jmmc._verdict.convergence import review
 
 # The cost of a solve below which so many chains are affordable.
 _CHAINS = {1024: 1e5, 512: 4e5, 256: 1e6, 128: float("inf")}
 _FEWEST_CHAINS = {16: 512, 4: 256, 0: 128}  # that learn the shape of over so many parameters
 PROPOSALS = ("auto", "gaussian", "gradient", "micro-macro")
+_MASKED = "auto", "micro-macro"
+# With fewer subjects, or effects in all, one move for everything is as quick, and seeks modes.
+_FEWEST_SUBJECTS, _FEW_EFFECTS = 5, 10
+_MOST_EFFECTS = 20  # of one subject; its linear algebra is written out
+_SOME_SUBJECTS = 48
 
 
 @dataclasses.dataclass
@@ -45,7 +58,7 @@ class Request:
 
     def check_memory(self, chains: int, n_values: int) -> None:
         # The draws are copied when more are wanted, and warm-up holds a few blocks too.
-        size = 8.0 * chains * (n_values + 2) * (2 * (self.draws or driver.most_draws(chains)) + 200)
+        size = 8.0 * chains * (n_values + 2) * (2 * (self.draws or driver.most_draws(chains, n_values)) + 200)
         fits_in_memory(f"Keeping the draws of {chains:,} chains", size, "Lower chains or draws.")
 
     def sampler(
@@ -57,15 +70,48 @@ class Request:
                 'proposal="gradient" needs a likelihood that JAX can differentiate, which a '
                 'black_box or a while loop is not. Use proposal="auto".'
             )
-        plan, checkpoint = self._plan(target, work_share), None
-        if self.checkpoint is not None:
-            identity = identity | {"parameters": list(target.shapes.items()), "seed": self.seed}
-            identity |= {"chains": self.chains, "proposal": self.proposal, "effort": self.effort}
-            identity |= {"stopping rule": "fixed draws" if self.draws else "automatic"}
-            checkpoint = Checkpoint(self.checkpoint, identity)
-            plan = checkpoint.open(plan)
-        reviewer = functools.partial(review, self.draws is not None)
+        fixed, checkpoint = self.draws is not None, self._checkpoint(target, identity)
+        if isinstance(target, PopulationTarget):
+            plan, blank = self._population_plan(target), functools.partial(first_state, target)
+            chains = PopulationChains(target, checkpoint.open(plan, blank) if checkpoint else plan)
+            reviewer = functools.partial(subjects.review, target.is_own, fixed)
+            return PopulationSampler(chains, reviewer, checkpoint, progress)
+        plan = self._plan(target, work_share)
+        plan = checkpoint.open(plan) if checkpoint else plan
+        reviewer = functools.partial(review, fixed)
         return driver.Sampler(Chains(target, plan), reviewer, checkpoint, progress)
+
+    def _checkpoint(self, target: Target, identity: dict[str, Any]) -> Checkpoint | None:
+        identity = identity | {"parameters": list(target.shapes.items()), "seed": self.seed}
+        identity |= {"chains": self.chains, "proposal": self.proposal, "effort": self.effort}
+        identity |= {"stopping rule": "fixed draws" if self.draws else "automatic"}
+        identity |= {"moves": "by subject"} if isinstance(target, PopulationTarget) else {}
+        return None if self.checkpoint is None else Checkpoint(self.checkpoint, identity)
+
+    def moves_by_subject(self, problem: Problem) -> bool:
+        """Whether the population's sampler suits. A stored run goes on as it began."""
+        if not (space := problem.model.space).local:
+            return False
+        if (stored := stored_identity(self.checkpoint)) is not None:
+            return "moves" in stored and self.proposal in _MASKED
+        experiments = len(problem.table.labels)
+        effects = sum(math.prod(space.free[name]) for name in space.local)
+        is_many = experiments >= _FEWEST_SUBJECTS and experiments * effects > _FEW_EFFECTS
+        return is_many and effects <= _MOST_EFFECTS and self.proposal in _MASKED
+
+    def for_second_try(self) -> "Request":
+        """The same, with its checkpoint inside this one's folder."""
+        folder = None if self.checkpoint is None else Path(self.checkpoint) / "joint"
+        return dataclasses.replace(self, checkpoint=folder)
+
+    def _population_plan(self, target: PopulationTarget) -> Plan:
+        """Subjects fill the lanes, so few chains do; and every chain must be warmed up."""
+        usual = 128 if len(target.columns) <= _SOME_SUBJECTS else 64
+        chains = self.chains or usual
+        self.check_memory(chains, target.n_values)
+        work_cap = WORK_CAP * self.effort * max(1, len(target.columns) / 200, chains / 1024)
+        population = max(usual, -(-chains // PIECE) * PIECE)
+        return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)
 
     def _plan(self, target: Target, work_share: float) -> Plan:
         usual = max(

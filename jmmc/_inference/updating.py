@@ -35,6 +35,14 @@ def inherited_warnings(earlier: Record | None) -> list[str]:
     return [f"The result given as start was not ok, and this one rests on it. {AFRESH}"]
 
 
+def afresh(earlier: Record | None, table: Table) -> list[str]:
+    """A note for a population, whose few chains could not carry an earlier posterior."""
+    if earlier is None:
+        return []
+    old_rows(earlier, table)
+    return ["A population is fitted from its priors, so start was only checked against the rows."]
+
+
 def check_same_problem(earlier: Record, shapes: dict[str, Any], likelihood: str | None) -> None:
     if earlier.info.get("likelihood") != likelihood:
         then = earlier.info.get("likelihood")

@@ -54,7 +54,7 @@ class ParallelMap:
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
     not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `cache` keeps
-    the compiled program for later processes.
+    the compiled program for later processes. `fewest` rows are worth a thread.
     """
 
     def __init__(
@@ -67,6 +67,7 @@ class ParallelMap:
         use: Use = "heavy",
         lanes: bool = False,
         cache: DiskCache | None = None,
+        fewest: int = _FEWEST_FOR_A_THREAD,
     ) -> None:
         lanes = lanes and jax.default_backend() == "cpu"
         vmap = vmap_last if lanes else map_rows
@@ -77,7 +78,7 @@ class ParallelMap:
         self._mesh = mesh = Mesh(
             np.array(jax.local_devices()[:1] if alone else jax.devices()), ("chains",)
         )
-        self._piece = piece
+        self._piece, self._fewest = piece, fewest
         self._threads = threads and mesh.size == 1 and jax.default_backend() == "cpu"
         split, whole = PartitionSpec("chains"), PartitionSpec()
 
@@ -123,7 +124,7 @@ class ParallelMap:
     def _cut(self, own: Any, usual: int) -> tuple[int, list[Any]]:
         """The number of threads, and the pieces. The last is filled with copies of the last row."""
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
-        workers = max(1, min(cores(), usual // _FEWEST_FOR_A_THREAD)) if self._threads else 1
+        workers = max(1, min(cores(), usual // self._fewest)) if self._threads else 1
         piece = devices * -(-(self._piece or -(-usual // workers)) // devices)
         rows = [
             slice(i, i + piece) if i + piece <= n else np.minimum(np.arange(i, i + piece), n - 1)

@@ -38,7 +38,7 @@ def each_experiment(
         values, rows, more = own
         return function({**p, **values, **rows.inputs}, rows, *more)
 
-    own = {name: p[name] for name in local}, rows, more
+    own = {name: p[name][: len(rows.origin)] for name in local}, rows, more
     if len(rows.origin) > 1:
         return jax.lax.map(one, own)
     return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], own)))

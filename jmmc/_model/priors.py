@@ -113,29 +113,29 @@ class Space:
         self.fixed = {name: value for name, value in fixed.items() if value is not None}
         self.priors = {k: _own_copy(prior) for k, prior in priors.items() if k not in self.fixed}
         self.local = [k for k, prior in self.priors.items() if isinstance(prior, PerExperiment)]
-        self._shared = [name for name in self.priors if name not in self.local]
+        self.shared = [name for name in self.priors if name not in self.local]
         self._copies = () if experiments is None else (experiments,)
         self._inputs = {name: np.array(value) for name, value in (inputs or {}).items()}
         self.seeing_inputs: list[str] = []
         self.shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self.priors, ())
-        self._free: dict[str, tuple[int, ...]] = {}
+        self.free: dict[str, tuple[int, ...]] = {}  # unconstrained shapes; shared ones first
         jax.eval_shape(self._measure)
-        self.size = sum(map(math.prod, self._free.values()))
-        self._groups = _alike({name: self.priors[name] for name in self._shared})
+        self.size = sum(map(math.prod, self.free.values()))
+        self._groups = _alike({name: self.priors[name] for name in self.shared})
 
     def _measure(self) -> None:
         shared = self.complete({})
-        for name in [*self._shared, *self.local]:
+        for name in [*self.shared, *self.local]:
             try:
-                prior = self._prior(name, shared)
+                prior = self.prior_of(name, shared)
             except InputError:
                 first = {key: jnp.asarray(v.flat[0]) for key, v in self._inputs.items()}
-                prior = self._prior(name, shared | first)
+                prior = self.prior_of(name, shared | first)
                 self.seeing_inputs.append(name)
             shape, leading = _checked(name, prior).shape(), self._leading(name)
             self.shapes[name] = leading + shape
-            self._free[name] = leading + dist.biject_to(prior.support).inverse_shape(shape)
-            shared |= {name: jnp.ones(shape)} if name in self._shared else {}
+            self.free[name] = leading + dist.biject_to(prior.support).inverse_shape(shape)
+            shared |= {name: jnp.ones(shape)} if name in self.shared else {}
 
     def complete(self, p: Mapping[str, Any]) -> dict[str, Any]:
         """`p` with the fixed parameters."""
@@ -144,7 +144,7 @@ class Space:
     def _leading(self, name: str) -> tuple[int, ...]:
         return self._copies if name in self.local else ()
 
-    def _prior(self, name: str, p: Mapping[str, Any]) -> Any:
+    def prior_of(self, name: str, p: Mapping[str, Any]) -> Any:
         prior = self.priors[name].prior if name in self.local else self.priors[name]
         is_function = (
             name in self.local and callable(prior) and not isinstance(prior, dist.Distribution)
@@ -157,11 +157,11 @@ class Space:
         Shared parameters come first, because a population's prior depends on them. The experiment
         is None unless each has its own prior, and is visited apart.
         """
-        found = {name: visit(name, self.priors[name], given[name], None) for name in self._shared}
+        found = {name: visit(name, self.priors[name], given[name], None) for name in self.shared}
         shared = self.complete({name: value for name, (value, _) in found.items()})
 
         def one(name: str, inputs: Any, piece: Any, experiment: Any) -> Any:
-            return visit(name, self._prior(name, shared | inputs), piece, experiment)
+            return visit(name, self.prior_of(name, shared | inputs), piece, experiment)
 
         for name in self.local:
             if name in self.seeing_inputs:
@@ -182,13 +182,21 @@ class Space:
 
     def constrain(self, u: Array) -> tuple[dict[str, Array], Array]:
         """The parameters, and the log prior density of `u`, Jacobian included."""
-        pieces = split(u, self._free)
-        done = self._in_groups(_constrained, pieces)
+        pieces = split(u, self.free)
+        done = self._in_groups(constrained, pieces)
         found = self._walk(
-            lambda k, prior, piece, _: done.get(k) or _constrained(prior, piece), pieces
+            lambda k, prior, piece, _: done.get(k) or constrained(prior, piece), pieces
         )
         log_prior = sum((term.sum() for _, term in found.values()), jnp.zeros((), u.dtype))
         return {name: found[name][0] for name in self.priors}, log_prior
+
+    def constrain_shared(self, u: Array) -> tuple[dict[str, Array], Array]:
+        """The same for the shared parameters alone, with which `u` begins."""
+        pieces = split(u, {name: self.free[name] for name in self.shared})
+        done = self._in_groups(constrained, pieces)
+        found = {k: done.get(k) or constrained(self.priors[k], pieces[k]) for k in self.shared}
+        log_prior = sum((term for _, term in found.values()), jnp.zeros((), u.dtype))
+        return {name: value for name, (value, _) in found.items()}, log_prior
 
     def identity(self) -> Any:
         """Equal for equal priors."""
@@ -201,11 +209,11 @@ class Space:
 
     def draw(self, key: Array, uniform: Array) -> Array:
         """One draw of `u`. `uniform`, of the same size, spares common priors a generator each."""
-        pieces = split(uniform, self._free)
+        pieces = split(uniform, self.free)
         done = self._in_groups(lambda prior, level: prior.icdf(level), pieces)
 
         def sample(name: str, prior: Any, levels: Array, experiment: Any) -> Array:
-            if _has_quantiles(prior):
+            if has_quantiles(prior):
                 return done[name] if name in done else prior.icdf(levels)
             try:
                 own = jax.random.fold_in(key, list(self.priors).index(name))
@@ -228,7 +236,8 @@ class Space:
         return jnp.concatenate([jnp.ravel(u) for _, u in self._walk(visit, given).values()])
 
 
-def _constrained(prior: Any, piece: Array) -> tuple[Array, Array]:
+def constrained(prior: Any, piece: Array) -> tuple[Array, Array]:
+    """The value that an unconstrained piece stands for, and the piece's log density."""
     transform = dist.biject_to(prior.support)
     value = transform(piece).astype(piece.dtype)
     slope = transform.log_abs_det_jacobian(piece, value)
@@ -241,7 +250,7 @@ def _alike(priors: Mapping[str, Any]) -> list[tuple[list[str], Any]]:
     for name, prior in priors.items():
         leaves, structure = jax.tree.flatten(prior)
         is_plain = not any(isinstance(leaf, jax.core.Tracer) or np.ndim(leaf) for leaf in leaves)
-        if _has_quantiles(prior) and is_plain and not prior.shape():
+        if has_quantiles(prior) and is_plain and not prior.shape():
             key = str(structure), *(np.asarray(leaf).dtype for leaf in leaves)
             groups.setdefault(key, []).append(name)
     return [
@@ -251,7 +260,7 @@ def _alike(priors: Mapping[str, Any]) -> list[tuple[list[str], Any]]:
     ]
 
 
-def _has_quantiles(prior: Any) -> bool:
+def has_quantiles(prior: Any) -> bool:
     truncated = dist.LeftTruncatedDistribution, dist.TwoSidedTruncatedDistribution
     simple = dist.Normal, dist.LogNormal, dist.HalfNormal, dist.Uniform, dist.LogUniform
     kind = type(prior.base_dist if type(prior) in truncated else prior)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -172,4 +173,32 @@ def _start_time(table: Table, t0: Any) -> float:
         f"{table.cells.source}: the times in column {table.time_name!r} {kind}, and the Model "
         'has no t0. Say when the initial state holds: t0="first" for the earliest row, or a '
         "number, as in t0=0 (dates count from the earliest one)."
+    )
+
+
+def lengths_of(table: Table) -> dict[Any, np.ndarray]:
+    """How many rows, doses, restarts and knots of each input every experiment has."""
+    owners: dict[Any, Any] = {"rows": table.experiment}
+    if table.doses:
+        owners |= {"doses": table.doses[0]["experiment"], "restarts": table.doses[1]["experiment"]}
+    owners |= {("knots", name): knots[0] for name, knots in table.knots.items()}
+    n = len(table.labels)
+    return {kind: np.bincount(np.asarray(x, int), minlength=n) for kind, x in owners.items()}
+
+
+def some_of(rows: Rows, lengths: dict[Any, np.ndarray], experiments: np.ndarray) -> Rows:
+    """Those experiments, in the shape of their indices, and padded only to their own longest."""
+
+    def cut(kind: Any, tree: Any) -> Any:
+        longest = lengths[kind][experiments].max(initial=1) if kind in lengths else None
+        return jax.tree.map(lambda x: (x if x.ndim < 2 else x[:, :longest])[experiments], tree)
+
+    design = rows.design
+    return cut("rows", rows._replace(design=None))._replace(
+        design=Design(
+            *cut("rows", (design.rank, design.is_steady)),
+            doses=cut("doses", design.doses),
+            restarts=cut("restarts", design.restarts),
+            knots={name: cut(("knots", name), each) for name, each in design.knots.items()},
+        )
     )

@@ -35,7 +35,7 @@ def _plus(y: Parts, factor: Any, change: Parts) -> Parts:
     return tuple(a + factor * b for a, b in zip(y, change, strict=True))
 
 
-class _Stateless(diffrax.AbstractAdaptiveSolver):
+class Stateless(diffrax.AbstractAdaptiveSolver):
     """Keeps nothing between steps, so a jump in the state or the equations needs no care."""
 
     term_structure: ClassVar[Any] = diffrax.ODETerm
@@ -62,7 +62,7 @@ class _Stateless(diffrax.AbstractAdaptiveSolver):
         return lambda t, y: self.attempt(f, t, h, y)[0]
 
 
-class Unrolled(_Stateless):
+class Unrolled(Stateless):
     """One of diffrax's explicit Runge–Kutta methods, with the loop over its stages written out."""
 
     method: Any
@@ -151,7 +151,7 @@ _C = (
 )  # fmt: skip
 
 
-class Rodas4(_Stateless):
+class Rodas4(Stateless):
     """A linearly implicit, L-stable method of order 4, on a tuple of scalars.
 
     diffrax's own implicit solvers call LAPACK for each chain and iterate until the slowest

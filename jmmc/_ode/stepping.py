@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
 from jmmc._ode import foreign, tolerance
+from jmmc._ode.linear import Squaring
 from jmmc._ode.solvers import Field, Rodas4, Unrolled
 from jmmc._ode.system import Parts, System
 
@@ -21,10 +22,12 @@ _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still comp
 class Method:
     """What is compiled: the kind of stepping, and the user's diffrax solver if one is named."""
 
-    kind: Literal["fixed", "adaptive", "stiff"]
+    kind: Literal["fixed", "adaptive", "stiff", "linear"]
     solver: Any = None
 
     def stepper(self, system: System) -> Any:
+        if self.kind == "linear":
+            return Squaring(system.pattern)
         if self.solver is None and self.kind == "stiff":
             small = system.is_split and system.size <= _MOST_STIFF_STATES
             return Rodas4(system.pattern) if small else diffrax.Kvaerno5()
@@ -64,6 +67,8 @@ def advance(
 ) -> Progress:
     """Solve y′ = f(t, y) from t = 0 to `span`. A failure gives NaN."""
     solver = method.stepper(system)
+    if method.kind == "linear":
+        return start._replace(y=solver.attempt(f, jnp.zeros_like(span), span, start.y)[0])
     if len(start.y) > _MOST_IN_ONE_LOOP:
         f = _by_stages(f)
     if method.kind != "fixed":

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jmmc._files import write_atomically
+from jmmc._results import tables
 from jmmc._results.record import Arrays, Record
 
 if TYPE_CHECKING:
@@ -78,7 +79,14 @@ class Result:
     def __repr__(self) -> str:
         formats = dict.fromkeys(self._summary, "{:.4g}".format)
         formats |= {"mcse": "{:.2g}".format, "ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
-        lines = [self._summary.rename_axis(None).to_string(formatters=formats), ""]
+        table, brief = tables.shared_and_brief(self._record, self._summary)
+        lines = [table.rename_axis(None).to_string(formatters=formats), ""] * bool(len(table))
+        if len(brief):
+            lines += [
+                f"The means of {len(self._record.labels):,} subjects; summary() has each.",
+                brief.to_string(float_format="{:.4g}".format),
+                "",
+            ]
         if self.log_evidence is not None:
             lines.append(f"Log evidence: {self.log_evidence:.3f} +/- {self.log_evidence_error:.3f}")
         remarks = [f"Note: {note}" for note in self.notes]

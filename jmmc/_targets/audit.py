@@ -16,12 +16,12 @@ from jmmc._targets.solvers import Reference
 
 POSTERIOR_ERROR = 0.01  # in sds for a mean, as a share for an sd, and in the log evidence
 AUDITED = 512
-_STEP = 0.1  # to a draw's neighbour, as a share of the difference of two other draws
+STEP = 0.1  # to a draw's neighbour, as a share of the difference of two other draws
 _PUSHES = np.array([1.0, 2.0, 4.0, 8.0])  # of the probes, in sds
 _WIDTHS = np.array([1.0, 1.5, 3.0, 6.0])  # of the stretch that each stands for
 _OUTERMOST = 6  # draws, whose spacing gives the density at an extreme
 _NEGLIGIBLE = POSTERIOR_ERROR / 5
-_FAINT = 12.0  # a log density this far below its draw's is not worth a second reference solver
+FAINT = 12.0  # a log density this far below its draw's is not worth a second reference solver
 
 
 class Subsample(NamedTuple):
@@ -96,13 +96,13 @@ def audit(
 ) -> Audit:
     """`exact` is told which of the points must not be left unsolved."""
     n = len(x)
-    near = x + _STEP * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
+    near = x + STEP * (np.roll(x, 1, 0) - np.roll(x, 2, 0))
     probes = _probes(x, shares)
     points = np.concatenate([x, near, probes.x])
     anchors = np.concatenate([np.arange(n), np.arange(n), probes.anchors])
     terms = fast(points)
     found = terms.at(1.0)
-    reference = exact(points, found > found[anchors] - _FAINT)
+    reference = exact(points, found > found[anchors] - FAINT)
     # A point counts as its draw does, unless both solvers put it lower.
     level = np.maximum(found[anchors], np.minimum(found, reference.terms.at(1.0)))
     level = np.where(np.isfinite(level), level, np.inf)

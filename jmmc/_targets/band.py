@@ -13,8 +13,9 @@ from jmmc._jax.compiler import Use, kept
 from jmmc._jax.devices import ParallelMap, batch_size
 from jmmc._jax.store import subcache
 from jmmc._jax.tracing import as_function, trace_with_shapes
+from jmmc._model.definition import Problem
 from jmmc._model.likelihood import simulated
-from jmmc._model.rows import Rows
+from jmmc._model.rows import Rows, lengths_of, some_of
 from jmmc._ode.events import LAST
 from jmmc._targets.likelihood import Data
 from jmmc._targets.ode import OdeTarget
@@ -25,18 +26,19 @@ _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def predictive_band(
-    target: OdeTarget, setting: Setting, x: np.ndarray, columns: list[str]
+    target: OdeTarget, problem: Problem, setting: Setting, x: np.ndarray
 ) -> Callable[[], dict[str, np.ndarray]]:
     """Traced now, so that it is the band of this model as it is; compiled when it is wanted."""
-    likelihood, data = target.likelihood, target.arguments(setting)
-    rows = data.rows
+    likelihood, data = target.likelihood, OdeTarget.arguments(target, setting)
+    first, columns = np.arange(len(data.rows.origin))[:_MOST_EXPERIMENTS], list(problem.table.values)
+    rows = some_of(data.rows, lengths_of(problem.table), first)
     # A count depends on the intervals, the filter on the data, and a law on the row's own inputs.
     keeps_times = data.diffusion is not None or likelihood.dynamics.accumulators
     if not (keeps_times or rows.row_inputs.keys() - rows.design.knots.keys()):
         rows = _on_grid(rows)
     control = data.control._replace(max_steps=data.control.max_steps + 2 * _TIMES)
     data = data._replace(rows=rows, control=control, old=None)
-    shown = (slice(_MOST_EXPERIMENTS), slice(None, None, max(1, rows.times.shape[1] // 1000)))
+    shown = (slice(None), slice(None, None, max(1, rows.times.shape[1] // 1000)))
 
     def simulate(own: Any, data: Data) -> Any:
         u, seed = own

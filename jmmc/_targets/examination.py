@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jmmc._ensemble.state import Ensemble, State
 from jmmc._ensemble.target import Evaluate, Setting
 from jmmc._model.solving import Options
 from jmmc._targets.ode import OdeTarget
-from jmmc._targets.priors import BATCH
+from jmmc._targets.population import PopulationTarget
 
 _MISJUDGED = 2.0  # in log density, beyond how far a prior draw falls short of the posterior
 
@@ -27,8 +28,9 @@ class Examination(NamedTuple):
 
 
 def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
-    setting, x = state.ensemble.setting, state.ensemble.x[:BATCH]
+    setting, x = state.ensemble.setting, target.cases(state.ensemble.x)
     check, is_stiff = target.audit_of(setting, state.draws.store, evaluate), setting.kind == "stiff"
+    subjects = len(target.columns) if isinstance(target, PopulationTarget) else 0
     return Examination(
         solver=_described(target.solvers.options, setting),
         options=target.solvers.options,
@@ -36,17 +38,19 @@ def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
         is_forced=bool(target.solvers.fewest_steps),
         error=check.error(check.terms),
         failed_nearby=check.failed_nearby(),
-        misjudged=_misjudged(target, state.ensemble, evaluate) if target.solvers.options.dt else 0,
+        misjudged=_misjudged(target, state.ensemble, evaluate) if target.solvers.options.dt and not subjects else 0,
         sensitivity=target.sensitivity(x, is_stiff),
         prior_sensitivity=target.prior_sensitivity,
-        residuals=_residuals(target, x, is_stiff),
+        residuals=_residuals(target, x, is_stiff, subjects or 1),
     )
 
 
 def _residuals(
-    target: OdeTarget, x: np.ndarray, stiff: bool
+    target: OdeTarget, x: np.ndarray, stiff: bool, cases: int
 ) -> dict[str, tuple[int, float, float]]:
+    """So many `cases` in a row make one draw."""
     found, columns = target.probe(x, stiff), {}
+    found = jax.tree.map(lambda y: y.reshape(len(x) // cases, cases, *y.shape[1:]).sum(1), found)
     solved, censored = np.isfinite(found.terms.likelihood), target.data.rows.censored
     for i, (name, present) in enumerate(sorted(target.data.rows.present.items())):
         if solved.any() and (count := int((present & (censored.get(name, 0) == 0)).sum())):
@@ -69,6 +73,8 @@ def _misjudged(target: OdeTarget, ensemble: Ensemble, evaluate: Evaluate) -> flo
 
 def _described(options: Options, setting: Setting) -> str:
     name = "Tsit5" if options.solver is None else type(options.solver).__name__
+    if setting.kind == "linear":
+        return "the matrix exponential"
     if setting.kind == "fixed":
         return f"{name}, fixed steps of at most {setting.dt:.4g}"
     steps = f", at least {setting.fewest_steps:.0f} steps" if setting.fewest_steps else ""

@@ -68,9 +68,12 @@ class Likelihood:
 
     def inspect(self, kind: str, u: Array, data: Data) -> Inspection:
         p, terms, scores = self.scores(kind, False, u, data)
-        n = data.rows.times.shape[1]
-        picks = np.unique(np.linspace(0, n - 1, _SHOWN).round().astype(int))
-        states = [y[0, picks].reshape(len(picks), -1) for y in jax.tree.leaves(scores.states)]
-        z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
-        sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
-        return Inspection(terms, scores.steps, jnp.concatenate(states, 1), *sums, joined(p))
+        return inspection(terms, scores, joined(p), min(_SHOWN, data.rows.times.shape[1]))
+
+
+def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspection:
+    picks = np.linspace(0, scores.rows.shape[1] - 1, shown).round().astype(int)
+    states = [y[0, picks].reshape(shown, -1) for y in jax.tree.leaves(scores.states)]
+    z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
+    sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
+    return Inspection(terms, scores.steps, jnp.concatenate(states, 1), *sums, values)

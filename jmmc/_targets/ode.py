@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +24,10 @@ from jmmc._ode.stepping import Control
 from jmmc._targets.audit import POSTERIOR_ERROR, Audit, audit, subsample
 from jmmc._targets.likelihood import Data, Inspection, Likelihood
 from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
-from jmmc._targets.solvers import Solvers, Trial, tempering_measure
+from jmmc._targets.solvers import Reference, Solvers, Trial, tempering_measure
 from jmmc._targets.step_costs import step_costs
 
-_ROUGH, _REFERENCE, _FINEST_REFERENCE = 1e-6, 1e-8, 1e-11  # the reference's relative tolerances
-_AT_BOUND = 36.0  # the logit of the last number below 1
+ROUGH, _REFERENCE, _FINEST_REFERENCE = 1e-6, 1e-8, 1e-11  # the reference's relative tolerances
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
 _COSTLY = 3e5  # a solve whose check would cost more than a stage's moves
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
@@ -186,6 +186,10 @@ class OdeTarget(PriorTarget):
             size = np.maximum(size, 1e-6 * size.max(2, keepdims=True))
             return np.nan_to_num(np.abs(second - first) / size).max((1, 2)) / _NUDGE
 
+    def cases(self, x: np.ndarray) -> np.ndarray:
+        """What `inspect` takes, for a sample of the points `x`."""
+        return x[:BATCH]
+
     def take_cost(self) -> tuple[int, float]:
         cost, self._solves, self._work = (self._solves, self._work), 0, 0.0
         return cost
@@ -201,13 +205,13 @@ class OdeTarget(PriorTarget):
     def _typical_cost(self, x: np.ndarray) -> float:
         if self.likelihood.options.dt:
             return self.solvers.fixed(self.likelihood.options.dt).cost
-        steps = self.solvers.reference(x, _ROUGH).steps
+        steps = self.solvers.reference(x, ROUGH).steps
         if np.isinf(steps).any(1).mean() > _MOSTLY_STIFF:
             return self.solvers.priced("stiff", 0, 120 + self.solvers.spans.shape[1]).cost
         return self.solvers.priced("fixed", 0, np.median(steps, 0)).cost
 
     def first(self, x: np.ndarray, evaluate: Evaluate) -> tuple[Setting, Terms]:
-        return Setting("reference", cost=self.cost), self.solvers.reference(x, _ROUGH).terms
+        return Setting("reference", cost=self.cost), self.solvers.reference(x, ROUGH).terms
 
     def choose(
         self,
@@ -221,7 +225,7 @@ class OdeTarget(PriorTarget):
         is_costly = setting.kind in ("adaptive", "stiff") or setting.cost > _COSTLY
         if is_costly and betas[0] and len({int(np.log2(beta) / 3) for beta in betas}) == 1:
             return setting, terms
-        reference = self.solvers.reference(x, _ROUGH)
+        reference = self.solvers.reference(x, ROUGH)
         measure, relevant = tempering_measure(reference, terms.at(betas[0]), betas[1])
         current = Trial(setting, terms, measure(terms))
         return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
@@ -247,18 +251,18 @@ class OdeTarget(PriorTarget):
         if not self._audited or self._audited[0] is not draws or self._audited[1] != setting:
             values = draws.reshape(-1, draws.shape[-1], order="F")
             rows, shares = subsample(values)
-            x = self.unconstrainer()(values[rows, :-1], ())
-            # A value that was rounded onto its bound has lost its place.
-            x = np.nan_to_num(x, posinf=_AT_BOUND, neginf=-_AT_BOUND)
+            x = self.positions(values[rows, :-1])
             self._audited = draws, setting, self._audit(setting, x, shares, evaluate)
         return self._audited[2]
 
     def _audit(
         self, setting: Setting, x: np.ndarray, shares: np.ndarray, evaluate: Evaluate
     ) -> Audit:
+        return audit(x, shares, functools.partial(evaluate, setting), self._exactly(setting))
+
+    def _exactly(self, setting: Setting) -> Callable[[np.ndarray, np.ndarray], Reference]:
         rtol = float(np.clip(setting.rtol / 10 or _REFERENCE, _FINEST_REFERENCE, _REFERENCE))
-        fast = functools.partial(evaluate, setting)
-        return audit(x, shares, fast, lambda u, needed: self.solvers.reference(u, rtol, needed))
+        return lambda x, needed: self.solvers.reference(x, rtol, needed)
 
     def _cheapest(self, setting: Setting, check: Audit, evaluate: Evaluate, may_fix: bool) -> Trial:
         def best(check: Audit, tries: int) -> Trial:

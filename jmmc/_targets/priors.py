@@ -15,6 +15,7 @@ from jmmc._jax.store import subcache
 from jmmc._model.priors import Space, joined, split
 
 BATCH = 256  # side computations always run on this many points, so each is compiled once
+_AT_BOUND = 36.0  # the logit of the last number below 1
 AFRESH = "Leave start out to begin afresh."
 
 
@@ -69,6 +70,11 @@ class PriorTarget(Target):
             "unconstrain",
             lambda: ParallelMap(one, BATCH, BATCH, use="once", cache=cache),
         )
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """Of kept draws. A value that was rounded onto its bound has lost its place."""
+        x = self.unconstrainer()(values, ())
+        return np.nan_to_num(x, copy=False, posinf=_AT_BOUND, neginf=-_AT_BOUND)
 
     def ranges(self) -> list[Range]:
         found = []

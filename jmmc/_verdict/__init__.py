@@ -1,9 +1,9 @@
 """The verdict: facts in, findings out. Each check is a file, and a name in `CHECKS`."""
 
-from jmmc._verdict import chaos, convergence, priors, residuals, solver, warmup
+from jmmc._verdict import chaos, convergence, priors, residuals, solver, subjects, warmup
 from jmmc._verdict.facts import Facts, Finding
 
-CHECKS = [chaos, convergence, warmup, solver, priors, residuals]  # the likeliest cause first
+CHECKS = [chaos, subjects, convergence, warmup, solver, priors, residuals]  # the likeliest cause first
 
 
 def judge(facts: Facts) -> list[Finding]:

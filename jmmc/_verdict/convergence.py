@@ -18,7 +18,15 @@ _MARGIN = 1.15  # so that a user who computes these from all draws finds that th
 
 
 def check(facts: Facts) -> Iterator[Failure]:
-    return failures(facts.diagnostics, [*facts.names, "the log density"], facts.draws_were_fixed)
+    found, names = facts.diagnostics, np.array([*facts.names, "the log density"])
+    if facts.is_own is not None:  # the subjects have their own check
+        shared = np.append(~facts.is_own, True)
+        found, names = Diagnostics(*(x[shared] if np.ndim(x) else x for x in found)), names[shared]  # type: ignore[arg-type,index]
+    return failures(found, names.tolist(), facts.draws_were_fixed)
+
+
+def remedy(fixed: bool) -> str:
+    return "Ask for more draws, or leave draws unset." if fixed else MORE_WORK
 
 
 def review(fixed: bool, draws: np.ndarray) -> Review:
@@ -35,16 +43,15 @@ def _needed_ess(found: Diagnostics, fixed: bool) -> int:
 
 
 def failures(found: Diagnostics, names: Sequence[str], fixed: bool = False) -> Iterator[Failure]:
-    remedy = "Ask for more draws, or leave draws unset." if fixed else MORE_WORK
     if found.frozen > _ODD and found.draws >= _FROZEN_DRAWS:
         yield Failure(
             f"{found.frozen:.0%} of the chains are frozen: they never moved, so the proposals do "
-            f"not fit the posterior where they are. {remedy}"
+            f"not fit the posterior where they are. {remedy(fixed)}"
         )
     if found.distinct < (1 - _ODD) * found.chains:
         yield Failure(
             f"The chains are copies of each other: only {found.distinct} of {found.chains} differ, "
-            f"so their agreement proves nothing. {remedy}"
+            f"so their agreement proves nothing. {remedy(fixed)}"
         )
     if found.drift.any():
         worst = int(found.drift.argmax())
@@ -58,12 +65,12 @@ def failures(found: Diagnostics, names: Sequence[str], fixed: bool = False) -> I
         yield Failure(
             f"Independent groups of chains disagree on {names[worst]} (nested R-hat "
             f"{nested[worst]:.3f}, not under {_R_HAT}): they may sit in different modes, or weigh "
-            f"them differently. {remedy}"
+            f"them differently. {remedy(fixed)}"
         )
     needed = _needed_ess(found, fixed)
     if found.ess.min() < needed:
         worst = int(found.ess.argmin())
         yield Failure(
             f"The chains mix slowly: {names[worst]} has {found.ess[worst]:,.0f} effective draws, "
-            f"and {needed:,} are needed. {remedy}"
+            f"and {needed:,} are needed. {remedy(fixed)}"
         )

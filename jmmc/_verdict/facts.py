@@ -34,6 +34,7 @@ class Facts(NamedTuple):
     diagnostics: Diagnostics
     draws_were_fixed: bool
     tempering: Tempering
-    evidence: tuple[float, float]  # its logarithm, and the error of that
+    evidence: tuple[float, float] | None  # its logarithm, and the error of that
     marginals: Marginals | None  # None without proper priors
     solves: Examination | None  # None without an ODE
+    is_own: np.ndarray | None = None  # where subjects were moved apart, marks their quantities

@@ -12,6 +12,8 @@ _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many sta
 
 
 def check(facts: Facts) -> Iterator[Failure]:
+    if facts.is_own is not None or facts.evidence is None:  # such a warm-up keeps no weights
+        return
     record, (direct, error) = facts.tempering, facts.evidence
     tempered, spread = log_mean_exp(record.group_evidence), tempering.evidence_error(record)
     if record.fewest_ancestors < tempering.FEWEST_ANCESTORS:

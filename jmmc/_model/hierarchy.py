@@ -1,0 +1,96 @@
+"""A population's priors, seen from one subject."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+from scipy.special import ndtr
+
+from jmmc._jax import triangular
+from jmmc._jax.tracing import dependencies, trace
+from jmmc._model.dynamics import Params
+from jmmc._model.priors import Space, constrained, has_quantiles, split
+
+
+class Hierarchy:
+    """A subject's effects are its PerExperiment parameters, as one unconstrained vector."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self._free = {name: space.free[name][1:] for name in space.local}
+        self._places = split(np.arange(space.size), space.free)
+        own = [self._places[name] for name in space.local]
+        # Where each subject's effects lie in the space's vector.
+        self.columns = np.concatenate([x.reshape(len(x), -1) for x in own], 1)
+
+    def own(self, p: Params, x: Array) -> tuple[dict[str, Array], Array]:
+        """The subject's parameters, and the log density of `x`. `p` has its inputs too."""
+        pieces = split(x, self._free)
+        found = {k: constrained(self.space.prior_of(k, p), pieces[k]) for k in pieces}
+        log_prior = sum((term for _, term in found.values()), jnp.zeros((), x.dtype))
+        return {name: value for name, (value, _) in found.items()}, log_prior
+
+    def gaussian(self, p: Params) -> tuple[list[Any], triangular.Entries]:
+        """The mean and the precision of a Gaussian that is like the effects' prior."""
+        means: list[Any] = []
+        precision: triangular.Entries = {}
+        for name, shape in self._free.items():
+            mean, block = _gaussian(self.space.prior_of(name, p), shape)
+            precision |= {(len(means) + i, len(means) + j): v for (i, j), v in block.items()}
+            means += mean
+        return means, precision
+
+    def columns_behind(self, names: Collection[str], example: Params) -> np.ndarray:
+        """Those of the shared parameters that move any of `names` while the effects are held."""
+        x = jax.ShapeDtypeStruct(self.columns.shape[1:], jnp.result_type(float))
+        sources = dependencies(trace(lambda p, x: self.own(p, x)[0], example, x))
+        bounds = [k for i, k in enumerate(sorted(example)) if any(i in each for each in sources)]
+        used = [name for name in self.space.shared if name in {*names, *bounds}]
+        return np.array([i for name in used for i in self._places[name].ravel()], int)
+
+
+def _gaussian(law: Any, shape: tuple[int, ...]) -> tuple[list[Any], triangular.Entries]:
+    """Exact for the usual laws. Any other answer costs only speed, never correctness."""
+    n, core = math.prod(shape), _core(law)
+    if isinstance(core, dist.MultivariateNormal | dist.MultivariateStudentT) and shape == (n,):
+        root = triangular.entries(jnp.reshape(core.scale_tril, (n, n)))
+        return list(jnp.broadcast_to(core.loc, shape)), triangular.inverse_square(root, n)
+    mean, sd = (jnp.broadcast_to(x, shape).ravel() for x in _centre_and_sd(core, shape))
+    return list(mean), {(i, i): 1 / sd[i] ** 2 for i in range(n)}
+
+
+def _core(law: Any) -> Any:
+    """Without wrappers, and without a transform that the unconstrained scale undoes."""
+    if isinstance(law, dist.Independent | dist.ExpandedDistribution):
+        return _core(law.base_dist)
+    usual = dist.transforms.ExpTransform, dist.transforms.SigmoidTransform
+    is_undone = isinstance(law, dist.TransformedDistribution) and len(law.transforms) == 1
+    if is_undone and isinstance(law.transforms[0], usual) and _is_real(law.base_dist):
+        return _core(law.base_dist)
+    return law
+
+
+def _is_real(law: Any) -> bool:
+    return getattr(law.support, "base_constraint", law.support) is dist.constraints.real
+
+
+def _centre_and_sd(law: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    if _is_real(law) and hasattr(law, "loc") and hasattr(law, "scale"):
+        return law.loc, law.scale
+    to_free = dist.biject_to(law.support).inv
+    if has_quantiles(law):
+        low, centre, high = (to_free(law.icdf(ndtr(z))) for z in (-1.0, 0.0, 1.0))
+        sd = (high - low) / 2
+    else:
+        try:
+            mean, spread = jnp.asarray(law.mean, float), jnp.sqrt(law.variance)
+            centre, sd = jax.jvp(to_free, (mean,), (jnp.full_like(mean, spread),))
+        except (NotImplementedError, TypeError, ValueError):
+            return 0.0, 1.0
+    is_usable = jnp.isfinite(centre) & jnp.isfinite(sd) & (sd != 0)
+    return jnp.where(is_usable, centre, 0), jnp.where(is_usable, abs(sd), 1)

@@ -1,0 +1,210 @@
+"""A model with PerExperiment parameters and its table, as a population.
+
+Solvers are judged on *cases*: rows of θ, one subject's effects, and that subject's index.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jmmc._ensemble.population.chains import PIECE
+from jmmc._ensemble.population.target import Population, Subjects
+from jmmc._ensemble.target import Evaluate, Setting, Terms
+from jmmc._errors import listed
+from jmmc._jax.compiler import kept
+from jmmc._jax.devices import ParallelMap
+from jmmc._jax.store import subcache
+from jmmc._jax.tiles import map_tiles, tiled
+from jmmc._model.definition import Definition, Problem
+from jmmc._model.hierarchy import Hierarchy
+from jmmc._model.likelihood import trajectory_scorer
+from jmmc._model.priors import joined
+from jmmc._model.rows import Rows, lengths_of, some_of
+from jmmc._model.solving import Options
+from jmmc._ode import linear
+from jmmc._ode.stepping import Control, Method
+from jmmc._targets import population_audit
+from jmmc._targets.audit import Audit
+from jmmc._targets.likelihood import Inspection, inspection
+from jmmc._targets.ode import ROUGH, OdeTarget, Start
+from jmmc._targets.priors import BATCH
+from jmmc._targets.solvers import Trial
+
+_INSPECTED = 16  # points that an error-controlled solver takes at once
+_CASES = 2048  # that a check during the warm-up looks at, if the subjects are few
+_STEADY = 1e-7  # the tolerance of a steady state beside exact steps
+_SHOWN = 4  # times at which an inspection keeps the states
+
+
+class PopulationTarget(OdeTarget, Population):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, False, False)
+        model, traced, table, rows = problem
+        self._hierarchy, self._labels = Hierarchy(self.space), table.labels
+        self.columns = self._hierarchy.columns
+        self.in_likelihood = self._hierarchy.columns_behind(traced.used, model.example())
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        self.is_own = np.repeat([name in self.space.local for name in self.shapes], sizes)
+        lengths = lengths_of(table)
+        stops = np.sum(list(lengths.values()), 0)
+        self.tiles = tiled(stops, rows.times[:, -1], functools.partial(some_of, rows, lengths))
+        padding = rows.times.size / sum(each.times.size for each in self.tiles.data)
+        self.solvers = dataclasses.replace(self.solvers, row_cost=self.solvers.row_cost / padding)
+        self.bytes_per_chain /= padding * len(self.columns) / self.tiles.members[0].shape[1]
+        self._exact: Setting | None = None
+        if _is_linear(model):
+            products = linear.SQUARINGS * (self.states + 1) * self.states**2
+            cost = self.solvers.row_cost + stops.sum() * (products + 100.0)
+            self._exact = Setting("linear", rtol=_STEADY, cost=float(cost))
+
+    def prepare(self, start: Start | None) -> None:
+        u = self.draw_prior(np.random.default_rng(0), _INSPECTED)
+        self.cost = self.solvers.row_cost
+        self.prior_sensitivity = np.zeros(1) if self._exact else self.sensitivity(self.cases(u))
+
+    def arguments(self, setting: Setting) -> Any:
+        return super().arguments(setting).control
+
+    def subjects(self, kind: str) -> Subjects:
+        def shared(theta: Array) -> tuple[Any, Array]:
+            p, log_prior = self.space.constrain_shared(theta)
+            return self.space.complete(p), log_prior
+
+        return Subjects(
+            shared,
+            lambda p, own: self._hierarchy.gaussian({**p, **own.inputs}),
+            lambda *args: self._scores(kind, self.likelihood.options, *args)[0],
+        )
+
+    def _scores(
+        self, kind: Any, options: Options, p: Any, x: Array, own: Rows, control: Control
+    ) -> Any:
+        values, log_prior = self._hierarchy.own({**p, **own.inputs}, x)
+        method = Method(kind, None if kind == "stiff" else options.solver)
+        score = trajectory_scorer(self.likelihood.dynamics, method, control, False)
+        scores = score({**p, **own.inputs, **values}, own)
+        return Terms(log_prior, scores.rows.sum()), scores
+
+    def values(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def one(u: Array, _: Any) -> Any:
+            p, log_prior = self.space.constrain(u)
+            return joined(p), log_prior
+
+        def build() -> ParallelMap:
+            return ParallelMap(one, BATCH, BATCH, use="light", cache=subcache(self.cache, "values"))
+
+        return kept(self.programs, "values", build)(u, ())
+
+    def subject_terms(self, setting: Setting, theta: np.ndarray, effects: np.ndarray) -> Terms:
+        each = np.broadcast_to(theta[:, None], (*effects.shape[:2], theta.shape[1]))
+        return self._on_grid(setting, each, effects).terms
+
+    def _on_grid(self, setting: Setting, theta: np.ndarray, effects: np.ndarray) -> Inspection:
+        """Both are (points, subjects, ...). Only the reference keeps states and residuals."""
+        is_reference = not setting.cost
+        options = Options() if is_reference else self.likelihood.options
+        key = "grid", setting.kind, is_reference
+
+        def one(control: Control, each: Any, own: Rows) -> Inspection:
+            p = self.subjects(setting.kind).shared(each[0])[0]
+            terms, scores = self._scores(setting.kind, options, p, each[1], own, control)
+            scores = jax.tree.map(lambda y: y[None], scores)
+            found = inspection(terms, scores, jnp.zeros(0), _SHOWN)
+            return found if is_reference else found._replace(states=None, squared=None, lagged=None)
+
+        def build() -> ParallelMap:
+            piece = _INSPECTED if is_reference else PIECE
+            return ParallelMap(
+                lambda each, shared: map_tiles(functools.partial(one, shared[1]), shared[0], each),
+                *(piece, piece, self.is_thread_safe),
+                use="light",
+                cache=subcache(self.cache, *key),
+                fewest=piece,
+            )
+
+        shared = self.tiles, self.arguments(setting)
+        found: Inspection = kept(self.programs, key, build)((theta, effects), shared)
+        steps = np.nan_to_num(found.steps).max(0).mean()
+        is_counted = setting.kind in ("fixed", "linear")
+        price = setting if is_counted else self.solvers.priced(setting.kind, 0, steps)
+        self._solves, self._work = self._solves + len(theta), self._work + len(theta) * price.cost
+        return found
+
+    def cases(self, x: np.ndarray) -> np.ndarray:
+        points = _INSPECTED * max(1, _CASES // len(self.columns) // _INSPECTED)
+        return population_audit.cases_of(*self.parts(x[:: max(1, len(x) // points)][:points]))
+
+    def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
+        """Of any cases. Each subject's k-th goes into the k-th point of a grid."""
+        subject = np.rint(x[:, -1]).astype(int)
+        order, point = np.argsort(subject, kind="stable"), np.empty(len(x), int)
+        point[order] = np.arange(len(x)) - np.searchsorted(subject[order], subject[order])
+        # A solver gives NaN up at once, but a callback may not take it.
+        hole = np.nan if self.is_thread_safe else x[0, :-1]
+        grid = np.full((point.max() + 1, len(self.columns), x.shape[1] - 1), hole)
+        grid[point, subject] = x[:, :-1]
+        found = self._on_grid(setting, *np.split(grid, [self.shared_size], -1))
+        return jax.tree.map(lambda y: y[point, subject], found)
+
+    def _evaluate(self, setting: Setting, cases: np.ndarray) -> Terms:
+        return self.inspect(setting, cases).terms
+
+    def setting_for(self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]) -> Setting:
+        if self._exact:
+            return self._exact
+        if setting and not population_audit.is_check_due(*betas):
+            return setting
+        cases = self.cases(u)
+        reference = self.solvers.reference(cases, ROUGH)
+        measure, relevant = population_audit.tempering_measure(reference, len(self.columns), betas[1])
+        current = None
+        if setting:
+            terms = self._evaluate(setting, cases)
+            current = Trial(setting, terms, measure(terms))
+        against = cases, reference, relevant, measure
+        return self.solvers.cheapest(current, *against, self._evaluate, 2).setting
+
+    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
+        if setting == self._exact:  # the audit of the kept draws will see if it is not
+            return setting
+        return self._cheapest(setting, self._audit_at(setting, x), evaluate, True).setting
+
+    def audit_of(self, setting: Setting, draws: np.ndarray, evaluate: Evaluate) -> Audit:
+        if not self._audited or self._audited[0] is not draws or self._audited[1] != setting:
+            u = self.positions(draws.reshape(-1, draws.shape[-1], order="F")[:, :-1])
+            self._audited = draws, setting, self._audit_at(setting, u)
+        return self._audited[2]
+
+    def _audit_at(self, setting: Setting, u: np.ndarray) -> Audit:
+        fast = functools.partial(self._evaluate, setting)
+        return population_audit.audit(u, self.columns, fast, self._exactly(setting))
+
+    def _cheapest(self, setting: Setting, check: Audit, evaluate: Evaluate, may_fix: bool) -> Trial:
+        return super()._cheapest(setting, check, self._evaluate, may_fix)
+
+    def why_impossible(self, terms: Terms) -> str:
+        u = self.draw_prior(np.random.default_rng(0), BATCH)
+        cases = population_audit.cases_of(*self.parts(u[: 4 * _INSPECTED]))
+        found = self.solvers.reference(cases, ROUGH).terms.at(1.0).reshape(-1, len(self.columns))
+        labels = self._labels[~np.isfinite(found).any(0)].tolist()
+        some = f" Look at the rows of {listed(labels)} first." * (0 < len(labels) < len(found.T))
+        return super().why_impossible(terms) + some
+
+
+def _is_linear(model: Definition) -> bool:
+    dynamics, found = model.dynamics, []
+
+    def look(p: Any) -> None:
+        system = dynamics.system(p, Method("linear"))
+        found.append(linear.is_linear(system, system.arguments(p)))
+
+    jax.eval_shape(look, model.example())
+    ramps = {name for name, kind in model.inputs.items() if kind == "linear"}
+    is_ramped = ramps and ramps & set(dynamics.driving(model.example()))
+    return found[0] and not is_ramped and model.options == Options()
