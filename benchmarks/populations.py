@@ -51,7 +51,13 @@ def simulated(kind, subjects):
     for i in range(subjects):
         p = {name: np.exp(values[i]) for name, values in logs.items()}
         found = solve_ivp(
-            lambda t, y, p: slope(kind, y, p), (0, 24), (DOSE, 0), "DOP853", TIMES, args=(p,), rtol=1e-9
+            lambda t, y, p: slope(kind, y, p),
+            (0, 24),
+            (DOSE, 0),
+            "DOP853",
+            TIMES,
+            args=(p,),
+            rtol=1e-9,
         )
         rows.append(rng.lognormal(np.log(found.y[1] / p["V"]), NOISE))
     table = {"id": np.repeat(np.arange(subjects), len(TIMES)), "t": np.tile(TIMES, subjects)}
@@ -81,7 +87,9 @@ def by_jmmc(kind, subjects, runs=2):
 def concentrations(kind, p):
     if kind == "linear":
         ka, ke = p["ka"][:, None], (p["CL"] / p["V"])[:, None]
-        return DOSE * ka * (jnp.exp(-ke * TIMES) - jnp.exp(-ka * TIMES)) / (ka - ke) / p["V"][:, None]
+        return (
+            DOSE * ka * (jnp.exp(-ke * TIMES) - jnp.exp(-ka * TIMES)) / (ka - ke) / p["V"][:, None]
+        )
     import diffrax
 
     # All subjects as one system: that is faster than a vmap of solves.

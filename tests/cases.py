@@ -233,3 +233,26 @@ def warfarin_model():
         priors[f"omega_{name}"] = dist.HalfNormal(spread)
         priors[name] = population(f"tv{name}", f"omega_{name}")
     return jmmc.Model(rhs, {"gut": 0.0, "blood": 0.0}, observe, priors, doses=jmmc.DoseRows("gut"))
+
+
+POPULATIONS = {
+    "phenobarbital": (phenobarbital_model, {"by": "ID"}),
+    "warfarin": (warfarin_model, {"by": "id", "long": ("dvid", "dv")}),
+}
+
+
+def fit_population(name, **options):
+    model, reading = POPULATIONS[name]
+    return jmmc.fit(model(), folder(name) / "data.csv", **reading, **options)
+
+
+def population_errors(name, result):
+    """The worst shared mean, in sds; shared sd, as a share; and subject's mean log, in sds."""
+    known, labels = reference(name), [str(label) for label in result._record.labels]
+    shared = [(result.draws[key], expected) for key, expected in known["parameters"].items()]
+    own = []
+    for key, expected in known["by_subject"].items():
+        parameter, label = key.removeprefix("log ").removesuffix("]").split("[")
+        own.append((np.log(result.draws[parameter][..., labels.index(label)]), expected))
+    means = [max(abs(x.mean() - e["mean"]) / e["sd"] for x, e in each) for each in (shared, own)]
+    return means[0], max(abs(x.std() / e["sd"] - 1) for x, e in shared), means[1]

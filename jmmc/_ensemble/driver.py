@@ -81,7 +81,9 @@ class Sampler:
         if size < _FEWEST_WEIGHTS:
             return log_mean_exp(record.group_evidence), tempering.evidence_error(record)
         error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
-        return float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries)), float(error)
+        return float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries)), float(
+            error
+        )
 
     def _run(self, state: State | None, until: tuple[str, ...]) -> State:
         chains = self.chains
@@ -190,7 +192,9 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
     if not (draws_more and review.passes):
         setting, evaluate = state.ensemble.setting, chains.evaluator(state.tuning)
         better = chains.target.correction(setting, draws.store, evaluate, draws.restarts > 0)
-    if not (better and draws.restarts < _MOST_RESTARTS + _MOST_CORRECTIONS and affordable > RECORDS):
+    if not (
+        better and draws.restarts < _MOST_RESTARTS + _MOST_CORRECTIONS and affordable > RECORDS
+    ):
         better = None
         if draws_more:
             next_check = RECORDS * int(-(-wanted // RECORDS))

@@ -77,7 +77,7 @@ def fit(
 
         def posterior(target: OdeTarget, request: Request, earlier: Record | None) -> Result:
             request.check_memory(chains or 64, target.n_values)
-            target.prepare(earlier and updating.start_of(earlier, table, target.shapes, likelihood))
+            target.prepare(updating.start_of(earlier, table, target.shapes, likelihood))
             sampler = request.sampler(target, identity, bar, work_share(target.prior_sensitivity))
             state = sampler.sample(sampler.warm_up())
             record = recording.of_chains(sampler, state, table.labels.tolist())

@@ -58,7 +58,12 @@ class Request:
 
     def check_memory(self, chains: int, n_values: int) -> None:
         # The draws are copied when more are wanted, and warm-up holds a few blocks too.
-        size = 8.0 * chains * (n_values + 2) * (2 * (self.draws or driver.most_draws(chains, n_values)) + 200)
+        size = (
+            8.0
+            * chains
+            * (n_values + 2)
+            * (2 * (self.draws or driver.most_draws(chains, n_values)) + 200)
+        )
         fits_in_memory(f"Keeping the draws of {chains:,} chains", size, "Lower chains or draws.")
 
     def sampler(

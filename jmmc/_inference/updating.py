@@ -90,7 +90,11 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
     return new.isin(old)
 
 
-def start_of(earlier: Record, table: Table, shapes: dict[str, Any], likelihood: str) -> Start:
+def start_of(
+    earlier: Record | None, table: Table, shapes: dict[str, Any], likelihood: str
+) -> Start | None:
+    if earlier is None:
+        return None
     check_same_problem(earlier, shapes, likelihood)
     return Start(
         values=np.concatenate([_spread(earlier.draws[name], _CARRIED) for name in shapes], 1),

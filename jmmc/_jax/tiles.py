@@ -35,7 +35,9 @@ def tiled(sizes: np.ndarray, likeness: np.ndarray, data_of: Callable[[np.ndarray
         if _work(sizes, best) >= _SAVING * _work(sizes, groups):
             break
         groups = best
-    members = tuple(_laid_out(group[np.argsort(likeness[group], kind="stable")]) for group in groups)
+    members = tuple(
+        _laid_out(group[np.argsort(likeness[group], kind="stable")]) for group in groups
+    )
     places = np.unique(np.concatenate([m.ravel() for m in members]), return_index=True)[1]
     return Tiles(members, tuple(map(data_of, members)), places)
 

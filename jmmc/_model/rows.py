@@ -194,9 +194,10 @@ def some_of(rows: Rows, lengths: dict[Any, np.ndarray], experiments: np.ndarray)
         return jax.tree.map(lambda x: (x if x.ndim < 2 else x[:, :longest])[experiments], tree)
 
     design = rows.design
-    return cut("rows", rows._replace(design=None))._replace(
+    return cut("rows", rows._replace(design=Design()))._replace(
         design=Design(
-            *cut("rows", (design.rank, design.is_steady)),
+            rank=cut("rows", design.rank),
+            is_steady=cut("rows", design.is_steady),
             doses=cut("doses", design.doses),
             restarts=cut("restarts", design.restarts),
             knots={name: cut(("knots", name), each) for name, each in design.knots.items()},

@@ -30,7 +30,10 @@ def predictive_band(
 ) -> Callable[[], dict[str, np.ndarray]]:
     """Traced now, so that it is the band of this model as it is; compiled when it is wanted."""
     likelihood, data = target.likelihood, OdeTarget.arguments(target, setting)
-    first, columns = np.arange(len(data.rows.origin))[:_MOST_EXPERIMENTS], list(problem.table.values)
+    first, columns = (
+        np.arange(len(data.rows.origin))[:_MOST_EXPERIMENTS],
+        list(problem.table.values),
+    )
     rows = some_of(data.rows, lengths_of(problem.table), first)
     # A count depends on the intervals, the filter on the data, and a law on the row's own inputs.
     keeps_times = data.diffusion is not None or likelihood.dynamics.accumulators

@@ -38,7 +38,9 @@ def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
         is_forced=bool(target.solvers.fewest_steps),
         error=check.error(check.terms),
         failed_nearby=check.failed_nearby(),
-        misjudged=_misjudged(target, state.ensemble, evaluate) if target.solvers.options.dt and not subjects else 0,
+        misjudged=_misjudged(target, state.ensemble, evaluate)
+        if target.solvers.options.dt and not subjects
+        else 0,
         sensitivity=target.sensitivity(x, is_stiff),
         prior_sensitivity=target.prior_sensitivity,
         residuals=_residuals(target, x, is_stiff, subjects or 1),

@@ -155,14 +155,18 @@ class PopulationTarget(OdeTarget, Population):
     def _evaluate(self, setting: Setting, cases: np.ndarray) -> Terms:
         return self.inspect(setting, cases).terms
 
-    def setting_for(self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]) -> Setting:
+    def setting_for(
+        self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]
+    ) -> Setting:
         if self._exact:
             return self._exact
         if setting and not population_audit.is_check_due(*betas):
             return setting
         cases = self.cases(u)
         reference = self.solvers.reference(cases, ROUGH)
-        measure, relevant = population_audit.tempering_measure(reference, len(self.columns), betas[1])
+        measure, relevant = population_audit.tempering_measure(
+            reference, len(self.columns), betas[1]
+        )
         current = None
         if setting:
             terms = self._evaluate(setting, cases)

@@ -71,7 +71,9 @@ def audit(
     parts = [cases_of(points[:, :q], points[:, columns]) for points in (x, near)]
     for side, extremes in ((-1, u.argmin(0)), (1, u.argmax(0))):
         for k, rows in enumerate(extremes[columns].T):
-            effects = u[rows[:, None], columns] + side * np.multiply.outer(_PUSHES, sd * np.eye(d)[k])
+            effects = u[rows[:, None], columns] + side * np.multiply.outer(
+                _PUSHES, sd * np.eye(d)[k]
+            )
             parts.append(cases_of(u[rows, :q][None], effects))
     cases, n = np.concatenate(parts), len(parts[0])
     first = np.arange(2 * n, len(cases)).reshape(2 * d, len(_PUSHES), subjects)[:, :1]
@@ -107,6 +109,8 @@ def tempering_measure(
             gaps = np.where(relevant, beta * (terms.likelihood - exact), 0)
         is_right = np.abs(gaps) < _WRONG
         totals = np.where(is_right, gaps, 0).reshape(-1, subjects).sum(1)
-        return float(max((~is_right).mean() / _MAY_BE_WRONG, np.median(np.abs(totals)) / _TOTAL_GAP))
+        return float(
+            max((~is_right).mean() / _MAY_BE_WRONG, np.median(np.abs(totals)) / _TOTAL_GAP)
+        )
 
     return measure, relevant

@@ -3,7 +3,15 @@
 from jmmc._verdict import chaos, convergence, priors, residuals, solver, subjects, warmup
 from jmmc._verdict.facts import Facts, Finding
 
-CHECKS = [chaos, subjects, convergence, warmup, solver, priors, residuals]  # the likeliest cause first
+CHECKS = [
+    chaos,
+    subjects,
+    convergence,
+    warmup,
+    solver,
+    priors,
+    residuals,
+]  # the likeliest cause first
 
 
 def judge(facts: Facts) -> list[Finding]:

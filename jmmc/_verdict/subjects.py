@@ -13,7 +13,7 @@ from jmmc._ensemble.driver import Review
 from jmmc._ensemble.geometry.columns import quantiles
 from jmmc._errors import listed
 from jmmc._verdict import convergence
-from jmmc._verdict.facts import Facts, Failure
+from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _ESS, _FIXED_ESS = 800, 100  # the second where the user set the number of draws
 _STUCK = 3  # effective draws for each chain, below which chains hardly leave their own places
@@ -27,9 +27,11 @@ def review(is_own: np.ndarray, fixed: bool, draws: np.ndarray) -> Review:
     shared = convergence.review(fixed, draws[..., ~is_own])
     columns = np.flatnonzero(is_own)
     lots = np.array_split(columns, min(len(columns), -(-draws.size // _AT_ONCE)))
-    ess, r_hat, mcse, drift = np.concatenate([_of_many(draws[..., k], len(columns)) for k in lots], 1)
+    ess, r_hat, mcse, drift = np.concatenate(
+        [_of_many(draws[..., k], len(columns)) for k in lots], 1
+    )
     found, own = shared.diagnostics, {"ess": ess, "r_hat": r_hat, "mcse": mcse, "drift": drift}
-    for name, values in (own | {"nested_r_hat": 1.0}).items():
+    for name, values in (own | {"nested_r_hat": np.nan}).items():
         merged = np.empty(len(is_own))
         merged[is_own], merged[~is_own] = values, getattr(found, name)
         found = found._replace(**{name: merged})
@@ -65,7 +67,9 @@ def _of_many(draws: np.ndarray, tests: int) -> np.ndarray:
             is_drift = shift > np.maximum(allowed * change.std(1), _DRIFT * variance**0.5)
             views.append((ess, (variance / within) ** 0.5, is_drift * shift / variance**0.5))
         is_constant = low == high
-        ess = np.where(is_constant, chains * n, np.nan_to_num(np.fmin(views[0][0], 4 * views[1][0])))
+        ess = np.where(
+            is_constant, chains * n, np.nan_to_num(np.fmin(views[0][0], 4 * views[1][0]))
+        )
         r_hat, drift = np.fmax(views[0][1:], views[1][1:])
         mcse = flat.std(1) / np.sqrt(ess)
     return np.array([ess, np.where(is_constant, 1, r_hat), mcse, np.nan_to_num(drift)])
@@ -90,7 +94,5 @@ def check(facts: Facts) -> Iterator[Failure]:
             f"effective draws, and {_needed(fixed)} are needed. {remedy}"
         )
     if drift.any():
-        yield Failure(
-            f"Subjects drift between the halves of the draws: {listed(names[drift > 0].tolist(), 6)}. "
-            f"{convergence.remedy(False)}"
-        )
+        moving = listed(names[drift > 0].tolist(), 6)
+        yield Failure(f"Subjects drift between the halves of the draws: {moving}. {MORE_WORK}")

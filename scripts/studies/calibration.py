@@ -1,9 +1,10 @@
 """Simulation-based calibration: is the truth's rank among the draws uniform?
 
-    python scripts/studies/calibration.py [--sets 200] [--break hastings|jacobian] [MODEL ...]
+    python scripts/studies/calibration.py [--sets 200] [--break PART] [MODEL ...]
 
 Each data set comes from a draw of the prior, solved by SciPy. The exit status is 1 if the ranks
-are not uniform, which is what --break must bring about.
+are not uniform, which is what --break must bring about. The parts "subjects" and "shared" are the
+Hastings terms of the population's moves.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jmmc
+from jmmc._ensemble.moves.crank_nicolson import CrankNicolson
 from jmmc._ensemble.moves.independent import Independent
 from jmmc._model.priors import Space
 
@@ -61,7 +63,37 @@ def observe(t, y, p):
     return {f"y{i}": dist.LogNormal(jnp.log(v), p["sd"]) for i, v in enumerate(y)}
 
 
+def population_ranks(sets, subjects=16):
+    """Decay with each subject's own rate and start, seen once or twice."""
+    priors = {"mu": (0.3, 0.5), "omega_k": (0.3, 0.7), "omega_a": (0.3, 0.7), "sd": (0.15, 0.7)}
+    own = {
+        "k": jmmc.PerExperiment(lambda p: dist.LogNormal(jnp.log(p["mu"]), p["omega_k"])),
+        "a": jmmc.PerExperiment(lambda p: dist.LogNormal(0, p["omega_a"])),
+    }
+    model = jmmc.Model(
+        lambda t, y, p: -p["k"] * y,
+        lambda p: p["a"],
+        lambda t, y, p: {"y": dist.Normal(y, p["sd"])},
+        {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()} | own,
+    )
+    rng, found, who = np.random.default_rng(0), [], np.arange(subjects * 3 // 2) % subjects
+    for seed in range(sets):
+        truth = {key: rng.lognormal(np.log(median), sd) for key, (median, sd) in priors.items()}
+        k = rng.lognormal(np.log(truth["mu"]), truth["omega_k"], subjects)
+        a, t = rng.lognormal(0, truth["omega_a"], subjects), rng.uniform(0, 6, len(who))
+        data = {"id": who, "t": t, "y": rng.normal(a[who] * np.exp(-k[who] * t), truth["sd"])}
+        draws = jmmc.fit(model, data, by="id", seed=seed, draws=4, progress=False).draws
+        draws = draws | {"k": draws["k"][..., 0], "a": draws["a"][..., -1]}
+        below = [
+            (draws[key][:, -1] < v).sum() for key, v in (truth | {"k": k[0], "a": a[-1]}).items()
+        ]
+        found.append((np.array(below) + rng.random(len(below))) / (len(draws["k"]) + 1))
+    return np.array(found)
+
+
 def ranks(name, sets, effort=1.0):
+    if name == "population":
+        return population_ranks(sets)
     rhs, start, times, priors = MODELS[name]
     laws = {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()}
     model = jmmc.Model(rhs, start, observe, laws, accumulators=[2] if name == "sir" else [])
@@ -98,6 +130,9 @@ def p_value(ranks):
 def broken(part):
     if part == "hastings":
         return mock.patch.object(Independent, "log_correction", lambda *args: 0.0)
+    if part in ("subjects", "shared"):
+        kind = jmmc.mmc.Macro if part == "subjects" else CrankNicolson
+        return mock.patch.object(kind, "log_correction", lambda *args: 0.0)
     if part == "jacobian":
         original = Space.constrain
 
@@ -111,9 +146,11 @@ def broken(part):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("models", nargs="*", default=[*MODELS, "population"])
     parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--break", dest="part", choices=["hastings", "jacobian"])
+    parser.add_argument(
+        "--break", dest="part", choices=["hastings", "jacobian", "subjects", "shared"]
+    )
     args, uniform = parser.parse_args(), True
     warnings.filterwarnings("ignore", "The result is not")
     for name in args.models:

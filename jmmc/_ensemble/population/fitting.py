@@ -32,7 +32,7 @@ def refit(chains: PopulationChains, state: State, swept: Swept, is_fine: bool = 
         n = PIECE * -(-_POINTS_EACH * coefficients // PIECE) * (3 if is_fine else 1)
         some = np.linspace(0, len(theta) // (1 if is_fine else 2), n, endpoint=False).astype(int)
         geometry = _with_sites(chains, state, geometry, theta[some], effects[some])
-    some = np.s_[:: max(1, len(theta) // (1024 if is_fine else 128))]
+    some = np.arange(0, len(theta), max(1, len(theta) // (1024 if is_fine else 128)))
     z = chains.framed(geometry, beta, theta[some], effects[some]).standardised
     geometry = geometry._replace(own=_own(before.own, z, swept))
     geometry = geometry._replace(common=_stiffened(chains, state, geometry, theta[some], z))

@@ -20,7 +20,7 @@ _MOST_GAIN = 12.0  # in the logarithm of a site's strength, however far θ goes
 class Site(NamedTuple):
     """One subject's log likelihood, where the entries of θ that it sees have changed by δ:
 
-    exp(gain · δ) ((slope + coupling δ) · v − v · curvature v / 2), with v the effects less `centre`.
+    exp(gain · δ) ((slope + coupling δ) · v − v · curvature v / 2), where v = effects − centre.
     """
 
     centre: Any

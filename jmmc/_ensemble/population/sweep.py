@@ -67,9 +67,7 @@ def turns(shared_size: int) -> int:
     return int(np.clip(shared_size // 3, 1, 6))
 
 
-def frame_of(
-    model: Subjects, p: Any, delta: Array, beta: Array, site: Site, own: Any
-) -> Frame:
+def frame_of(model: Subjects, p: Any, delta: Array, beta: Array, site: Site, own: Any) -> Frame:
     return Frame.of(model.gaussian(p, own), site, delta, beta)
 
 
@@ -106,7 +104,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             )
             point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
             failed = jnp.isnan(info.proposed.extras[1].extras[1].likelihood).any()
-            return point, _added(counts, info, failed, j > 0)
+            return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, _counts(info, failed))
 
         def subjects_step(key: Array, point: mmc.Point, counts: Counts) -> Any:
             (log_prior, points), p = point.extras, model.shared(point.x)[0]
@@ -121,13 +119,13 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
                 state = mmc.State(before, mmc.Moments(mean, variance), i)
                 state, info = kernel.step(jax.random.fold_in(keys[1], i), state)
                 failed = jnp.isnan(info.proposed.extras[1].likelihood)
-                return state.point, info._replace(proposed=None), failed
+                return state.point, _counts(info, failed)
 
             each = jnp.arange(len(points.x)), geometry.sites, geometry.own, points
-            points, info, failed = map_tiles(one, shared.tiles, each)
+            points, new = map_tiles(one, shared.tiles, each)
             total = log_prior + points.log_density.sum()
             point = mmc.Point(point.x, total, None, (log_prior, points))
-            return point, _added(counts, info, failed, True)
+            return point, jax.tree.map(jnp.add, counts, new)
 
         def sweep(i: Array, carry: Any) -> Any:
             point, path, common, own = carry
@@ -167,10 +165,9 @@ def _shared_mask(common: Common, reach: Array, zeta: Array) -> mmc.Proposal:
     return mmc.MicroMacro(mmc.Gaussian(common.root * walk), macro, zeta)
 
 
-def _added(counts: Counts, info: mmc.Info, failed: Array, is_counted: Any) -> Counts:
+def _counts(info: mmc.Info, failed: Array) -> Counts:
     micro, accepted = info.note[0], info.probability
-    new = micro, micro * accepted, ~micro, ~micro * accepted, failed
-    return Counts(*(a + jnp.where(is_counted, b, 0) for a, b in zip(counts, new, strict=True)))
+    return Counts(micro, micro * accepted, ~micro, ~micro * accepted, failed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,6 +54,8 @@ class Population(Target):
         """The inverse of `values`."""
         raise NotImplementedError
 
-    def setting_for(self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]) -> Setting:
+    def setting_for(
+        self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]
+    ) -> Setting:
         """The cheapest that is accurate enough for a stage between `betas`. The first has None."""
         raise NotImplementedError

@@ -34,7 +34,8 @@ _MOST_THINNING = 200
 
 
 def first_state(target: Population, u: np.ndarray, terms: Terms, setting: Setting) -> State:
-    geometry = uninformed(*target.columns.shape, target.shared_size, len(target.in_likelihood))
+    subjects, effects = target.columns.shape
+    geometry = uninformed(subjects, effects, target.shared_size, len(target.in_likelihood))
     theta = target.parts(u)[0]
     sd = columns.robust_sd(np.nan_to_num(theta))
     common = geometry.common._replace(
@@ -101,7 +102,9 @@ def settle(chains: PopulationChains, state: State, rng: np.random.Generator) -> 
         is_spent = chains.counters.work > _WORK_SHARES[1] * plan.work_cap
         if not is_refined and (is_still or is_spent or done >= _SETTLING_ROUNDS // 2):
             setting, is_refined = state.ensemble.setting, True
-            setting = chains.target.refine(setting, np.concatenate(swept.u), chains.evaluator(state.tuning))
+            setting = chains.target.refine(
+                setting, np.concatenate(swept.u), chains.evaluator(state.tuning)
+            )
             state = state._replace(ensemble=state.ensemble._replace(setting=setting))
         has_seen_enough = snapshots[..., 0].size / memory > min(_EFFECTIVE, 3 * len(snapshots))
         if done and (is_spent or (is_still and was_still and has_seen_enough)):
@@ -135,8 +138,8 @@ def _memory(snapshots: np.ndarray) -> float:
 
 
 def _taken(state: State, parents: np.ndarray) -> State:
-    x, terms, *rest = state.ensemble
-    return state._replace(ensemble=Ensemble(x[parents], terms.take(parents), *rest))
+    x, terms, setting, beta = state.ensemble
+    return state._replace(ensemble=Ensemble(x[parents], terms.take(parents), setting, beta))
 
 
 def _is_behind(levels: np.ndarray, dimension: int) -> np.ndarray:
@@ -170,5 +173,7 @@ def _with_subjects_mended(
     for i in np.flatnonzero(is_behind.any(0) & ~is_behind.all(0)):
         behind = is_behind[:, i]
         z[behind, i] = z[rng.choice(np.flatnonzero(~behind), behind.sum()), i]
-    effects = np.where(is_behind[..., None], chains.framed(geometry, 1.0, theta, z).effects, effects)
+    effects = np.where(
+        is_behind[..., None], chains.framed(geometry, 1.0, theta, z).effects, effects
+    )
     return state._replace(ensemble=ensemble._replace(x=target.whole(theta, effects)))
