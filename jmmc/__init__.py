@@ -8,11 +8,13 @@ from jmmc._errors import InputError
 if TYPE_CHECKING:
     from jmmc._inference.fit import fit
     from jmmc._inference.match import match
+    from jmmc._inference.predict import predict
     from jmmc._inference.sample import sample
     from jmmc._model.doses import Dose, DoseRows
     from jmmc._model.model import Model
     from jmmc._model.priors import PerExperiment
     from jmmc._model.states import SteadyState
+    from jmmc._results.prediction import Prediction
     from jmmc._results.result import Result, load
     from jmmc._targets.black_box import black_box
 
@@ -23,12 +25,14 @@ __all__ = [
     "InputError",
     "Model",
     "PerExperiment",
+    "Prediction",
     "Result",
     "SteadyState",
     "black_box",
     "fit",
     "load",
     "match",
+    "predict",
     "sample",
 ]
 
@@ -38,12 +42,14 @@ _HOMES = {
     "DoseRows": "_model.doses",
     "Model": "_model.model",
     "PerExperiment": "_model.priors",
+    "Prediction": "_results.prediction",
     "Result": "_results.result",
     "SteadyState": "_model.states",
     "black_box": "_targets.black_box",
     "fit": "_inference.fit",
     "load": "_results.result",
     "match": "_inference.match",
+    "predict": "_inference.predict",
     "sample": "_inference.sample",
 }
 

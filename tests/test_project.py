@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "_ode": set(),
     "mmc": set(),
     "kinetic": {"mmc"},
-    "_results": set(),
+    "_results": {"_data"},
     "_model": {"_data", "_ode"},
     "_ensemble": {"mmc"},
     "_targets": {"_data", "_ensemble", "_model", "_ode"},

@@ -39,6 +39,15 @@ def parser() -> argparse.ArgumentParser:
     _table_flags(match)
     match.add_argument("--chains", type=int, metavar="N", help="sets in a round; default: 12288")
     match.add_argument("--draws", type=int, metavar="N", help="in the result; default: 16384")
+    predict = command("predict", "simulate new times, doses or inputs under a result's parameters")
+    predict.add_argument("model", type=Path, metavar="MODEL.py", help="a file that defines `model`")
+    predict.add_argument("result", metavar="RESULT", help="a posterior.nc, or the word prior")
+    predict.add_argument(
+        "design", type=Path, metavar="DESIGN", help="a table; values may be absent"
+    )
+    predict.add_argument("--draws", type=int, metavar="N", help="parameter sets; default: 1000")
+    predict.add_argument("--by", metavar="COLUMN", help="of experiments; default: the result's")
+    _reading_flags(predict)
     _paper_flags(command("paper", "Herty and Ringhofer's Lorenz-63 experiments"))
     kinetic = command("kinetic", "particles against the kinetic equations")
     kinetic.add_argument("--particles", type=int, metavar="N", help="default: 100000")
@@ -50,6 +59,10 @@ def _table_flags(sub: Any) -> Any:
     sub.add_argument("model", type=Path, metavar="MODEL.py", help="a file that defines `model`")
     sub.add_argument("data", type=Path, metavar="DATA", help="CSV, TSV, text or xlsx")
     sub.add_argument("--start", type=Path, metavar="FILE", help="a posterior.nc to update")
+    return _reading_flags(sub)
+
+
+def _reading_flags(sub: Any) -> Any:
     reading = sub.add_argument_group("reading the data")
     reading.add_argument("--time", metavar="COLUMN", help="default: found by its name")
     reading.add_argument("--time-unit", metavar="UNIT", help="for dates (default: days) and h:mm")

@@ -1,4 +1,4 @@
-"""`jmmc fit`, `jmmc match` and `jmmc demo`."""
+"""`jmmc fit`, `jmmc match`, `jmmc predict` and `jmmc demo`."""
 
 import contextlib
 import dataclasses
@@ -12,7 +12,7 @@ from typing import Any
 
 import jmmc
 from jmmc._cli.helper import Helper
-from jmmc._cli.output import csv_bytes, painted, stored
+from jmmc._cli.output import csv_bytes, painted, png_bytes, stored
 from jmmc._errors import InputError
 from jmmc._files import write_atomically
 
@@ -23,6 +23,29 @@ def fit(model: Path, data: Path, out: Path, **options: Any) -> int:
 
 def match(model: Path, data: Path, out: Path, **options: Any) -> int:
     return _run(out, lambda: (_load_model(model), data, {}), "match", options, model)
+
+
+def predict(
+    model: Path, result: str, design: Path, out: Path, progress: bool, **options: Any
+) -> int:
+    from jmmc._progress import Progress
+
+    earlier = None if result == "prior" else jmmc.load(result)
+    with warnings.catch_warnings(), Progress(progress) as bar:
+        warnings.simplefilter("ignore", UserWarning)  # the prediction prints them
+        bar.say("predicting", 0.0)
+        found = jmmc.predict(_load_model(model), earlier, design, **options)
+        bar.say("drawing and saving", 1.0)
+        files = {"prediction.csv": csv_bytes(found.summary(), index=False)}
+        files["prediction.png"] = png_bytes(found.plot())
+    print(found, flush=True)
+    _write(out, files)
+    return 0 if earlier is None or earlier.ok else 3
+
+
+def _write(out: Path, files: dict[str, bytes]) -> None:
+    write_atomically({out / name: content for name, content in files.items()})
+    print(f"Wrote {', '.join(files)} to {out}", file=sys.stderr)
 
 
 def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
@@ -47,7 +70,7 @@ def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
 def _run(
     out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any], source: Path
 ) -> int:
-    drawing = "matplotlib.backends.backend_agg", "jmmc._results.plots"
+    drawing = "matplotlib.backends.backend_agg", "jmmc._results.figures"
     with contextlib.ExitStack() as helpers:
         painter = helpers.enter_context(Helper(*drawing))
         model, data, files = prepare()
@@ -67,23 +90,32 @@ def _run(
             with Progress(options.get("progress", True)) as bar:
                 bar.say("drawing and saving", 1.0)
                 files |= _files(result, clerk, painter)
-            write_atomically({out / name: content for name, content in files.items()})
-            print(f"Wrote {', '.join(files)} to {out}", file=sys.stderr)
+            _write(out, files)
     return 0 if result.ok else 3
 
 
 def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
-    record = result._record
-    draws_only = dataclasses.replace(record, stats={}, extras=dict(record.extras))
+    from jmmc._results import report
+
+    draws_only = dataclasses.replace(result._record, stats={})
     second = "marginals" if result.info["method"] == "match" else "traces"
     with ThreadPoolExecutor(1) as painting, ThreadPoolExecutor(1) as filing:
-        files = {"corner.png": painting.submit(painter.call, painted, draws_only, "corner")}
-        files[f"{second}.png"] = filing.submit(clerk.call, painted, draws_only, second)
-        band_only = dataclasses.replace(result._whole(), draws={}, stats={})
-        files["posterior.nc"] = filing.submit(clerk.call, stored, record)
-        files["predictive.png"] = filing.submit(clerk.call, painted, band_only, "predictive")
-        summary = {"summary.csv": csv_bytes(result.summary(), index=True)}
-        return summary | {name: file.result() for name, file in files.items()}
+        # These need no predictions, so they are drawn while those compile.
+        early = dict.fromkeys([second, "marginals", *["pairs"] * report.has_pairs(draws_only)])
+        drawn = {name: filing.submit(clerk.call, painted, draws_only, name) for name in early}
+        drawn["corner"] = painting.submit(painter.call, painted, draws_only, "corner")
+        record = result._whole()
+        netcdf = filing.submit(clerk.call, stored, record)
+        curves_only = dataclasses.replace(record, draws={}, stats={}, log_likelihood={})
+        for name in (name for name in report.figures_of(record) if name not in drawn):
+            drawn[name] = painting.submit(painter.call, painted, curves_only, name)
+        summary, figures = result.summary(), {name: png.result() for name, png in drawn.items()}
+    return {
+        "report.html": report.page(record, summary, figures),
+        "summary.csv": csv_bytes(summary, index=True),
+        "posterior.nc": netcdf.result(),
+        **{f"{name}.png": figures[name] for name in ("corner", second, "predictive")},
+    }
 
 
 def _load_model(path: Path) -> Any:

@@ -1,7 +1,6 @@
 """Tables, figures and results as the bytes of their files."""
 
 import io
-import warnings
 from typing import Any
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -15,7 +14,9 @@ def csv_bytes(table: Any, index: bool) -> bytes:
             f"'{name}" if isinstance(name, str) and name.lstrip(" ").startswith(_FORMULA) else name
         )
 
-    return str(table.rename(index=inert).to_csv(index=index)).encode()
+    table = table.rename(index=inert, columns=inert)
+    texts = {name: table[name].map(inert) for name in table.select_dtypes(["object", "string"])}
+    return str(table.assign(**texts).to_csv(index=index)).encode()
 
 
 def png_bytes(figure: Any) -> bytes:
@@ -25,11 +26,9 @@ def png_bytes(figure: Any) -> bytes:
 
 
 def painted(record: Any, name: str) -> bytes:
-    from jmmc._results import plots
+    from jmmc._results import figures
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        return png_bytes(getattr(plots, name)(record))
+    return figures.png(record, name)
 
 
 def stored(record: Any) -> bytes:

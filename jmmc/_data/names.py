@@ -56,6 +56,7 @@ class Wanted:
     has_dose_function: bool = False
     long: Any = None
     censored: str | None = None
+    epoch: Any = None  # the date that times count from, if not the earliest
     is_design: bool = False  # then the observed columns may be absent, and all columns are kept
 
     @property

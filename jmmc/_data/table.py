@@ -81,6 +81,10 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
     wanted = dataclasses.replace(wanted, long=reading.get("long"), censored=reading.get("censored"))
     cells = _without_units(open_source(data, wanted, reading), reading)
     times, first_date = times_of(cells, reading)
+    if wanted.epoch is not None:
+        lead = (first_date or wanted.epoch) - wanted.epoch
+        times = times + lead.total_seconds() / SECONDS[reading.get("time_unit") or "days"]
+        first_date = wanted.epoch
     is_event = skipped = np.zeros(len(times), bool)
     doses = None
     if wanted.dose_targets is not None:
@@ -96,6 +100,7 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
     else:
         labels, experiment = experiments(cells, cells.places[wanted.by], rows, reading)
     if doses:
+        times = times.copy()  # it may be a view that pandas guards
         times[rows] = dosing.continued(cells, doses, rows, experiment, times[rows])
     order = np.lexsort([times[rows], experiment])
     rows, experiment, times = rows[order], experiment[order], times[rows[order]]
@@ -157,6 +162,14 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         columns={name: [cells.places[name]] for name in wanted.inputs}
         | {k: places_of(cells, wanted.long[1] if wanted.long else k) for k in wanted.observed},
     )
+
+
+def has_column(data: Any, name: str, time: str | None, reading: Reading) -> bool:
+    try:
+        open_source(data, Wanted((), time=time, by=name, is_design=True), reading)
+    except InputError:  # any other fault will show when the table is read
+        return False
+    return True
 
 
 def _samples(

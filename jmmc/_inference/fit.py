@@ -8,15 +8,17 @@ import jax
 from jmmc._data.cells import Reading
 from jmmc._errors import one_of
 from jmmc._inference import recording, updating
+from jmmc._inference.completing import result_of
 from jmmc._inference.request import Request
 from jmmc._model.checks import check_likelihood
+from jmmc._model.derived import Derived
 from jmmc._model.model import Model, definition_of
 from jmmc._progress import Progress
 from jmmc._results.record import Record
 from jmmc._results.result import Result, announce
-from jmmc._targets.band import predictive_band
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget
+from jmmc._targets.predictive import predicted
 from jmmc._verdict.chaos import work_share
 
 _MOST_AT_ONCE = 40  # parameters that one move can take, should moves by subject fail
@@ -71,7 +73,7 @@ def fit(
     with jax.enable_x64(True), Progress(progress) as bar:
         problem = own.read(data, time, by, reading)
         bar.write((table := problem.table).report)
-        doubts = check_likelihood(problem)
+        doubts, derived = check_likelihood(problem), Derived(problem)
         identity = {"data": table.fingerprint(), "solver": own.options.summary()}
         identity |= options | {"start": str(earlier and earlier.log_evidence)}
 
@@ -82,8 +84,9 @@ def fit(
             state = sampler.sample(sampler.warm_up())
             record = recording.of_chains(sampler, state, table.labels.tolist())
             record.warnings += updating.inherited_warnings(earlier)
-            band = predictive_band(target, problem, state.ensemble.setting, state.ensemble.x)
-            return Result(recording.with_table(record, table, by, doubts, **options), band)
+            record = recording.with_table(record, problem, by, doubts, **options)
+            predict = predicted(target, problem, state.ensemble.setting, record.draws)
+            return result_of(record, problem, target, derived, predict)
 
         if likelihood == "trajectory" and request.moves_by_subject(problem):
             doubts += updating.afresh(earlier, table)

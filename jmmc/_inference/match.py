@@ -11,7 +11,9 @@ from jmmc._data.cells import Reading
 from jmmc._data.table import Table
 from jmmc._errors import InputError, fits_in_memory, listed, seed_number, whole_number
 from jmmc._inference import recording, updating
+from jmmc._inference.completing import result_of
 from jmmc._match.matcher import Matcher
+from jmmc._model.derived import Derived
 from jmmc._model.doses import DoseRows
 from jmmc._model.model import Model, definition_of
 from jmmc._progress import Progress
@@ -55,12 +57,11 @@ def match(
         problem = own.read(data, time, None, reading)
         _check_table(problem.table)
         bar.write(problem.table.report)
-        matcher = Matcher(problem, size, seed)
+        derived, matcher = Derived(problem), Matcher(problem, size, seed)
         matcher.train(updating.resume_match(matcher, earlier) if earlier else None, bar)
         record = recording.of_match(matcher, matcher.outcome(draws), seed)
-    return announce(
-        Result(recording.with_table(record, problem.table, None, problem.table.warnings)), 2
-    )
+        record = recording.with_table(record, problem, None, problem.table.warnings)
+        return announce(result_of(record, problem, matcher.target, derived), 2)
 
 
 def _check_table(table: Table) -> None:

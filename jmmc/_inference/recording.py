@@ -11,6 +11,7 @@ from jmmc._data.table import Table
 from jmmc._ensemble.driver import Sampler
 from jmmc._ensemble.state import State
 from jmmc._match.matcher import Matched, Matcher
+from jmmc._model.definition import Problem
 from jmmc._model.priors import split
 from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import library_versions
@@ -28,7 +29,8 @@ def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
     target, plan, draws = sampler.chains.target, sampler.chains.plan, state.draws.store
     local = target.space.local if isinstance(target, PriorTarget) else []
     names, found = scalar_names(target.shapes, local, labels), sampler.review(draws).diagnostics
-    marginals, solves, extras, info = None, None, {}, _run_info(state, plan.seed)
+    marginals, solves, info = None, None, _run_info(state, plan.seed)
+    extras = {"nested_r_hat": found.nested_r_hat[:-1]}
     is_own = target.is_own if isinstance(target, PopulationTarget) else None
     if isinstance(target, PriorTarget):
         count = int(np.clip(_PRIOR_VALUES // target.n_values, *_PRIOR_DRAWS))
@@ -48,6 +50,8 @@ def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
         names, found, bool(plan.draws), state.tempering, evidence, marginals, solves, is_own
     )
     findings = judge(facts) + ([] if is_own is None else _population_notes(state, evidence))
+    if evidence and any(isinstance(finding, Failure) for finding in findings):
+        evidence = evidence[0], np.inf  # chains that missed something cannot know by how much
     return Record(
         draws=split(draws[..., :-1], target.shapes),
         **_sorted(findings),
@@ -89,10 +93,9 @@ def of_match(matcher: Matcher, found: Matched, seed: int) -> Record:
 
 
 def with_table(
-    record: Record, table: Table, by: str | None, doubts: list[str], **info: Any
+    record: Record, problem: Problem, by: str | None, doubts: list[str], **info: Any
 ) -> Record:
-    dated = table.first_date is not None
-    label = f"{table.time_unit} since {table.first_date:%Y-%m-%d}" if dated else table.time_name
+    table = problem.table
     return dataclasses.replace(
         record,
         notes=[table.report, *doubts, *record.notes],
@@ -100,8 +103,24 @@ def with_table(
         observed={name: column.copy() for name, column in table.values.items()},
         constants={"experiment": table.experiment} | table.constants(),
         labels=table.labels.tolist(),
-        info=record.info | {"time_label": label, "by": by} | info,
+        info=record.info | clock_of(table) | {"by": by} | info,
+        extras=record.extras | {"origin": problem.rows.origin} | doses_of(problem),
     )
+
+
+def clock_of(table: Table) -> dict[str, Any]:
+    if (first := table.first_date) is None:
+        return {"time_label": table.time_name, "first_date": None, "time_unit": table.time_unit}
+    label = f"{table.time_unit} since {first:%Y-%m-%d}"
+    return {"time_label": label, "first_date": first.isoformat(), "time_unit": table.time_unit}
+
+
+def doses_of(problem: Problem) -> dict[str, np.ndarray]:
+    """The experiment and the time of each dose that a figure can mark."""
+    table, times = problem.table, problem.traced.dose_times
+    pairs = [(i, time) for i in range(len(table.labels)) for time in times]
+    found = table.doses[0][["experiment", "time"]].to_numpy(float) if table.doses else pairs
+    return {"doses": np.array(found)} if len(found) else {}
 
 
 def _sorted(findings: Iterable[Finding]) -> dict[str, Any]:

@@ -18,12 +18,17 @@ from jmmc._targets.priors import AFRESH
 _CARRIED = 4096  # of an earlier fit's draws
 
 
+def opened(place: str, given: Any) -> Result:
+    result = load(given) if isinstance(given, str | os.PathLike) else given
+    if not isinstance(result, Result):
+        raise InputError(f"{place} is a {type(given).__name__}; give a Result, or its file's path.")
+    return result
+
+
 def earlier_record(start: Any, method: str) -> Record | None:
     if start is None:
         return None
-    result = load(start) if isinstance(start, str | os.PathLike) else start
-    if not isinstance(result, Result):
-        raise InputError(f"start is a {type(start).__name__}; give a Result, or its file's path.")
+    result = opened("start", start)
     if result.info["method"] != method:
         raise InputError(f"start is a result of {result.info['method']}, not of {method}. {AFRESH}")
     return result._record
@@ -47,7 +52,7 @@ def check_same_problem(earlier: Record, shapes: dict[str, Any], likelihood: str 
     if earlier.info.get("likelihood") != likelihood:
         then = earlier.info.get("likelihood")
         raise InputError(f"start used likelihood={then!r}, and this is {likelihood!r}. {AFRESH}")
-    before = {name: value.shape[2:] for name, value in earlier.draws.items()}
+    before = earlier.parameter_shapes()
     if before != shapes:
         raise InputError(
             f"The parameters changed: start has {before}, the model {shapes}. {AFRESH}"

@@ -26,6 +26,7 @@ class Definition:
     options: Options
     t0: Any
     inputs: dict[str, str]  # each one's kind
+    derived: Any = None
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -42,9 +43,18 @@ class Definition:
         return trace_model(self.dynamics, self.shapes, observed, self.compiled)
 
     def read(
-        self, data: Any, time: str | None, by: str | None, reading: Reading, purpose: str = "fit"
+        self,
+        data: Any,
+        time: str | None,
+        by: str | None,
+        reading: Reading,
+        purpose: str = "fit",
+        epoch: Any = None,
     ) -> "Problem":
-        """To "fit" needs the observed columns, to "simulate" fills them, and "solve" has none."""
+        """To "fit" needs the observed columns, to "simulate" fills them, and "solve" has none.
+
+        Times count from the date `epoch`, if one is given.
+        """
         traced, doses = self.trace(observed=purpose != "solve"), self.dynamics.doses
         by_row = [name for name, kind in self.inputs.items() if kind == "row"]
         for name in set(by_row) & set(self.dynamics.driving(self.example()) if by_row else ()):
@@ -61,6 +71,7 @@ class Definition:
             dose_targets=compartments(doses) if isinstance(doses, DoseRows) else None,
             has_dose_function=callable(doses),
             is_design=purpose != "fit",
+            epoch=epoch,
         )
         table = read_table(data, wanted, reading)
         for row in np.flatnonzero(np.isinf(table.times) & bool(self.dynamics.accumulators))[:1]:

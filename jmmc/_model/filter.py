@@ -73,7 +73,14 @@ def diffusion_of(states: np.ndarray, rows: Rows) -> np.ndarray:
     return np.maximum(spread, 0.01 * size) ** 2 / gap
 
 
-def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusion: Any) -> Scorer:
+def filter_scorer(
+    dynamics: Dynamics, method: Method, control: Control, diffusion: Any, key: Any = None
+) -> Scorer:
+    """With a `key`, the states are no means but one random path.
+
+    That is drawn from the filter at each observed row, and goes on from there with process noise.
+    """
+
     def run(inputs: Any) -> Scores:
         p, rows, control, diffusion = inputs
         system, y0, events = dynamics.prepared(method, control, p, rows.origin, rows.design)
@@ -93,15 +100,13 @@ def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusio
             present = {k: blank.at[places].set(v) for k, v in present.items()}
         assimilate = functools.partial(_assimilate, dynamics, system)
 
+        def move(progress: Progress, stop: Stop, point: tuple[Array, ...]) -> Progress:
+            start = progress._replace(y=_parts(system, point))
+            return cross(method, system, args, rows.origin, events, control, start, stop)
+
         def to_next_row(carry: Any, row: Any) -> Any:
-            points, progress = carry
-            stop: Stop = row[0]
-
-            def move(point: tuple[Array, ...]) -> Progress:
-                start = progress._replace(y=_parts(system, point))
-                return cross(method, system, args, rows.origin, events, control, start, stop)
-
-            moved = lax.map(move, points)
+            (points, progress), stop = carry, row[0]
+            moved = lax.map(functools.partial(move, progress, stop), points)
             entries = moved.y if system.is_split else tuple(moved.y[0].T)
             noise = p[NOISE] ** 2 * diffusion * stop.span
             t = rows.origin + stop.start + stop.span
@@ -110,18 +115,37 @@ def filter_scorer(dynamics: Dynamics, method: Method, control: Control, diffusio
             progress = progress._replace(h=moved.h.min(), steps=moved.steps.max(), peak=peak)
             return (points, progress), scores
 
+        def with_path(carry: Any, row: Any) -> Any:
+            both, path, progress = carry
+            (stop, *rest), is_seen, has_future, kicks = row
+            held = stop._replace(span=has_future * stop.span)  # after the data, the filter rests
+            both, (total, residuals, mean) = to_next_row(both, (held, *rest))
+            progress = move(progress, stop, tuple(path))
+            moved = jnp.stack(progress.y) if system.is_split else progress.y[0]
+            moved += p[NOISE] * jnp.sqrt(diffusion * stop.span) * kicks
+            root = jnp.stack(both[0])[:, : system.size] - jnp.stack(mean)[:, None]
+            path = jnp.where(is_seen, jnp.stack(mean) + root @ kicks / system.size**0.5, moved)
+            return (both, path, progress._replace(y=())), (total, residuals, tuple(path))
+
         start = begin(system.pack(y0), rows.times[-1], control)
         flat = start.y if system.is_split else start.y[0]
-        points = tuple(jnp.full(2 * system.size, x) for x in flat)
-        (_, end), scores = lax.scan(
-            to_next_row, (points, start._replace(y=())), (stops, values, present, inputs)
-        )
+        first = tuple(jnp.full(2 * system.size, x) for x in flat), start._replace(y=())
+        each = stops, values, present, inputs
+        if key is None:
+            (_, end), scores = lax.scan(to_next_row, first, each)
+        else:
+            is_seen = jnp.stack(list(present.values())).any(0)
+            kicks = jax.random.normal(key, (len(is_seen), system.size))
+            marks = is_seen, lax.cumsum(is_seen.astype(int), reverse=True) > 0, kicks
+            carry = first, jnp.stack(list(flat)), first[1]
+            (_, _, end), scores = lax.scan(with_path, carry, (each, *marks))
         total, residuals, means = jax.tree.map(lambda x: x if places is None else x[places], scores)
         return Scores(total, end.steps, residuals, system.unpack(_parts(system, means)))
 
     def score(p: Params, rows: Rows) -> Scores:
         inputs = dict(p), rows, control, diffusion
-        return forward_differentiated(run)(jax.tree.map(lambda x: jnp.asarray(x, float), inputs))
+        solve = forward_differentiated(run) if key is None else run
+        return solve(jax.tree.map(lambda x: jnp.asarray(x, float), inputs))
 
     return score
 

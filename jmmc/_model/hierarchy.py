@@ -54,6 +54,13 @@ class Hierarchy:
         return np.array([i for name in used for i in self._places[name].ravel()], int)
 
 
+def new_subject(space: Space, key: Array, p: Params) -> dict[str, Array]:
+    """One draw from the population. `p` has the shared parameters and the subject's inputs."""
+    keys = jax.random.split(key, len(space.local))
+    laws = {name: space.prior_of(name, p) for name in space.local}
+    return {name: law.sample(keys[i]).astype(float) for i, (name, law) in enumerate(laws.items())}
+
+
 def _gaussian(law: Any, shape: tuple[int, ...]) -> tuple[list[Any], triangular.Entries]:
     """Exact for the usual laws. Any other answer costs only speed, never correctness."""
     n, core = math.prod(shape), _core(law)

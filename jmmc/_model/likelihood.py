@@ -24,6 +24,7 @@ class Scores(NamedTuple):
     steps: Array
     residuals: dict[str, Array]  # in units of the noise; 0 where missing
     states: Any
+    columns: Any = None  # each column's part of `rows`
 
 
 Scorer = Callable[[Params, Rows], Scores]
@@ -38,7 +39,7 @@ def each_experiment(
         values, rows, more = own
         return function({**p, **values, **rows.inputs}, rows, *more)
 
-    own = {name: p[name][: len(rows.origin)] for name in local}, rows, more
+    own = {name: p[name] for name in local}, rows, more
     if len(rows.origin) > 1:
         return jax.lax.map(one, own)
     return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], own)))
@@ -60,42 +61,43 @@ def trajectory_scorer(
 
         def one_row(row: Any) -> Any:
             t, y, values, present, inputs, censored = row
-            own, total, residuals = {**p, **inputs}, jnp.zeros(()), {}
+            own, total, residuals, parts = {**p, **inputs}, jnp.zeros(()), {}, {}
             laws = dynamics.observed(t, y, own)
             for name, value in values.items():
-                law, is_exact = laws[name], present[name]
+                law, is_exact, parts[name] = laws[name], present[name], jnp.zeros(())
                 if name in censored:
                     is_exact &= censored[name] == 0
                     is_limit = present[name] & ~is_exact
                     tail = dynamics.observed(t, *shielded((y, own), is_limit))[name]
-                    total += jnp.where(is_limit, log_tail(tail, value, censored[name]), 0)
+                    parts[name] = jnp.where(is_limit, log_tail(tail, value, censored[name]), 0)
                 if differentiable:
                     law = dynamics.observed(t, *shielded((y, own), is_exact))[name]
-                total += jnp.where(is_exact, log_prob(law, value), 0)
+                parts[name] += jnp.where(is_exact, log_prob(law, value), 0)
+                total += parts[name]
                 residuals[name] = jnp.where(is_exact, residual(law, value), 0)
-            return total, residuals
+            return total, residuals, parts
 
         times = rows.clock
         each = times, states, rows.values, rows.present, rows.row_inputs, rows.censored
         # Elsewhere only a loop keeps the chains as the innermost axis.
         at_once = in_lanes and len(times) <= _MOST_ROWS_AT_ONCE
-        total, residuals = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
+        total, residuals, parts = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
-        return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states)
+        return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states, parts)
 
     return score
 
 
 def simulated(
-    dynamics: Dynamics, key: Array, p: Params, local: Collection[str], rows: Rows, states: Any
+    dynamics: Dynamics, keys: Array, p: Params, local: Collection[str], rows: Rows, states: Any
 ) -> dict[str, Array]:
-    """Noisy values of each column, for states of the shape (experiments, rows, ...)."""
+    """Noisy values of each column, for keys and states of the shape (experiments, rows, ...)."""
 
     def measure(p: Params, rows: Rows, keys: Array, states: Any) -> Any:
         return dynamics.measure_rows(keys, rows.clock, states, p, rows.row_inputs)
 
-    return each_experiment(measure, p, local, rows, jax.random.split(key, rows.times.shape), states)
+    return each_experiment(measure, p, local, rows, keys, states)
 
 
 def residual(law: Any, value: Array) -> Array:

@@ -49,6 +49,7 @@ class Model:
     breakpoints: the times at which `rhs` jumps, or a function of `p` that returns them.
     accumulators: states that a row sees the gain of: a list for the gain since the row before,
         or a dict from each state to the length of its window.
+    derived: a function of `p` that returns a dict of quantities, which join a result's draws.
     """
 
     def __init__(
@@ -67,10 +68,13 @@ class Model:
         doses: Sequence[Dose] | Callable[..., Sequence[Dose]] | DoseRows = (),
         breakpoints: Sequence[float] | Callable[..., Any] = (),
         accumulators: Sequence[Any] | Mapping[Any, float] = (),
+        derived: Callable[..., Mapping[str, Any]] | None = None,
     ) -> None:
         for name, function in (("rhs", rhs), ("observe", observe)):
             if not callable(function):
                 raise InputError(f"{name} is {function!r}; give a function {name}(t, y, p).")
+        if derived is not None and not callable(derived):
+            raise InputError(f"derived is {derived!r}; give a function of p that returns a dict.")
         kinds = _kinds_of(inputs)
         space = Space(priors, inputs={name: 1.0 for name in kinds if kinds[name] == "constant"})
         for name in kinds.keys() & priors.keys():
@@ -80,7 +84,7 @@ class Model:
         doses = () if doses is None else doses
         dynamics = Dynamics(rhs, initial, observe, doses, breakpoints, _windows_of(accumulators))
         options = Options.checked(solver, rtol, atol, dt)
-        self._own = Definition(dynamics, space, options, _checked_t0(t0), kinds)
+        self._own = Definition(dynamics, space, options, _checked_t0(t0), kinds, derived)
 
     def __repr__(self) -> str:
         return f"<jmmc.Model with the parameters {listed(self._own.space.shapes)}>"

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jmmc._data.design import with_values
+from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, suggestion
 from jmmc._jax.compiler import is_traced, kept, tuned_jit
 from jmmc._model.checks import needs_of
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.dynamics import Params, check_real
 from jmmc._model.likelihood import each_experiment, simulated, trajectory_scorer
+from jmmc._model.regrouping import places_of
 from jmmc._model.rows import Rows
 from jmmc._model.solving import run_job
 from jmmc._ode.stepping import Control, Method
@@ -60,10 +62,18 @@ def parameter_sets(
     return {k: xp.broadcast_to(v, (n, *shapes[k])) for k, v in values.items()}, bool(counts)
 
 
-def _run(problem: Problem, params: Params, name: str, each: Callable[..., Any]) -> Any:
+def run(
+    problem: Problem,
+    params: Params,
+    name: str,
+    each: Callable[..., Any],
+    shared: Any = None,
+    local: Any = None,
+) -> Any:
     """`each(method, control, p, rows)` gives one experiment's result and its steps.
 
     Returns the results by set and experiment, the sets, and whether the caller gave several.
+    `shared` and `local` are further entries of p, for each set or for each set and experiment.
     """
     model, traced, table, rows = problem
     shapes = {
@@ -75,12 +85,13 @@ def _run(problem: Problem, params: Params, name: str, each: Callable[..., Any]) 
 
     def job(method: Method, control: Control, p: Params, rows: Rows) -> Any:
         function = functools.partial(each, method, control)
-        results, steps = each_experiment(function, p, model.space.local, rows)
+        results, steps = each_experiment(function, p, [*model.space.local, *(local or ())], rows)
         return results, steps.max()
 
     control = model.options.control(traced.forcing.control(*rows.span), 2 * rows.moments.shape[1])
     programs = kept(traced.programs, name, dict)
-    return run_job(job, model.options, programs, sets, rows, control, traced.states), sets, batched
+    own = sets | (shared or {}) | (local or {})
+    return run_job(job, model.options, programs, own, rows, control, traced.states), sets, batched
 
 
 def log_likelihood(problem: Problem, params: Params) -> Any:
@@ -90,13 +101,13 @@ def log_likelihood(problem: Problem, params: Params) -> Any:
         scores = trajectory_scorer(dynamics, method, control, in_transform)(p, rows)
         return scores.rows.sum(), scores.steps
 
-    values, _, batched = _run(problem, params, "log_likelihood", score)
+    values, _, batched = run(problem, params, "log_likelihood", score)
     xp: Any = jnp if in_transform else np
     values = xp.where(xp.isnan(values), -np.inf, values).sum(1)
     return values if batched else values[0] if in_transform else float(values[0])
 
 
-def _padded_states(problem: Problem, params: Params) -> Any:
+def padded_states(problem: Problem, params: Params) -> Any:
     dynamics = problem.model.dynamics
     by_row = {name: 1.0 for name, kind in problem.model.inputs.items() if kind == "row"}
 
@@ -104,21 +115,49 @@ def _padded_states(problem: Problem, params: Params) -> Any:
         p = by_row | dict(p)
         return dynamics.trajectory(method, control, p, rows.times, rows.origin, rows.design)
 
-    return _run(problem, params, "solve a table", solve)
+    return run(problem, params, "solve a table", solve)
 
 
-def _places(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Where each row of the table lies in the padded arrays."""
-    experiment = problem.table.experiment
-    return experiment, np.arange(len(experiment)) - np.searchsorted(experiment, experiment)
+def sample_rows(table: Table) -> np.ndarray:
+    """Those that stand for the source's rows, in its order, less the doses."""
+    order = np.argsort(table.row, kind="stable")
+    return order[(table.is_sample & (table.replicate == 0))[order]]
+
+
+def measured(problem: Problem, sets: Params, states: Any, key: Any) -> dict[str, np.ndarray]:
+    """Noisy values, as (sets, the table's rows). NaN where a row lacks an input of the law."""
+    model, traced, table, rows = problem
+
+    def noisy(key: Any, sets: Params, rows: Rows, states: Any) -> Any:
+        def one(each: Any) -> Any:
+            keys = jax.random.split(each[0], rows.times.shape)
+            return simulated(model.dynamics, keys, each[1], model.space.local, rows, each[2])
+
+        keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
+        return jax.lax.map(one, (keys, sets, states))
+
+    made = kept(traced.programs, "fill", lambda: tuned_jit(noisy, "plain"))(key, sets, rows, states)
+    made = {name: np.asarray(made[name])[:, *places_of(table.experiment)] for name in traced.laws}
+    for name, is_lacking in lacking(problem).items():
+        made[name] = np.where(is_lacking, np.nan, made[name])
+    return made
+
+
+def lacking(problem: Problem) -> dict[str, np.ndarray]:
+    """For each column whose law needs a row's own input, the rows that have none."""
+    inputs = problem.table.row_inputs
+    needs = (
+        kept(problem.traced.programs, "needs", lambda: needs_of(problem.model)) if inputs else {}
+    )
+    used = {name: [inputs[k] for k in each.names & inputs.keys()] for name, each in needs.items()}
+    return {name: np.isnan(columns).sum(0) > 0 for name, columns in used.items() if columns}
 
 
 def states(problem: Problem, params: Params) -> tuple[Any, bool]:
     """Leaves have the shape (sets, rows, ...), for the design's rows that are not doses."""
-    found, _, batched = _padded_states(problem, params)
-    order = np.argsort(problem.table.row)
-    order = order[problem.table.is_sample[order]]
-    experiment, within = (index[order] for index in _places(problem))
+    found, _, batched = padded_states(problem, params)
+    order = sample_rows(problem.table)
+    experiment, within = (index[order] for index in places_of(problem.table.experiment))
     return jax.tree.map(lambda y: y[:, experiment, within], found), batched
 
 
@@ -126,27 +165,16 @@ def filled(
     problem: Problem, params: Params, key: Any, by: str | None, reading: Any
 ) -> pd.DataFrame:
     """The design, with simulated values in its observed columns."""
-    model, traced, table, rows = problem
-    found, sets, batched = _padded_states(problem, params)
+    _, traced, table, _ = problem
+    found, sets, batched = padded_states(problem, params)
     if batched and by:
         raise InputError(f"params has several sets, and by={by!r}. Give one; see PerExperiment.")
-    places, dynamics, local = _places(problem), model.dynamics, model.space.local
+    places = places_of(table.experiment)
     for _, row, *_ in np.argwhere(np.isnan(jax.tree.leaves(found)[0][:, *places]))[:1]:
         raise table.error(row, None, "the solve failed before this row. Check the parameters.")
 
-    def noisy(key: Any, sets: Params, rows: Rows, states: Any) -> Any:
-        keys = jax.random.split(key, len(jax.tree.leaves(states)[0]))
-        return jax.lax.map(
-            lambda x: simulated(dynamics, x[0], x[1], local, rows, x[2]), (keys, sets, states)
-        )
-
-    made = kept(traced.programs, "fill", lambda: tuned_jit(noisy, "plain"))(key, sets, rows, found)
-    made = {name: np.asarray(values)[:, *places] for name, values in made.items()}
+    made = measured(problem, sets, found, key)
     traced.check_simulated(made, table.times)
-    needs = needs_of(model) if table.row_inputs else {}
-    for name in needs:  # a row that lacks an input of its law stays empty
-        for column in (table.row_inputs[k] for k in needs[name].names & table.row_inputs.keys()):
-            made[name] = np.where(np.isnan(column), np.nan, made[name])
     frames = [
         with_values(table, {name: values[i] for name, values in made.items()}, reading)
         for i in range(len(jax.tree.leaves(found)[0]))

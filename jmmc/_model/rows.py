@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -83,9 +82,13 @@ def padded(experiment: Any, n: int, column: Any, fill: Any = None) -> np.ndarray
 
 
 def rows_of(table: Table, t0: Any) -> Rows:
+    """`t0` is the model's, or a function of the table that gives each experiment's."""
     n = len(table.labels)
     pad = functools.partial(padded, table.experiment, n)
-    origin = table.first_times if t0 == "first" else np.full(n, _start_time(table, t0))
+    if callable(t0):
+        origin = t0(table)
+    else:
+        origin = table.first_times if t0 == "first" else np.full(n, _start_time(table, t0))
     origin = np.where(np.isfinite(origin), origin, 0.0)
     _check_start(table, origin)
     is_steady = np.isinf(pad(table.times))
@@ -144,11 +147,13 @@ def _check_start(table: Table, origin: np.ndarray) -> None:
     if table.knots and table.values and not table.slots:
         is_early &= ~np.isnan(list(table.values.values())).all(0)
     for row in np.flatnonzero(is_early)[:1]:
-        problem = f"the time {table.times[row]:g} is before t0 = {origin[0]:g}. {remedy}"
+        start = origin[table.experiment[row]]
+        problem = f"the time {table.times[row]:g} is before t0 = {start:g}. {remedy}"
         raise table.error(row, None, problem)
     for doses in table.doses or ():
         for dose in doses[doses["time"] < origin[doses["experiment"]]][:1].itertuples():
-            problem = f"this dose, at {dose.time:g}, is before t0 = {origin[0]:g}. {remedy}"
+            start = origin[dose.experiment]
+            problem = f"this dose, at {dose.time:g}, is before t0 = {start:g}. {remedy}"
             raise table.cells.error(dose.row, table.cells.time, problem)
 
 
@@ -173,33 +178,4 @@ def _start_time(table: Table, t0: Any) -> float:
         f"{table.cells.source}: the times in column {table.time_name!r} {kind}, and the Model "
         'has no t0. Say when the initial state holds: t0="first" for the earliest row, or a '
         "number, as in t0=0 (dates count from the earliest one)."
-    )
-
-
-def lengths_of(table: Table) -> dict[Any, np.ndarray]:
-    """How many rows, doses, restarts and knots of each input every experiment has."""
-    owners: dict[Any, Any] = {"rows": table.experiment}
-    if table.doses:
-        owners |= {"doses": table.doses[0]["experiment"], "restarts": table.doses[1]["experiment"]}
-    owners |= {("knots", name): knots[0] for name, knots in table.knots.items()}
-    n = len(table.labels)
-    return {kind: np.bincount(np.asarray(x, int), minlength=n) for kind, x in owners.items()}
-
-
-def some_of(rows: Rows, lengths: dict[Any, np.ndarray], experiments: np.ndarray) -> Rows:
-    """Those experiments, in the shape of their indices, and padded only to their own longest."""
-
-    def cut(kind: Any, tree: Any) -> Any:
-        longest = lengths[kind][experiments].max(initial=1) if kind in lengths else None
-        return jax.tree.map(lambda x: (x if x.ndim < 2 else x[:, :longest])[experiments], tree)
-
-    design = rows.design
-    return cut("rows", rows._replace(design=Design()))._replace(
-        design=Design(
-            rank=cut("rows", design.rank),
-            is_steady=cut("rows", design.is_steady),
-            doses=cut("doses", design.doses),
-            restarts=cut("restarts", design.restarts),
-            knots={name: cut(("knots", name), each) for name, each in design.knots.items()},
-        )
     )

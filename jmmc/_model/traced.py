@@ -47,7 +47,7 @@ class Law:
 class TracedModel:
     laws: dict[str, Law]
     used: list[str]
-    first_dose: float  # of those whose times are plain numbers
+    dose_times: list[float]  # those that are plain numbers
     row_cost: float
     states: int
     programs: dict[Any, Any]
@@ -57,9 +57,9 @@ class TracedModel:
     has_gradient: bool  # of the noise laws, in reverse mode; rhs always has one
 
     def check_doses(self, origin: float) -> None:
-        if self.first_dose < origin:
+        if (first := min(self.dose_times, default=origin)) < origin:
             raise InputError(
-                f"A dose at time {self.first_dose:g} is before t0 = {origin:g}. "
+                f"A dose at time {first:g} is before t0 = {origin:g}. "
                 "Set an earlier t0, or put the dose into the initial state."
             )
 
@@ -80,7 +80,7 @@ def trace_model(
 ) -> TracedModel:
     """`compiled` keeps compiled programs until the functions, or a global they read, change."""
     laws: dict[str, Law] = {}
-    dose_times, sizes = [np.inf], list[int]()
+    dose_times, sizes = list[float](), list[int]()
 
     def everything(t: Array, p: Params) -> Any:
         y = dynamics.start(p)
@@ -108,7 +108,7 @@ def trace_model(
     forcing = kept(programs, "forcing", lambda: Forcing(dynamics.slope_program(example)))
     is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
     return TracedModel(
-        *(laws, used, min(dose_times), cost(program), sum(sizes), programs, identity, forcing),
+        *(laws, used, dose_times, cost(program), sum(sizes), programs, identity, forcing),
         calls_back=calls_back(program),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),
     )

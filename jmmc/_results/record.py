@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jmmc._data.times import SECONDS
+
 Arrays = dict[str, np.ndarray]
 
 
@@ -24,6 +26,21 @@ class Record:
     per_experiment: list[str] = field(default_factory=list)
     # "time" and "quantiles" of a band, "outputs" of a match, "prior" draws, what `start=` needs.
     extras: Arrays = field(default_factory=dict)
+    # Of (chains, draws, values), for the draws that extras name as "some chains" and "some draws".
+    replicated: Arrays = field(default_factory=dict)
+    log_likelihood: Arrays = field(default_factory=dict)
+
+    def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        derived = self.info.get("derived", ())
+        return {name: x.shape[2:] for name, x in self.draws.items() if name not in derived}
+
+    def owners(self) -> np.ndarray:
+        """For each of `names`, its key in `draws`."""
+        return np.repeat(list(self.draws), [x[0, 0].size for x in self.draws.values()])
+
+    def is_own(self) -> np.ndarray:
+        """For each of `names`, whether it is one experiment's."""
+        return np.isin(self.owners(), self.per_experiment)
 
     def names(self) -> list[str]:
         shapes = {name: value.shape[2:] for name, value in self.draws.items()}
@@ -45,3 +62,12 @@ def scalar_names(shapes: dict[str, Any], per_experiment: Any = (), labels: Any =
             parts = [labels[index[0]], *index[1:]] if name in per_experiment else index
             names.append(f"{name}[{', '.join(map(str, parts))}]" if index else name)
     return names
+
+
+def dates_of(record: Record, times: np.ndarray) -> np.ndarray:
+    """The times as dates, if the data's were."""
+    if (first := record.info.get("first_date")) is None:
+        return times
+    seconds = np.where(np.isfinite(times), times, np.nan) * SECONDS[record.info["time_unit"]]
+    start = np.datetime64(first.removesuffix("+00:00"), "ms")
+    return start + (1000 * seconds).round().astype("timedelta64[ms]")

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+import jmmc
 from jmmc._files import write_atomically
 from jmmc._results import tables
-from jmmc._results.record import Arrays, Record
+from jmmc._results.record import Record
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,12 +25,12 @@ if TYPE_CHECKING:
 class Result:
     """Draws and a verdict, from `fit`, `sample`, `match` or `load`."""
 
-    def __init__(self, record: Record, predict: Callable[[], Arrays] | None = None) -> None:
-        self._record, self._predict = record, predict
+    def __init__(self, record: Record, finish: Callable[[Record], Record] | None = None) -> None:
+        self._record, self._finish = record, finish
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """Parameter name → equally weighted draws, of shape (chains, draws, ...)."""
+        """Equally weighted (chains, draws, ...) of each parameter and derived quantity."""
         return self._record.draws
 
     @property
@@ -54,7 +55,7 @@ class Result:
 
     @property
     def log_evidence_error(self) -> float | None:
-        """The standard error of `log_evidence`."""
+        """The standard error of `log_evidence`; infinite if the result is not ok."""
         return self._record.log_evidence_error
 
     @property
@@ -77,18 +78,12 @@ class Result:
         return table.assign(**self._record.diagnostics)
 
     def __repr__(self) -> str:
-        formats = dict.fromkeys(self._summary, "{:.4g}".format)
-        formats |= {"mcse": "{:.2g}".format, "ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
-        table, brief = tables.shared_and_brief(self._record, self._summary)
-        lines = [table.rename_axis(None).to_string(formatters=formats), ""] * bool(len(table))
+        table, brief = tables.shown(self._record, self._summary)
+        lines = [table.to_string(), ""] * bool(len(table))
         if len(brief):
-            lines += [
-                f"The means of {len(self._record.labels):,} subjects; summary() has each.",
-                brief.to_string(float_format="{:.4g}".format),
-                "",
-            ]
-        if self.log_evidence is not None:
-            lines.append(f"Log evidence: {self.log_evidence:.3f} +/- {self.log_evidence_error:.3f}")
+            title = f"The means of {len(self._record.labels):,} subjects; summary() has each."
+            lines += [title, brief.to_string(), ""]
+        lines += filter(None, [tables.evidence(self._record)])
         remarks = [f"Note: {note}" for note in self.notes]
         remarks.append("Verdict: ok" if self.ok else "Verdict: NOT OK. Do not trust these numbers.")
         remarks += [f"- {warning}" for warning in self.warnings]
@@ -96,8 +91,13 @@ class Result:
         wrap.break_long_words = False
         return "\n".join([*lines, *map(wrap.fill, remarks)])
 
+    def _repr_html_(self) -> str:
+        from jmmc._results import report
+
+        return report.fragment(self._record, self._summary)
+
     def to_datatree(self) -> "xr.DataTree":
-        """ArviZ's layout: `posterior`, `sample_stats`, `observed_data` and more."""
+        """ArviZ's layout: `posterior`, `prior`, `log_likelihood` and more."""
         from jmmc._results import storage
 
         return storage.to_datatree(self._whole())
@@ -106,38 +106,57 @@ class Result:
         """Write netCDF, atomically. Of several processes, only the first writes."""
         from jmmc._results import storage
 
+        self._write(path, lambda: storage.to_bytes(self._whole()))
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file, which needs no network: the verdict, the table and the figures."""
+        from jmmc._results import figures, report
+
+        def page() -> bytes:
+            record = self._whole()
+            drawn = {name: figures.png(record, name) for name in report.figures_of(record)}
+            return report.page(record, self._summary, drawn)
+
+        self._write(path, page)
+
+    def _write(self, path: str | os.PathLike[str], content: Callable[[], bytes]) -> None:
         if self.info.get("processes", 1) == 1 or _is_first_process():
-            write_atomically({Path(path).expanduser(): storage.to_bytes(self._whole())})
+            write_atomically({Path(path).expanduser(): content()})
 
     def plot_corner(self, parameters: list[str] | None = None) -> "Figure":
         """Each parameter's distribution, and each pair's. Unset, the first ten are shown."""
-        from jmmc._results import plots
+        from jmmc._results.figures import parameters as figures
 
-        return plots.corner(self._record, parameters)
+        return figures.corner(self._record, parameters)
 
     def plot_traces(self, parameters: list[str] | None = None) -> "Figure":
         """A few chains of each parameter, over the band that all chains fill."""
-        from jmmc._results import plots
+        from jmmc._results.figures import parameters as figures
 
-        return plots.traces(self._record, parameters)
+        return figures.traces(self._record, parameters)
 
     def plot_marginals(self, parameters: list[str] | None = None) -> "Figure":
         """Each parameter's distribution against its prior."""
-        from jmmc._results import plots
+        from jmmc._results.figures import parameters as figures
 
-        return plots.marginals(self._record, parameters)
+        return figures.marginals(self._record, parameters)
 
-    def plot_predictive(self) -> "Figure":
-        """What the model predicts, with its noise, against the data."""
-        from jmmc._results import plots
+    def plot_predictive(
+        self, columns: Any = None, experiments: Any = None, *, log: bool = False
+    ) -> "Figure":
+        """What the model predicts, with its noise, against the data.
 
-        return plots.predictive(self._whole())
+        `columns` and `experiments` are names and labels; unset, all, and the first twelve.
+        `log` puts the values on a logarithmic axis.
+        """
+        from jmmc._results.figures import curves
+
+        return curves.predictive(self._whole(), columns, experiments, log)
 
     def _whole(self) -> Record:
-        """The predictive band needs its own compilation, so it waits until it is asked for."""
-        if self._predict is not None:
-            self._record.extras |= self._predict()
-            self._predict = None
+        """The predictions need their own compilation, so they wait until they are asked for."""
+        if self._finish is not None:
+            self._record, self._finish = self._finish(self._record), None
         return self._record
 
     def __reduce__(self) -> Any:
@@ -160,7 +179,7 @@ def announce(result: Result, stacklevel: int) -> Result:
 
 @functools.cache
 def library_versions() -> dict[str, str]:
-    return {
+    return {"jmmc": jmmc.__version__} | {
         name: metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "numpyro", "numpy")
     }
 

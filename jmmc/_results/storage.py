@@ -11,7 +11,7 @@ import jmmc
 from jmmc._errors import InputError
 from jmmc._results.record import Arrays, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUPS = {
     "draws": "posterior",
     "stats": "sample_stats",
@@ -19,6 +19,8 @@ _GROUPS = {
     "constants": "constant_data",
     "diagnostics": "diagnostics",
     "extras": "jmmc_extras",
+    "replicated": "posterior_predictive",
+    "log_likelihood": "log_likelihood",
 }
 _PLAIN = ("warnings", "notes", "log_evidence", "log_evidence_error", "info", "labels")
 
@@ -32,6 +34,8 @@ def to_datatree(record: Record) -> xr.DataTree:
         header["variables"][group] = stored
         if arrays:
             groups[group] = _dataset(record, field, {stored[k]: v for k, v in arrays.items()})
+    if "prior" in record.extras:
+        groups["prior"] = _prior(record, header["variables"]["posterior"])
     attrs = {
         "inference_library": "jmmc",
         "inference_library_version": jmmc.__version__,
@@ -58,6 +62,7 @@ def _storable_names(arrays: Arrays) -> dict[str, str]:
 def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
     leading = {"draws": ["chain", "draw"], "stats": ["chain", "draw"], "diagnostics": ["quantity"]}
     leading |= {"observed": ["obs_id"], "constants": ["obs_id"], "extras": []}
+    leading |= {name: ["chain", "draw", "obs_id"] for name in ("replicated", "log_likelihood")}
     variables, coords = {}, dict[str, Any]()
     for name, value in arrays.items():
         dims = leading[field] + ["experiment"] * (
@@ -68,7 +73,20 @@ def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
         if field != "extras":
             coords |= {dim: np.arange(size) for dim, size in zip(dims, value.shape, strict=True)}
     named = {"experiment": record.labels, "quantity": record.names()}
+    if field in ("replicated", "log_likelihood"):
+        coords |= {"chain": record.extras["some chains"], "draw": record.extras["some draws"]}
+    if field == "log_likelihood":  # with several columns, a row's number is shifted for each
+        coords["obs_id"] = np.flatnonzero(~np.isnan(list(record.observed.values())))
     return xr.Dataset(variables, coords | {k: v for k, v in named.items() if k in coords})
+
+
+def _prior(record: Record, stored: dict[str, str]) -> xr.Dataset:
+    columns, owners = record.extras["prior"], record.owners()
+    arrays = {
+        stored[name]: columns[:, owners == name].reshape(1, len(columns), *value.shape[2:])
+        for name, value in record.draws.items()
+    }
+    return _dataset(record, "draws", arrays)
 
 
 def to_bytes(record: Record) -> bytes:
@@ -102,5 +120,6 @@ def _record_of(tree: xr.DataTree, path: Path) -> Record:
     arrays: dict[str, Any] = {
         field: {name: tree[group][stored].to_numpy() for name, stored in variables[group].items()}
         for field, group in _GROUPS.items()
+        if version > 1 or group in variables
     }
     return Record(**header, **arrays)

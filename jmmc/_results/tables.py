@@ -1,23 +1,50 @@
 """The tables that a result shows."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jmmc._results.record import Record, scalar_names
 
+_FORMATS = {"mcse": ".2g", "ess": ".0f", "least ess": ".0f", "nested_r_hat": ".3f"}
 _MOST_LISTED = 12  # rows for the subjects' own parameters
 
 
-def shared_and_brief(record: Record, summary: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def shown(record: Record, summary: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """As text. Plain R-hat needs long chains, so the one that the verdict uses takes its place."""
+    summary = summary.drop(columns="r_hat", errors="ignore")
+    if "nested_r_hat" in record.extras:
+        summary = summary.assign(nested_r_hat=record.extras["nested_r_hat"])
+    shared, brief = (
+        table.apply(lambda column: column.map(_formatter(column.name))).rename_axis(None)
+        for table in _shared_and_brief(record, summary)
+    )
+    return shared, brief
+
+
+def _formatter(name: Any) -> Callable[[float], str]:
+    form = _FORMATS.get(name, ".4g")
+    return lambda x: "" if name == "nested_r_hat" and np.isnan(x) else format(x, form)
+
+
+def evidence(record: Record) -> str:
+    if record.log_evidence is None:
+        return ""
+    if record.warnings:
+        return f"Log evidence: perhaps {record.log_evidence:.0f}, with an unknown error"
+    return f"Log evidence: {record.log_evidence:.3f} +/- {record.log_evidence_error:.3f}"
+
+
+def _shared_and_brief(record: Record, summary: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Shared parameters first. Many subjects get only a row for each of their parameters."""
-    shapes = {name: value.shape[2:] for name, value in record.draws.items()}
-    owners = np.repeat(list(shapes), [int(np.prod(shape)) for shape in shapes.values()])
-    is_own = np.isin(owners, record.per_experiment)
+    owners, is_own = record.owners(), record.is_own()
     if is_own.sum() <= _MOST_LISTED:
         return pd.concat([summary[~is_own], summary[is_own]]), pd.DataFrame()
     rows = {}
     for name in record.per_experiment:
-        kinds = scalar_names({name: shapes[name][1:]})
+        kinds = scalar_names({name: record.draws[name].shape[3:]})
         for i, kind in enumerate(kinds):
             own = summary[owners == name][i :: len(kinds)]
             low, middle, high = np.quantile(own["mean"], [0, 0.5, 1])

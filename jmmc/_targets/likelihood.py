@@ -10,7 +10,7 @@ from jax import Array
 
 from jmmc._ensemble.target import Terms
 from jmmc._model import filter as filtering
-from jmmc._model.dynamics import Dynamics
+from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.likelihood import Scores, each_experiment, trajectory_scorer
 from jmmc._model.priors import Space, joined
 from jmmc._model.rows import Rows
@@ -46,17 +46,18 @@ class Likelihood:
     options: Options
     space: Space
 
-    def scores(self, kind: Any, differentiable: bool, u: Array, data: Data) -> Any:
+    def scores_at(self, kind: Any, differentiable: bool, p: Params, data: Data) -> Scores:
         method = Method(kind, None if kind == "stiff" else self.options.solver)
         if data.diffusion is None:
             alone = len(data.rows.origin) == 1
             scorer = trajectory_scorer(self.dynamics, method, data.control, differentiable, alone)
         else:
             scorer = filtering.filter_scorer(self.dynamics, method, data.control, data.diffusion)
+        return each_experiment(scorer, self.space.complete(p), self.space.local, data.rows)
+
+    def scores(self, kind: str, differentiable: bool, u: Array, data: Data) -> Any:
         p, log_prior = self.space.constrain(u)
-        scores: Scores = each_experiment(
-            scorer, self.space.complete(p), self.space.local, data.rows
-        )
+        scores = self.scores_at(kind, differentiable, p, data)
         if data.old is None:
             return p, Terms(log_prior, scores.rows.sum()), scores
         old, new = (jnp.where(mask, scores.rows, 0).sum() for mask in (data.old, ~data.old))

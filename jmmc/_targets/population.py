@@ -25,7 +25,8 @@ from jmmc._model.definition import Definition, Problem
 from jmmc._model.hierarchy import Hierarchy
 from jmmc._model.likelihood import trajectory_scorer
 from jmmc._model.priors import joined
-from jmmc._model.rows import Rows, lengths_of, some_of
+from jmmc._model.regrouping import lengths_of, some_of
+from jmmc._model.rows import Rows
 from jmmc._model.solving import Options
 from jmmc._ode import linear
 from jmmc._ode.stepping import Control, Method

@@ -28,7 +28,7 @@ def review(is_own: np.ndarray, fixed: bool, draws: np.ndarray) -> Review:
     columns = np.flatnonzero(is_own)
     lots = np.array_split(columns, min(len(columns), -(-draws.size // _AT_ONCE)))
     ess, r_hat, mcse, drift = np.concatenate(
-        [_of_many(draws[..., k], len(columns)) for k in lots], 1
+        [of_many(draws[..., k], len(columns)) for k in lots], 1
     )
     found, own = shared.diagnostics, {"ess": ess, "r_hat": r_hat, "mcse": mcse, "drift": drift}
     for name, values in (own | {"nested_r_hat": np.nan}).items():
@@ -45,7 +45,7 @@ def _needed(fixed: bool) -> int:
     return _FIXED_ESS if fixed else _ESS
 
 
-def _of_many(draws: np.ndarray, tests: int) -> np.ndarray:
+def of_many(draws: np.ndarray, tests: int) -> np.ndarray:
     """Each column's ESS, R-hat, Monte Carlo error and drift, from the means of half chains."""
     x, (chains, n, _) = draws.T, draws.shape
     if n < 4:

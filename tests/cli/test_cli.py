@@ -9,7 +9,7 @@ import pytest
 import jmmc
 from jmmc._cli.main import main
 from jmmc._cli.output import csv_bytes, png_bytes
-from jmmc._results import plots
+from jmmc._results.figures import parameters as plots
 from jmmc._results.record import Record
 
 MODEL = """
@@ -118,3 +118,19 @@ def test_users_text_stays_text():
     record = Record(draws, [], [], None, None, {}, {})
     for plot in (plots.corner, plots.traces, plots.marginals):
         assert png_bytes(plot(record)).startswith(b"\x89PNG")
+
+
+def test_predict_and_the_report(in_process, tmp_path):
+    (tmp_path / "m.py").write_text(MODEL)
+    (tmp_path / "d.csv").write_text("t,y\n1,0.4\n2,0.15\n")
+    (tmp_path / "new.csv").write_text("who,t\n=cmd(),3\n")
+    assert in_process("fit m.py d.csv --out .") == 0
+    assert (tmp_path / "report.html").read_text().count("data:image/png") == 3
+    for result in ("prior", "posterior.nc"):
+        assert in_process(f"predict m.py {result} new.csv --by who") == 0
+    row = pd.read_csv(tmp_path / "jmmc-predict/prediction.csv").iloc[0]
+    expected = np.exp(-3 * jmmc.load(tmp_path / "posterior.nc").draws["k"]).mean()
+    assert row["who"] == "'=cmd()" and abs(row["mean"] - expected) < 5 * row["sd"] / 1000**0.5
+    assert (tmp_path / "jmmc-predict/prediction.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "m.py").write_text(MODEL.replace("1.0", "2.0"))
+    assert in_process("predict m.py posterior.nc new.csv") == 2

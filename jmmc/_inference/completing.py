@@ -1,0 +1,105 @@
+"""What a result gains from its model once the draws are there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jmmc._ensemble.weights import GROUPS
+from jmmc._errors import listed
+from jmmc._jax.store import subcache
+from jmmc._model.definition import Problem
+from jmmc._model.derived import Derived
+from jmmc._model.fingerprint import fingerprint
+from jmmc._model.priors import split
+from jmmc._results.record import Record
+from jmmc._results.result import Result
+from jmmc._results.visual_check import visual_check
+from jmmc._targets.predictive import Predicted
+from jmmc._targets.priors import PriorTarget
+from jmmc._verdict.diagnostics import diagnose
+from jmmc._verdict.subjects import of_many
+
+
+def result_of(
+    record: Record,
+    problem: Problem,
+    target: PriorTarget,
+    derived: Derived,
+    predict: Callable[[], Predicted] | None = None,
+) -> Result:
+    """What needs a compilation of its own waits until it is asked for."""
+    cache = subcache(target.cache, "fingerprint", str(problem.model.t0))
+    numbers = fingerprint(problem.model, record.draws, problem.table.times, target.programs, cache)
+
+    def finish(record: Record) -> Record:
+        with jax.enable_x64(True):
+            record = dataclasses.replace(record, extras=record.extras | {"model": numbers()})
+            return _with_predictions(record, predict()) if predict else record
+
+    record = _with_derived(record, derived)
+    # A callback may do something else later.
+    return Result(finish(record)) if problem.traced.calls_back else Result(record, finish)
+
+
+def _with_predictions(record: Record, found: Predicted) -> Record:
+    extras = {"time": found.time, "quantiles": found.quantiles}
+    if found.replicated:
+        extras |= {"some chains": found.chains, "some draws": found.draws}
+    if found.new_subjects:
+        extras |= visual_check(record, found.new_subjects)
+    return dataclasses.replace(
+        record,
+        replicated=found.replicated,
+        log_likelihood=_pointwise(record, found.log_likelihood),
+        extras=record.extras | extras,
+    )
+
+
+def _pointwise(record: Record, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """One variable with an entry for each observed value, as ArviZ's `loo` wants it."""
+    parts = [values[..., ~np.isnan(record.observed[name])] for name, values in columns.items()]
+    name = next(iter(columns)) if len(columns) == 1 else "values"
+    return {name: np.concatenate(parts, -1)} if parts else {}
+
+
+def _with_derived(record: Record, derived: Derived) -> Record:
+    if not (found := derived.at(record.draws)):
+        return record
+    extras, diagnostics = dict(record.extras), record.diagnostics
+    if "prior" in extras:
+        shapes = {name: value.shape[2:] for name, value in record.draws.items()}
+        before = derived.at(split(extras["prior"][None], shapes))
+        extras["prior"] = np.concatenate([extras["prior"], _columns(before)[0]], 1)
+    if diagnostics:
+        more = [_diagnosed(_columns({k: x}), k in derived.local) for k, x in found.items()]
+        diagnostics = {
+            k: np.concatenate([v, *(m[k] for m in more)]) for k, v in diagnostics.items()
+        }
+        extras["nested_r_hat"] = np.append(
+            extras["nested_r_hat"], [np.nan] * sum(len(m["ess"]) for m in more)
+        )
+    broken = [name for name, values in found.items() if not np.isfinite(values).all()]
+    note = f"The derived {listed(broken)} is not finite at some draws. Guard it in derived."
+    return dataclasses.replace(
+        record,
+        draws=record.draws | found,
+        per_experiment=record.per_experiment + derived.local,
+        diagnostics=diagnostics,
+        notes=record.notes + [note] * bool(broken),
+        info=record.info | {"derived": list(found)},
+        extras=extras,
+    )
+
+
+def _columns(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays.values()], -1)
+
+
+def _diagnosed(draws: np.ndarray, is_own: bool) -> dict[str, Any]:
+    draws = np.asfortranarray(np.nan_to_num(draws, posinf=0, neginf=0))
+    if is_own:
+        return dict(zip(("ess", "r_hat", "mcse"), of_many(draws, 1), strict=False))
+    return diagnose(draws, GROUPS)._asdict()

@@ -1,0 +1,168 @@
+"""The work of `predict`: choose the parameter sets, and simulate them a few at a time."""
+
+import hashlib
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmmc._errors import InputError, fits_in_memory
+from jmmc._jax.compiler import kept, tuned_jit
+from jmmc._model import filter as filtering
+from jmmc._model import on_table
+from jmmc._model.definition import Problem
+from jmmc._model.dynamics import Params
+from jmmc._model.hierarchy import new_subject
+from jmmc._model.priors import Space, split
+from jmmc._model.regrouping import at_times, merged, places_of
+from jmmc._model.rows import Rows, padded
+from jmmc._ode.stepping import Control, Method
+from jmmc._results.record import Record
+from jmmc._targets.priors import PriorTarget
+
+_MOST_BYTES = 2**31
+_AT_ONCE = 2**22  # numbers
+_MOST_KICKS = 4000  # of the filter's process noise, between a design's rows
+
+
+class Simulated(NamedTuple):
+    values: dict[str, np.ndarray]
+    states: Any
+    failed: np.ndarray
+
+
+def check_size(problem: Problem, draws: int) -> None:
+    rows = len(on_table.sample_rows(problem.table))
+    if not rows:
+        raise InputError("The design has only doses. Add a row for each time to predict at.")
+    each = 8 * rows * (len(problem.traced.laws) + problem.traced.states)
+    remedy = f"Lower draws to {_MOST_BYTES // each:,} or fewer, or predict part of the design."
+    if draws * each > _MOST_BYTES:
+        size = f"{draws * each / 2**30:,.1f} GB"
+        raise InputError(f"{draws:,} draws of {rows:,} rows would take {size}. {remedy}")
+    fits_in_memory("This prediction", draws * each, "Lower draws, or predict part of the design.")
+
+
+def parameter_sets(
+    problem: Problem, record: Record | None, known: np.ndarray, draws: int, seed: int
+) -> dict[str, np.ndarray]:
+    """They depend on the seed and on each experiment's label and inputs, and on no other part."""
+    space, rng = problem.model.space, np.random.default_rng(seed)
+    if record is None:
+        sets = _from_priors(problem, rng, draws)
+    else:
+        shape = next(iter(record.draws.values())).shape[:2]
+        picks = np.unravel_index(np.resize(rng.permutation(math.prod(shape)), draws), shape)
+        sets = {name: record.draws[name][picks] for name in record.parameter_shapes()}
+        sets |= {name: sets[name][:, known] for name in space.local}
+    if not space.local or (known >= 0).all():
+        return sets
+
+    def new(shared: Params, numbers: Any, inputs: Params, seed: Any) -> Any:
+        def one(i: Any, p: Params, number: Any, inputs: Params) -> Any:
+            key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), number), i)
+            return new_subject(space, key, space.complete({**p, **inputs}))
+
+        each = jax.vmap(jax.vmap(one, (None, None, 0, 0)), (0, 0, None, None))
+        return each(jnp.arange(draws), shared, numbers, inputs)
+
+    texts = [str(label).encode() for label in problem.table.labels.tolist()]
+    numbers = np.frombuffer(b"".join(hashlib.sha256(t).digest()[:4] for t in texts), "<u4")
+    shared = {name: sets[name] for name in space.shared}
+    drawn = tuned_jit(new, "plain")(shared, numbers, problem.table.inputs, np.uint32(seed))
+    for name, values in drawn.items():
+        is_known = (known >= 0).reshape(-1, *[1] * (values.ndim - 2))
+        sets[name] = np.where(is_known, sets.get(name, np.nan), values)
+    return sets
+
+
+def _from_priors(problem: Problem, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
+    space = problem.model.space
+    if not space.shared:
+        return {}
+    shared = Space({name: space.priors[name] for name in space.shared})
+    programs = kept(problem.traced.programs, "shared priors", dict)
+    return split(PriorTarget(shared, programs).prior_draws(rng, n)[1], shared.shapes)
+
+
+def simulated(
+    problem: Problem, record: Record | None, known: np.ndarray, sets: Params, seed: int
+) -> Simulated:
+    model, traced, table, rows = problem
+    order, n = on_table.sample_rows(table), len(next(iter(sets.values()), [0]))
+    places = tuple(index[order] for index in places_of(table.experiment))
+    shapes = jax.eval_shape(model.dynamics.start, model.example())
+    states = jax.tree.map(lambda y: np.empty((n, len(order), *y.shape)), shapes)
+    values, failed = {name: np.empty((n, len(order))) for name in traced.laws}, np.zeros(n, bool)
+    size = int(np.clip(_AT_ONCE // (rows.times.size * (traced.states + len(values))), 1, n))
+    lacking = {name: each[order] for name, each in on_table.lacking(problem).items()}
+    for first in range(0, n, size):
+        some = np.minimum(np.arange(first, first + size), n - 1)  # one size compiles once
+        lot: Params = {name: column[some] for name, column in sets.items()}
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), first))
+        if record and filtering.NOISE in sets and filtering.NOISE not in model.shapes:
+            found, lot = _after_filter(problem, record, known, lot, keys[1])
+        else:
+            found, lot, _ = on_table.padded_states(problem, lot)
+        made = on_table.measured(problem, lot, found, keys[0])
+        for whole, part in zip(*map(jax.tree.leaves, (states, found)), strict=True):
+            whole[some] = part = np.asarray(part)[:, *places]
+            failed[some] |= ~np.isfinite(part).reshape(size, -1).all(1)
+        for name, law in traced.laws.items():
+            values[name][some] = part = made[name][:, order]
+            is_bad = ~np.isfinite(part) | (law.is_discrete & law.excludes(part))
+            failed[some] |= (is_bad & ~lacking.get(name, np.False_)).any(1)
+    for array in jax.tree.leaves((values, states)):
+        array[failed] = np.nan
+    return Simulated(values, states, failed)
+
+
+def _after_filter(
+    problem: Problem, record: Record, known: np.ndarray, sets: Params, key: Any
+) -> tuple[Any, Params]:
+    """Run the filter over the fitted rows again, with the design's among them."""
+    model, traced, _, rows = problem
+    filtering.check_filter(model.dynamics, traced.laws, model.shapes, rows)
+    blank = rows._replace(present=dict.fromkeys(rows.values, rows.times < 0))
+    both, _, places = merged(_fitted_rows(rows, record, known), blank)
+    # The process noise acts between rows, as often as it did in the fit.
+    gaps = np.diff(record.constants["time"])
+    gap = np.median(gaps[gaps > 0]) if (gaps > 0).any() else np.inf
+    count = int(np.clip(rows.times.max() / gap, 1, _MOST_KICKS))
+    both, old, _ = merged(both, at_times(rows, np.linspace(0, rows.times[:, -1], count, axis=1)))
+    places = np.take_along_axis(old, places, 1)
+
+    # No parameter has a slash in its name.
+    def path(method: Method, control: Control, p: Params, rows: Rows) -> Any:
+        key = jax.random.key(p["seed/"].astype(int))
+        scores = filtering.filter_scorer(model.dynamics, method, control, p["diffusion/"], key)(
+            p, rows
+        )
+        return scores.states, scores.steps
+
+    own = {name: value for name, value in sets.items() if name != filtering.NOISE}
+    n, diffusion = len(sets[filtering.NOISE]), record.extras["diffusion"]
+    seeds = np.asarray(jax.random.bits(key, (n, len(known)), "uint32"), float)
+    more = {"diffusion/": np.tile(diffusion, (n, 1)), filtering.NOISE: sets[filtering.NOISE]}
+    found, own, _ = on_table.run(
+        problem._replace(rows=both), own, "forecast", path, more, {"seed/": seeds}
+    )
+    return jax.tree.map(lambda y: y[:, np.indices(places.shape)[0], places], found), own
+
+
+def _fitted_rows(rows: Rows, record: Record, known: np.ndarray) -> Rows:
+    """The result's data for each experiment of the design; none for a new one."""
+
+    def own(column: np.ndarray, fill: Any = None) -> np.ndarray:
+        return padded(record.constants["experiment"], len(record.labels), column, fill)[known]
+
+    is_known = (known >= 0)[:, None]
+    found = at_times(rows, is_known * (own(record.constants["time"]) - rows.origin[:, None]))
+    inputs = {name: own(record.constants[f"input {name}"]) for name in rows.row_inputs}
+    return found._replace(
+        values={name: np.nan_to_num(own(x), nan=1.0) for name, x in record.observed.items()},
+        present={k: is_known & own(~np.isnan(x), False) for k, x in record.observed.items()},
+        row_inputs={name: np.nan_to_num(x, nan=1.0) for name, x in inputs.items()},
+    )

@@ -1,0 +1,155 @@
+"""`predict`: what a model, with a result's parameters, expects of a design."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jmmc._data.cells import Reading
+from jmmc._data.table import has_column
+from jmmc._errors import InputError, seed_number, whole_number
+from jmmc._inference import belonging, forecasting, recording, updating
+from jmmc._model.definition import Definition, Problem
+from jmmc._model.doses import DoseRows
+from jmmc._model.model import Model, definition_of
+from jmmc._model.on_table import sample_rows
+from jmmc._results.prediction import Prediction
+from jmmc._results.record import Record
+from jmmc._results.result import Result
+
+_LONG_WAIT = 1.5  # the time to a design's first count, over the usual gap between its rows
+
+
+def predict(
+    model: Model,
+    result: Result | str | os.PathLike[str] | None,
+    design: Any,
+    *,
+    draws: int = 1000,
+    seed: int = 0,
+    time: str | None = None,
+    by: str | None = None,
+    **reading: Unpack[Reading],
+) -> Prediction:
+    """Simulate a design under draws of the parameters, with noise.
+
+    model: the one that gave `result`. Only its list of doses and its solver may differ.
+    result: of `fit` or `match`, or its path; None draws from the priors.
+    design: a list of times, or a table that `fit` could read, whose observed columns may be absent.
+        It holds the whole history of doses and inputs, from t0.
+    draws: how many parameter sets.
+    seed: two designs with one seed get the same sets, and can be compared draw by draw.
+    by: the column of experiments; unset, the result's, if the design has it. An experiment that
+        the result knows keeps its own parameters, and a new one is drawn from the population.
+
+    `time` and the other arguments are those of `fit`.
+    """
+    own, draws, seed = definition_of(model), whole_number("draws", draws, 1), seed_number(seed)
+    record = None if result is None else updating.opened("result", result)._whole()
+    with jax.enable_x64(True):
+        if record:
+            belonging.check_belongs(own, record)
+        problem, by = _read(own, record, design, time, by, reading)
+        known = np.full(len(problem.table.labels), -1)
+        known = belonging.known_experiments(record, problem.table, by) if record else known
+        forecasting.check_size(problem, draws)
+        sets = forecasting.parameter_sets(problem, record, known, draws, seed)
+        found = forecasting.simulated(problem, record, known, sets, seed)
+    notes = _notes(problem, record, known)
+    doubts = _doubts(problem, record, int(found.failed.sum()), draws)
+    for doubt in doubts:
+        warnings.warn(doubt, UserWarning, stacklevel=2)
+    # Under the priors, draws that blow up are expected. Otherwise they keep their places, as NaN.
+    kept = ~found.failed if record is None and found.failed.any() else slice(None)
+    values, states, sets = jax.tree.map(lambda x: x[kept], (found.values, found.states, sets))
+    values = {name: values[name] for name in found.values}
+    return Prediction(
+        _record(problem, by, values, notes + doubts, record), states, sets, int(found.failed.sum())
+    )
+
+
+def _read(
+    own: Definition, record: Record | None, design: Any, time: Any, by: Any, reading: Reading
+) -> tuple[Problem, str | None]:
+    if not isinstance(design, pd.DataFrame | Mapping | str | os.PathLike):
+        design = _as_table(own, design)
+    if record is None:
+        return own.read(design, time, by, reading, "simulate"), by
+    epoch, unit = belonging.epoch_of(record), record.info.get("time_unit")
+    if epoch is not None and (reading := {"time_unit": unit} | reading)["time_unit"] != unit:
+        raise InputError(f"time_unit is {reading['time_unit']!r}, and was {unit!r}. Remove it.")
+
+    def read(by: str | None) -> tuple[Problem, str | None]:
+        timed = dataclasses.replace(own, t0=belonging.origins(own, record, by))
+        return timed.read(design, time, by, reading, "simulate", epoch), by
+
+    usual = record.info["by"]
+    return read(usual if by is None and usual and has_column(design, usual, time, reading) else by)
+
+
+def _as_table(own: Definition, times: Any) -> dict[str, Any]:
+    if own.inputs or isinstance(own.dynamics.doses, DoseRows):
+        needs = [*own.inputs, *["amt"] * isinstance(own.dynamics.doses, DoseRows)]
+        columns = ", ".join(f'"{name}": ...' for name in ["t", *needs])
+        raise InputError(f"design is a list of times, and this model needs a table: {{{columns}}}.")
+    times = np.atleast_1d(np.asarray(times))
+    if times.ndim != 1 or not len(times):
+        raise InputError(f"design has the shape {times.shape}; give a list of times, or a table.")
+    return {"time" if "t" in own.trace().laws else "t": times}
+
+
+def _notes(problem: Problem, record: Record | None, known: np.ndarray) -> list[str]:
+    if record is None:
+        return ["The parameters are drawn from the priors."]
+    if not problem.model.space.local:
+        return []
+    new = int((known < 0).sum())
+    return [f"{len(known) - new} experiment(s) keep their own parameters, and {new} are new."]
+
+
+def _doubts(problem: Problem, record: Record | None, failed: int, draws: int) -> list[str]:
+    model, _, table, rows = problem
+    if failed == draws:
+        raise InputError(
+            f"All {draws:,} draws blow up, or give values that are not finite, on this design. "
+            "Shorten it, or try model.solve at plausible values."
+        )
+    doubts = list(table.warnings)
+    if record and record.warnings:
+        doubts.append("The result is not to be trusted, and neither is this prediction from it.")
+    if record and failed:
+        doubts.append(f"{failed:,} of {draws:,} draws blow up on this design, and are NaN.")
+    gaps = np.diff(rows.times)
+    is_late = (gaps > 0).any() and rows.times[:, 0].max() > _LONG_WAIT * np.median(gaps[gaps > 0])
+    if is_late and None in model.dynamics.accumulators.values():
+        doubts.append(
+            "The design's first row counts all that has accumulated since t0. Put a row one "
+            "interval earlier in front of it, and pass over that one."
+        )
+    return doubts
+
+
+def _record(
+    problem: Problem, by: str | None, values: Any, notes: list[str], result: Record | None
+) -> Record:
+    """The design, in the form in which figures know a result's data."""
+    table, order = problem.table, sample_rows(problem.table)
+    constants = {"experiment": table.experiment} | table.constants()
+    return Record(
+        draws=values,
+        warnings=result.warnings if result else [],
+        notes=notes,
+        log_evidence=None,
+        log_evidence_error=None,
+        info=recording.clock_of(table) | {"by": by, "is_prior": result is None},
+        diagnostics={},
+        observed={name: column[order] for name, column in table.values.items()},
+        constants={name: column[order] for name, column in constants.items()},
+        labels=table.labels.tolist(),
+        extras=recording.doses_of(problem),
+    )

@@ -1,0 +1,21 @@
+"""Figures. Importing this loads Matplotlib, so a plain fit does not."""
+
+from collections.abc import Callable
+
+from jmmc._results.figures import curves, parameters
+from jmmc._results.figures.base import Figure
+from jmmc._results.record import Record
+
+_BY_NAME: dict[str, Callable[[Record], Figure]] = {
+    "corner": parameters.corner,
+    "traces": parameters.traces,
+    "marginals": parameters.marginals,
+    "pairs": parameters.pairs,
+    "predictive": curves.predictive,
+    "residuals": curves.residuals,
+    "visual check": curves.visual_check,
+}
+
+
+def png(record: Record, name: str) -> bytes:
+    return _BY_NAME[name](record)._repr_png_()

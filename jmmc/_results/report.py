@@ -1,0 +1,74 @@
+"""A result as HTML. The templates escape all that they are given, so a name stays text."""
+
+import base64
+import functools
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from jmmc._results import tables
+from jmmc._results.record import Record
+
+_MOST_ROWS = 20  # of a prediction, in a notebook
+
+
+def figures_of(record: Record) -> list[str]:
+    """Those that this result has the makings of, in the report's order."""
+    has = {
+        "predictive": "quantiles" in record.extras or "outputs" in record.extras,
+        "visual check": any(name.startswith("visual check") for name in record.extras),
+        "residuals": bool(record.replicated),
+        "marginals": True,
+        "pairs": has_pairs(record),
+    }
+    return [name for name in has if has[name]]
+
+
+def has_pairs(record: Record) -> bool:
+    shared = [record.draws[k] for k in record.parameter_shapes() if k not in record.per_experiment]
+    return sum(x[0, 0].size for x in shared) > 1
+
+
+def page(record: Record, summary: pd.DataFrame, figures: dict[str, bytes]) -> bytes:
+    images = {name: base64.b64encode(figures[name]).decode() for name in figures_of(record)}
+    return _rendered("report", _facts(record, summary), images=images).encode()
+
+
+def fragment(record: Record, summary: pd.DataFrame) -> str:
+    return _rendered("result", _facts(record, summary))
+
+
+def prediction(summary: pd.DataFrame, remarks: list[str]) -> str:
+    table = summary[:_MOST_ROWS].map(lambda x: f"{x:.4g}" if isinstance(x, float) else str(x))
+    more = [f"summary() has all {len(summary):,} rows."] * (len(summary) > _MOST_ROWS)
+    return _rendered("prediction", {}, table=table, remarks=remarks + more)
+
+
+def _facts(record: Record, summary: pd.DataFrame) -> dict[str, Any]:
+    table, brief = tables.shown(record, summary)
+    has_data = bool(record.observed)  # then the first note says what was read
+    return {
+        "record": record,
+        "table": table,
+        "brief": brief,
+        "evidence": tables.evidence(record),
+        "read": record.notes[:has_data],
+        "notes": record.notes[has_data:],
+        "shape": next(iter(record.draws.values())).shape,
+    }
+
+
+def _rendered(name: str, facts: dict[str, Any], **more: Any) -> str:
+    return _templates().get_template(f"{name}.html").render(facts | more)
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("jmmc._results"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )

@@ -1,0 +1,143 @@
+"""What a result keeps of its model's predictions at the data.
+
+One compiled program gives it all: the band, replicated data, each value's log likelihood, and for a
+population the data of new subjects. It is traced now, so that it is of this model as it is, and
+compiled when it is wanted.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmmc._ensemble.target import Setting
+from jmmc._jax.compiler import kept
+from jmmc._jax.devices import ParallelMap, batch_size
+from jmmc._jax.store import subcache
+from jmmc._jax.tracing import as_function, trace_with_shapes
+from jmmc._model.definition import Problem
+from jmmc._model.hierarchy import new_subject
+from jmmc._model.likelihood import simulated
+from jmmc._model.regrouping import at_times, merged, places_of, unobserved
+from jmmc._model.rows import Rows
+from jmmc._targets.likelihood import Data
+from jmmc._targets.ode import OdeTarget
+
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_TIMES, _FEWER_TIMES, _MANY = 160, 48, 100  # of a band, and of those of many experiments
+_MOST_TIMES = 1000  # of a band that keeps to the data's times
+_DRAWS, _VALUES, _WORK = (512, 8192), 2**20, 2e9  # draws, as the file and the time allow
+_MOST_ROWS = 30_000  # with more, nothing is kept for each value
+_BAND_DRAWS, _NEW_DRAWS = 2048, 256
+_FEWEST_SUBJECTS = 5  # for a check against new ones
+
+
+class Predicted(NamedTuple):
+    time: np.ndarray  # (experiments, times)
+    quantiles: np.ndarray  # (experiments, columns, levels, times)
+    chains: np.ndarray  # the draws that the next two are for
+    draws: np.ndarray
+    replicated: dict[str, np.ndarray]  # (chains, draws, rows)
+    log_likelihood: dict[str, np.ndarray]
+    new_subjects: dict[str, np.ndarray]  # (draws, rows)
+
+
+class _Places(NamedTuple):
+    band: Any  # (experiments, times)
+    rows: Any  # the experiment and the place of each of the table's rows
+    noise: Any  # the band's times share their random numbers, which makes it smooth
+
+
+def predicted(
+    target: OdeTarget, problem: Problem, setting: Setting, draws: Mapping[str, np.ndarray]
+) -> Callable[[], Predicted]:
+    likelihood, table, columns = target.likelihood, problem.table, list(problem.table.values)
+    space, data = likelihood.space, OdeTarget.arguments(target, setting)
+    rows, places = _layout(target, problem)
+    control = data.control._replace(max_steps=data.control.max_steps + 2 * places.band.shape[1])
+    arguments = jax.tree.map(
+        np.array, (data._replace(rows=rows, control=control, old=None), places)
+    )
+    n = len(places.rows[0])
+    has_population = bool(n and space.local and len(table.labels) >= _FEWEST_SUBJECTS)
+
+    def simulate(own: Any, arguments: tuple[Data, _Places]) -> Any:
+        (p, seed, is_new), (data, places) = own, arguments
+        p, (key, other) = space.complete(p), jax.random.split(jax.random.key(seed))
+        if has_population:
+            each = jax.random.split(other, len(places.band)), data.rows.inputs
+            new = jax.vmap(lambda key, inputs: new_subject(space, key, p | inputs))(*each)
+            p |= {name: jnp.where(is_new, value, p[name]) for name, value in new.items()}
+        scores = likelihood.scores_at(setting.kind, False, p, data)
+        keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (None, 0))(key, places.noise)
+        made = simulated(likelihood.dynamics, keys, p, space.local, data.rows, scores.states)
+        band = [jnp.take_along_axis(made[k].astype(float), places.band, 1) for k in columns]
+        at_rows = jax.tree.map(
+            lambda x: x[places.rows].astype("float32"), (made, scores.columns or {})
+        )
+        return jnp.stack(band, 1), *at_rows
+
+    wanted = min(_VALUES / max(1, n * len(columns), places.band.size / 16), _WORK / setting.cost)
+    shape = next(iter(draws.values())).shape
+    chains, each = _spread(shape[0], shape[1], int(np.clip(wanted, *_DRAWS)))
+    sets = {name: np.concatenate(draws[name][chains[:, None], each]) for name in space.shapes}
+    # Few draws are used again with other noise, for the band's sake.
+    count, total = len(chains) * len(each), max(len(chains) * len(each), _DRAWS[0])
+    picks = np.arange(total + _NEW_DRAWS * has_population)
+    own = {k: v[picks % count] for k, v in sets.items()}, picks, picks >= total
+    piece = min(_NEW_DRAWS, batch_size(16.0 * rows.times.size * (target.states + 2 * len(columns))))
+    key = "predicted", setting.kind, piece, has_population, *columns
+
+    def build() -> ParallelMap:
+        frozen = trace_with_shapes(simulate, jax.tree.map(lambda x: x[0], own), arguments)
+        cache = subcache(target.cache, *key)
+        return ParallelMap(as_function(*frozen), piece, piece, alone=True, use="light", cache=cache)
+
+    program = kept(target.programs, (*key, str(jax.tree.map(np.shape, arguments))), build)
+    times = np.take_along_axis(np.asarray(rows.clock), places.band, 1)
+
+    def compute() -> Predicted:
+        band, made, scores = program(own, arguments)
+        band = band[: total : max(1, total // _BAND_DRAWS)]
+        # NaN sorts last, so failed solves are left out.
+        band, solved = np.sort(np.moveaxis(band, 0, -1)), np.isfinite(band).sum(0)[..., None]
+        levels = np.take_along_axis(band, (np.multiply(LEVELS, solved - 1) + 0.5).astype(int), -1)
+        by_draw = [
+            {k: x[k][:count].reshape(len(chains), len(each), n) for k in columns if n and x}
+            for x in (made, scores)
+        ]
+        new = {name: made[name][total:] for name in columns if has_population}
+        return Predicted(times, levels.swapaxes(2, 3), chains, each, by_draw[0], by_draw[1], new)
+
+    return compute
+
+
+def _layout(target: OdeTarget, problem: Problem) -> tuple[Rows, _Places]:
+    """The data's rows and the band's, in one."""
+    rows, table = problem.rows, problem.table
+    # A count depends on the intervals, the filter on the data, and a law on the row's own inputs.
+    by_row = rows.row_inputs.keys() - rows.design.knots.keys()
+    keeps_times = target.use_filter or problem.model.dynamics.accumulators or by_row
+    if keeps_times:
+        band = unobserved(rows, max(1, rows.times.shape[1] // _MOST_TIMES))
+    else:
+        count = _TIMES if len(rows.origin) <= _MANY else _FEWER_TIMES
+        band = at_times(rows, np.linspace(0, rows.times[:, -1], count, axis=1))
+    is_long = len(table.times) > _MOST_ROWS
+    if is_long and not keeps_times:
+        rows, old, new = band, rows.times[:, :0].astype(int), np.indices(band.times.shape)[1]
+    else:
+        rows, old, new = merged(rows, band)
+    experiment, within = places_of(table.experiment[: 0 if is_long else None])
+    noise = np.arange(1, rows.times.size + 1).reshape(rows.times.shape)
+    np.put_along_axis(noise, new, 0, 1)
+    return rows, _Places(new, (experiment, old[experiment, within]), noise)
+
+
+def _spread(chains: int, draws: int, wanted: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chains, and draws of each that lie far apart, about `wanted` in all."""
+    each = int(np.clip(wanted // chains, 1, draws))
+    apart = np.linspace(draws - 1, -1, each, endpoint=False)[::-1]
+    return np.arange(min(chains, wanted)), np.ceil(apart).astype(int)
