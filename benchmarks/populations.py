@@ -6,8 +6,8 @@ many chains as there are cores.
 """
 
 import os
-import resource
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from numpyro import distributions as dist
 from scipy.integrate import solve_ivp
 
 import jmmc
+from jmmc._ensemble.population.chains import PopulationChains
 
 TIMES, DOSE, NOISE, SPREAD, KM = np.array([0.5, 1, 2, 4, 6, 9, 14, 24]), 100.0, 0.1, 0.3, 4.0
 TYPICAL = {"ka": 1.2, "CL": 3.0, "V": 20.0}
@@ -75,13 +76,20 @@ def described(draws, seconds):
 
 def by_jmmc(kind, subjects, runs=2):
     own, (table, _), found = model(kind), simulated(kind, subjects), []
+    sweeps, sweep = [], PopulationChains.sweep
+
+    def timed(chains, state, records, thin):
+        start, swept = time.perf_counter(), sweep(chains, state, records, thin)
+        sweeps.append((time.perf_counter() - start) / records / thin / len(state.ensemble.x))
+        return swept
+
     for seed in range(runs):
         start = time.perf_counter()
-        result = jmmc.fit(own, table, by="id", seed=seed, progress=False)
+        with mock.patch.object(PopulationChains, "sweep", timed):
+            result = jmmc.fit(own, table, by="id", seed=seed, progress=False)
         found.append(time.perf_counter() - start)
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    more = {"ok": result.ok, "first_seconds": found[0], "gigabytes": gigabytes}
-    return described(result.draws, found[-1]) | more | {"solves": result.info["solves"]}
+    more = {"ok": result.ok, "first_seconds": found[0], "sweep": float(np.median(sweeps))}
+    return described(result.draws, found[-1]) | more
 
 
 def concentrations(kind, p):

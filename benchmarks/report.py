@@ -83,6 +83,41 @@ def _timings(title, runs):
     return _table(title, ["", "seconds", "peak GB", "ok"], rows)
 
 
+def _events(runs):
+    rows = [[k, f"{r['compiling']:.1f}", f"{1000 * r['solving']:.0f}"] for k, r in runs.items()]
+    return _table("Doses and knots", ["", "first call, s", "256 solves, ms"], rows)
+
+
+def _populations(results):
+    def agree(*runs):
+        ours, theirs = (np.array(list(run["moments"].values())).T for run in runs)
+        truth = {"mean": theirs[0], "sd": theirs[1], "ess": runs[1]["ess"]}
+        return is_right({"mean": ours[0], "sd": ours[1], "ess": runs[0]["ess"]}, truth)
+
+    rows = []
+    for name, runs in results.items():
+        ours, peers = runs["jmmc"], [runs[k] for k in ("centred", "non-centred") if k in runs]
+        cells = [_rate(run["ess_per_second"]) for run in peers] or ["", "", ""]
+        if peers:
+            best = max(peers, key=lambda run: run["ess_per_second"])
+            ratio = ours["ess_per_second"] / best["ess_per_second"]
+            cells.append(f"{ratio:.1f}" if agree(ours, best) else "they disagree")
+        costs = ours["first_seconds"], ours["peak_gb"], 1e6 * ours["sweep"]
+        rate = _rate(ours["ok"] * ours["ess_per_second"])
+        rows.append([name, rate, *cells, *map(format, costs, (".0f", ".1f", ".0f"))])
+    header = [
+        "",
+        "jmmc",
+        "NUTS, centred",
+        "non-centred",
+        "ratio",
+        "first fit, s",
+        "GB",
+        "sweep, µs",
+    ]
+    return _table("Populations: smallest shared ESS per second", header, rows)
+
+
 def tables(results):
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     parts = [f"{results['hardware']}; {versions}.\n"]
@@ -91,6 +126,8 @@ def tables(results):
     parts += [_proposals(results)] if "proposals" in results else []
     titles = {"command": "`jmmc fit` on lynx and hare", "scaling": "At ten times the size"}
     parts += [_timings(title, results[name]) for name, title in titles.items() if name in results]
+    parts += [_events(results["tables"])] if "tables" in results else []
+    parts += [_populations(results["populations"])] if "populations" in results else []
     return "\n".join(parts)
 
 

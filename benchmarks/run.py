@@ -2,7 +2,7 @@
 
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
-The parts are solves, inference, proposals, command and scaling.
+The parts are solves, inference, proposals, command, scaling, tables and populations.
 Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
@@ -74,12 +74,26 @@ def run_scaling():
     return ((name, worker("scaling", *size)) for name, size in sizes.items())
 
 
+def run_tables():
+    for kind in ("doses", "knots"):
+        yield from ((f"{n:,} {kind}", worker("table", kind, n)) for n in (100, 1000))
+
+
+def run_populations():
+    for kind in ("linear", "michaelis-menten"):
+        entrants = "jmmc", "centred", "non-centred"
+        yield f"100 subjects, {kind}", {k: worker("population", kind, 100, k) for k in entrants}
+    yield "1,000 subjects, linear", {"jmmc": worker("population", "linear", 1000, "jmmc-once")}
+
+
 PARTS = {
     "solves": lambda names: run_solves(),
     "inference": run_inference,
     "proposals": lambda names: ((name, worker("proposals", name)) for name in names),
     "command": lambda names: run_command(),
     "scaling": lambda names: run_scaling(),
+    "tables": lambda names: run_tables(),
+    "populations": lambda names: run_populations(),
 }
 
 

@@ -86,10 +86,24 @@ def solve(system, method):
     return solves.measure(system, method)
 
 
+def population(kind, subjects, sampler):
+    from benchmarks import populations
+
+    if sampler.startswith("jmmc"):
+        return populations.by_jmmc(kind, int(subjects), 1 if sampler == "jmmc-once" else 2)
+    return populations.by_nuts(kind, int(subjects), sampler == "centred")
+
+
+def table(kind, count):
+    from benchmarks import tables
+
+    return tables.measure(kind, int(count))
+
+
+JOBS = inference, proposals, scaling, solve, truth, population, table
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")
-    found = {f.__name__: f for f in (inference, proposals, scaling, solve, truth)}[sys.argv[1]](
-        *sys.argv[2:]
-    )
+    found = {f.__name__: f for f in JOBS}[sys.argv[1]](*sys.argv[2:])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(json.dumps(found | {"peak_gb": peak / 2 ** (30 if sys.platform == "darwin" else 20)}))

@@ -1,5 +1,6 @@
 """`predict`: what a model, with a result's parameters, expects of a design."""
 
+import contextlib
 import dataclasses
 import os
 import warnings
@@ -79,17 +80,26 @@ def _read(
     if not isinstance(design, pd.DataFrame | Mapping | str | os.PathLike):
         design = _as_table(own, design)
     if record is None:
-        return own.read(design, time, by, reading, "simulate"), by
+        return _with_values(own, design, time, by, reading, None), by
     epoch, unit = belonging.epoch_of(record), record.info.get("time_unit")
     if epoch is not None and (reading := {"time_unit": unit} | reading)["time_unit"] != unit:
         raise InputError(f"time_unit is {reading['time_unit']!r}, and was {unit!r}. Remove it.")
 
     def read(by: str | None) -> tuple[Problem, str | None]:
         timed = dataclasses.replace(own, t0=belonging.origins(own, record, by))
-        return timed.read(design, time, by, reading, "simulate", epoch), by
+        return _with_values(timed, design, time, by, reading, epoch), by
 
     usual = record.info["by"]
     return read(usual if by is None and usual and has_column(design, usual, time, reading) else by)
+
+
+def _with_values(
+    own: Definition, design: Any, time: Any, by: Any, reading: Reading, epoch: Any
+) -> Problem:
+    """Any values that the design has are read too, for the figure."""
+    with contextlib.suppress(InputError):
+        return own.read(design, time, by, reading, "fit", epoch)
+    return own.read(design, time, by, reading, "simulate", epoch)
 
 
 def _as_table(own: Definition, times: Any) -> dict[str, Any]:

@@ -114,7 +114,7 @@ class Request:
         usual = 128 if len(target.columns) <= _SOME_SUBJECTS else 64
         chains = self.chains or usual
         self.check_memory(chains, target.n_values)
-        work_cap = WORK_CAP * self.effort * max(1, len(target.columns) / 200, chains / 1024)
+        work_cap = WORK_CAP * self.effort * max(2, len(target.columns) / 200, chains / 1024)
         population = max(usual, -(-chains // PIECE) * PIECE)
         return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)
 

@@ -80,6 +80,7 @@ class PopulationTarget(OdeTarget, Population):
         return Subjects(
             shared,
             lambda p, own: self._hierarchy.gaussian({**p, **own.inputs}),
+            lambda p, x, own: self._hierarchy.own({**p, **own.inputs}, x)[1],
             lambda *args: self._scores(kind, self.likelihood.options, *args)[0],
         )
 

@@ -17,6 +17,7 @@ from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _ESS, _FIXED_ESS = 800, 100  # the second where the user set the number of draws
 _STUCK = 3  # effective draws for each chain, below which chains hardly leave their own places
+_FEW = 0.25  # of the quantities; if more are slow, so is something that they share
 _DRIFT, _FALSE_ALARMS = 0.1, 1e-3  # in sds, and the chance of one in a whole run
 _AT_ONCE = 2**21  # numbers
 
@@ -82,7 +83,7 @@ def check(facts: Facts) -> Iterator[Failure]:
     ess, drift = found.ess[:-1][facts.is_own], found.drift[:-1][facts.is_own]
     order, fixed = np.argsort(ess), facts.draws_were_fixed
     if slow := names[order[ess[order] < _needed(fixed)]].tolist():
-        is_stuck = ess.min() < _STUCK * found.chains and not fixed
+        is_stuck = ess.min() < _STUCK * found.chains and len(slow) < _FEW * len(ess) and not fixed
         remedy = (
             "The chains hold different answers for such a subject, and do not pass between them. "
             "Look at its rows: add some that tell the answers apart, or leave the subject out."

@@ -17,8 +17,8 @@ from scipy.special import logsumexp
 
 import jmmc
 
-TIMES, NOISE = np.array([1.0, 2, 4, 6, 8, 12]), 0.2
-VALUES = np.array([88.0, 60, 49, 26, 24, 8.1])
+TIMES, NOISE = np.array([6.0, 7, 8, 9, 10, 11]), 0.2
+VALUES = np.array([41.0, 21, 24, 13, 15, 10.6])
 DAY = pd.Timestamp("2024-05-01 08:00")
 
 

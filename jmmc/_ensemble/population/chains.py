@@ -18,6 +18,7 @@ from jmmc._jax.store import subcache
 from jmmc._jax.tiles import map_tiles
 
 PIECE = 32  # chains that a core runs at once; each brings a tile of subjects to the lanes
+PRIOR_COST = 100.0  # of one effect
 
 
 class Swept(NamedTuple):
@@ -48,7 +49,8 @@ class PopulationChains(Chains):
         subjects, d = self.target.columns.shape
         solves = sweep.turns(self.target.shared_size) + 1
         own = state.ensemble.setting.cost + subjects * (200 * d + d**3)
-        return len(state.ensemble.x) * solves * own
+        walk = int(geometry_of(state).centred.steps) * PRIOR_COST * subjects * d
+        return len(state.ensemble.x) * (solves * own + walk)
 
     def sweep(self, state: State, records: int, thin: int) -> tuple[State, Swept]:
         """Make `records` × `thin` sweeps."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jmmc._ensemble.geometry import columns
-from jmmc._ensemble.population.chains import PIECE, PopulationChains, Swept, geometry_of
-from jmmc._ensemble.population.geometry import Common, Geometry, Own, Site
+from jmmc._ensemble.population.chains import PIECE, PRIOR_COST, PopulationChains, Swept, geometry_of
+from jmmc._ensemble.population.geometry import Centred, Common, Geometry, Own, Site
 from jmmc._ensemble.state import State
 
 _POINTS_EACH = 6  # for each coefficient of a site's regressions
@@ -17,6 +17,8 @@ _MOST_GAIN = 8.0  # in the logarithm of a likelihood's strength, within the ense
 _PAIRS = 1024  # of a chain and a subject, that measure the stiffness
 _CLIPPED = 0.005  # of each tail, before moments are taken
 _WALK_RATE, _SHARED_RATE = 0.3, 0.33  # the acceptance aimed for
+_STIFF = 4.0  # beyond which θ also walks with the effects held
+_CENTRED_STEPS = 6  # for each entry that does, if they cost no more than a solve
 _REACH = 1e-4, 3.0
 
 
@@ -36,6 +38,7 @@ def refit(chains: PopulationChains, state: State, swept: Swept, is_fine: bool = 
     z = chains.framed(geometry, beta, theta[some], effects[some]).standardised
     geometry = geometry._replace(own=_own(before.own, z, swept))
     geometry = geometry._replace(common=_stiffened(chains, state, geometry, theta[some], z))
+    geometry = geometry._replace(centred=_centred(chains, state, geometry, theta, effects))
     rate = swept.common.macro_accepted / max(swept.common.macro_tries, 1)
     reach = np.clip(state.tuning.scale * np.exp(3 * (rate - _SHARED_RATE)), *_REACH)
     return state._replace(geometry=geometry).tuned(scale=float(reach))
@@ -125,23 +128,44 @@ def _regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndar
 def _stiffened(
     chains: PopulationChains, state: State, geometry: Geometry, theta: Any, z: Any
 ) -> Common:
-    """Turn θ's axes to those of the information that the standardised effects hold about it.
-
-    That is the variance of each subject's score, summed over the subjects.
-    """
+    """Turn θ's axes to those of the information that the standardised effects hold about it."""
     common, beta, (_, subjects, _), q = geometry.common, state.ensemble.beta, z.shape, len(theta.T)
     n = min(len(z), max(8, _PAIRS // subjects))
     steps = np.concatenate([np.zeros((1, q)), _DIFFERENCE * common.root.T])
     theta = (theta[:n] + steps[:, None]).reshape(n * (q + 1), q)
     framed = chains.framed(geometry, beta, theta, np.tile(z[:n], (q + 1, 1, 1)))
     terms = chains.target.subject_terms(state.ensemble.setting, theta, framed.effects)
+    levels = (terms.at(beta) + framed.log_volume).reshape(q + 1, n, subjects)
+    values, axes = np.linalg.eigh(_information(levels))
+    return Common(common.mean, common.root @ axes, axes.T @ common.inverse_root, values.clip(0))
+
+
+def _centred(
+    chains: PopulationChains, state: State, geometry: Geometry, theta: Any, effects: Any
+) -> Centred:
+    target, common, (_, subjects, d) = chains.target, geometry.common, effects.shape
+    free = np.setdiff1d(np.arange(target.shared_size), target.in_likelihood)
+    root, n = np.zeros_like(common.root), min(len(theta), max(8, _PAIRS // subjects))
+    if not len(free) or common.stiffness.max() < _STIFF:
+        return Centred(root, np.zeros((), int))
+    sd = np.sqrt((common.root**2).sum(1))
+    steps = np.concatenate([[0 * sd], _DIFFERENCE * np.diag(sd)[free]])
+    moved = np.concatenate(theta[:n] + steps[:, None]), np.tile(effects[:n], (len(steps), 1, 1))
+    levels = target.subject_terms(state.ensemble.setting, *moved).base
+    own = (common.inverse_root * sd)[:, free]
+    values, axes = np.linalg.eigh(_information(levels.reshape(-1, n, subjects)) + own.T @ own)
+    root[np.ix_(free, free)] = sd[free, None] * axes * 2.4 / np.sqrt(len(free) * values.clip(1e-12))
+    affordable = state.ensemble.setting.cost / (PRIOR_COST * d * subjects)
+    return Centred(root, np.array(int(np.clip(affordable, 1, _CENTRED_STEPS * len(free)))))
+
+
+def _information(levels: np.ndarray) -> np.ndarray:
+    """The variance of each subject's score, summed. `levels` are (steps + 1, points, subjects)."""
     with np.errstate(all="ignore"):
-        levels = (terms.at(beta) + framed.log_volume).reshape(q + 1, n, subjects)
         scores = np.nan_to_num((levels[1:] - levels[0]) / _DIFFERENCE, posinf=0, neginf=0)
     scores = (scores - np.median(scores, 1, keepdims=True)).clip(-1e100, 1e100)
     # A few chains that are far from the rest must not set the step for all.
     sizes = (scores**2).sum((0, 2))
     scores *= np.sqrt(np.minimum(1, 3 * np.median(sizes) / (sizes + 1e-300)))[:, None]
-    scores = scores.reshape(q, n * subjects)
-    values, axes = np.linalg.eigh(scores @ scores.T / n)
-    return Common(common.mean, common.root @ axes, axes.T @ common.inverse_root, values.clip(0))
+    scores = scores.reshape(len(scores), levels[0].size)
+    return scores @ scores.T / levels.shape[1]

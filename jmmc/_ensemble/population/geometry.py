@@ -51,6 +51,13 @@ class Common(NamedTuple):
     stiffness: Any
 
 
+class Centred(NamedTuple):
+    """A random walk of the entries of θ that no likelihood sees, with the effects held."""
+
+    root: Any
+    steps: Any  # in a sweep; none while carrying the subjects works well
+
+
 class Geometry(NamedTuple):
     """`sites` and `own` have a leading axis of subjects."""
 
@@ -58,6 +65,7 @@ class Geometry(NamedTuple):
     anchor: Any  # those entries of θ, where δ is 0
     own: Own
     common: Common
+    centred: Centred
 
 
 def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> Geometry:
@@ -70,6 +78,7 @@ def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> 
         np.zeros(k),
         Own(each(0, d), each(1, d), each(2.2 / d**0.5), each(0.3)),
         Common(np.zeros(shared), unit, unit, np.zeros(shared)),
+        Centred(0 * unit, np.zeros((), int)),
     )
 
 

@@ -1,7 +1,9 @@
 """One compiled block of sweeps of one chain.
 
 A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then one
-for every subject at once, each under its own moments and mask, and accepted on its own.
+for every subject at once, each under its own moments and mask, and accepted on its own. Where
+the subjects' posteriors are far from Gaussian, θ also walks with their effects held, which needs no
+solve (interweaving; Yu and Meng, 2011).
 """
 
 import functools
@@ -83,7 +85,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             effects = frame.effects(z)
             terms = model.terms(p, effects, own, shared.arguments)
             value = terms.base + beta * terms.likelihood + frame.log_volume()
-            return jnp.where(jnp.isfinite(value), value, -jnp.inf), (effects, terms)
+            return _finite(value), (effects, terms)
 
         def carrying(z: Array, theta: Array) -> tuple[Array, Any]:
             p, log_prior = model.shared(theta)
@@ -127,12 +129,41 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             point = mmc.Point(point.x, total, None, (log_prior, points))
             return point, jax.tree.map(jnp.add, counts, new)
 
+        def centred_steps(key: Array, point: mmc.Point) -> mmc.Point:
+            effects, terms = point.extras[1].extras
+
+            def held(theta: Array) -> Array:
+                p, log_prior = model.shared(theta)
+                each = map_tiles(functools.partial(model.prior, p), shared.tiles, effects)
+                return log_prior + each.sum()
+
+            kernel = mmc.Kernel(held, mmc.Gaussian(geometry.centred.root))
+            start = mmc.Point(point.x, point.extras[0] + terms.base.sum())
+            theta = lax.fori_loop(
+                *(0, geometry.centred.steps),
+                lambda j, state: kernel.step(jax.random.fold_in(key, j), state)[0],
+                mmc.State(start, None, jnp.int32(0)),
+            ).point.x
+            (p, log_prior), delta = model.shared(theta), theta[in_likelihood] - geometry.anchor
+
+            def placed(each: Any, own: Any) -> mmc.Point:
+                (site, x, likelihood), base = each, model.prior(p, each[1], own)
+                frame = frame_of(model, p, delta, beta, site, own)
+                value = _finite(base + beta * likelihood + frame.log_volume())
+                return mmc.Point(frame.standardised(x), value, None, (x, Terms(base, likelihood)))
+
+            points = map_tiles(placed, shared.tiles, (geometry.sites, effects, terms.likelihood))
+            return mmc.Point(theta, log_prior + points.log_density.sum(), None, (log_prior, points))
+
         def sweep(i: Array, carry: Any) -> Any:
             point, path, common, own = carry
-            keys = jax.random.split(jax.random.fold_in(key, shared.first_step + i))
+            keys = jax.random.split(jax.random.fold_in(key, shared.first_step + i), 3)
             step = functools.partial(shared_step, keys[0])
             point, common = lax.fori_loop(jnp.minimum(i, 1), steps + 1, step, (point, common))
             point, own = subjects_step(keys[1], point, own)
+            if len(in_likelihood) < len(point.x):
+                walk = functools.partial(centred_steps, keys[2])
+                point = lax.cond(geometry.centred.steps > 0, walk, lambda point: point, point)
             log_prior, (_, _, _, (effects, terms)) = point.extras
             totals = Terms(log_prior + terms.base.sum(), terms.likelihood.sum())
             path = jax.tree.map(
@@ -152,6 +183,10 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
         return lax.fori_loop(jnp.int32(0), shared.records * shared.thin, sweep, start)[1:]
 
     return run
+
+
+def _finite(log_density: Array) -> Array:
+    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
 
 
 def _length(key: Array) -> Array:

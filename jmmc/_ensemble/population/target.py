@@ -16,6 +16,7 @@ class Subjects(NamedTuple):
 
     shared: Callable[[Array], tuple[Any, Array]]  # θ → p, and the log prior density of θ
     gaussian: Callable[[Any, Any], tuple[list[Any], Entries]]  # p, own → like the effects' prior
+    prior: Callable[[Any, Array, Any], Array]  # p, effects, own → their log density
     terms: Callable[[Any, Array, Any, Any], Terms]  # p, effects, own, arguments
 
 

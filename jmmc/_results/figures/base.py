@@ -79,5 +79,11 @@ def legend(figure: Figure, axes: list[Any]) -> None:
         k: v for axis in axes for v, k in zip(*axis.get_legend_handles_labels(), strict=True)
     }
     place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 1 - 0.25 / figure.get_figheight())}
-    style: Any = {"ncols": 7, "frameon": False, "fontsize": 8, "columnspacing": 1.2, "handlelength": 1.4}
+    style: Any = {
+        "ncols": 7,
+        "frameon": False,
+        "fontsize": 8,
+        "columnspacing": 1.2,
+        "handlelength": 1.4,
+    }
     figure.legend(list(entries.values()), list(entries), **place, **style)

@@ -1,0 +1,26 @@
+"""Draw the figures of the README and of the pages with examples, by running those examples.
+
+python -m scripts.studies.page_figures
+"""
+
+import contextlib
+import re
+import tempfile
+from pathlib import Path
+
+DOCS = Path(__file__).absolute().parents[2] / "docs"
+FIGURES = {
+    "fit.png": ("../README.md", lambda names: names["result"].plot_predictive()),
+    "forecast.png": ("tutorial.md", lambda names: names["usual"].plot()),
+    "population.png": (
+        "populations.md",
+        lambda names: names["result"].plot_predictive(experiments=range(6), log=True),
+    ),
+}
+
+if __name__ == "__main__":
+    for name, (page, draw) in FIGURES.items():
+        code, names = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL), {}
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            exec("\n".join(code), names)
+        draw(names).savefig(DOCS / name, dpi=90)
