@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jmmc._model.model import Model
     from jmmc._model.priors import PerExperiment
     from jmmc._model.states import SteadyState
+    from jmmc._petab.read import read_petab
     from jmmc._results.prediction import Prediction
     from jmmc._results.result import Result, load
     from jmmc._targets.black_box import black_box
@@ -33,6 +34,7 @@ __all__ = [
     "load",
     "match",
     "predict",
+    "read_petab",
     "sample",
 ]
 
@@ -50,6 +52,7 @@ _HOMES = {
     "load": "_results.result",
     "match": "_inference.match",
     "predict": "_inference.predict",
+    "read_petab": "_petab.read",
     "sample": "_inference.sample",
 }
 

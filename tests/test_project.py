@@ -26,6 +26,7 @@ MAY_IMPORT = {
     "_targets": {"_data", "_ensemble", "_model", "_ode"},
     "_match": {"_ensemble", "_model", "_ode", "_targets", "mmc"},
     "_verdict": {"_ensemble", "_match", "_targets"},
+    "_petab": {"_model"},
     "paper": {"_model", "_ode", "mmc"},
     "_inference": {"_data", "_ensemble", "_match", "_model", "_results", "_targets", "_verdict"},
     "_cli": {"_model", "_results", "kinetic", "paper"},

@@ -69,6 +69,7 @@ def fit(
     one_of("likelihood", likelihood, ("trajectory", "filter"))
     one_of("precision", precision, ("float64", "float32"))
     earlier = updating.earlier_record(start, "fit")
+    by = by or own.by
     options = {"likelihood": likelihood, "precision": precision}
     with jax.enable_x64(True), Progress(progress) as bar:
         problem = own.read(data, time, by, reading)

@@ -51,6 +51,7 @@ def predict(
     `time` and the other arguments are those of `fit`.
     """
     own, draws, seed = definition_of(model), whole_number("draws", draws, 1), seed_number(seed)
+    by = by or own.by
     record = None if result is None else updating.opened("result", result)._whole()
     with jax.enable_x64(True):
         if record:

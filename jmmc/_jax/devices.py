@@ -69,8 +69,9 @@ class ParallelMap:
         cache: DiskCache | None = None,
         fewest: int = _FEWEST_FOR_A_THREAD,
     ) -> None:
-        lanes = lanes and jax.default_backend() == "cpu"
-        vmap = vmap_last if lanes else map_rows
+        is_cpu = jax.default_backend() == "cpu"
+        lanes = lanes and is_cpu
+        vmap = functools.partial(vmap_last, always=lanes) if is_cpu else map_rows
 
         def local(own: Any, shared: Any) -> Any:
             return in_batches(lambda one: function(one, shared), batch, vmap)(own)

@@ -26,6 +26,7 @@ from jmmc._jax.tracing import (
     as_function,
     bind,
     dependencies,
+    has_tables,
     trace_with_shapes,
     unit_cost,
 )
@@ -51,14 +52,19 @@ class _Value(NamedTuple):
     work: float = 0  # for each entry, since the last values that were stored
 
 
-def vmap_last(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Takes and returns what `jax.vmap(function)` does. The result cannot be differentiated."""
+def vmap_last(function: Callable[[Any], Any], always: bool = True) -> Callable[[Any], Any]:
+    """Takes and returns what `jax.vmap(function)` does. The result cannot be differentiated.
+
+    Unless `always`, it is just that for a function which runs nothing from tables.
+    """
 
     def mapped(tree: Any) -> Any:
         leaves = jax.tree.leaves(tree)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tree)
         program, shapes = trace_with_shapes(function, one)
         n = len(leaves[0])
+        if not (always or any(map(has_tables, program.eqns))):
+            return map_rows(as_function(program, shapes))(tree)
         try:
             results = _run(program, [_Value(jnp.moveaxis(x, 0, -1), True) for x in leaves], n)
         except Exception:  # the rules here are only for speed, so whatever they cannot take
@@ -128,8 +134,12 @@ def _apply(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value]:
     if not any(operand.is_mapped for operand in operands):
         return [_Value(result, False) for result in bind(equation, arrays)]
     given = [x.array.size // n for x in operands if x.is_mapped]
-    if name in CALLS and _longest(equation) <= max(_LONGEST, *given):
+    if name in CALLS and (has_tables(equation) or _longest(equation) <= max(_LONGEST, *given)):
         return _run(equation.params[CALLS[name]], operands, n)
+    if name == "optimization_barrier":
+        return [
+            _Value(y, x.is_mapped) for x, y in zip(operands, bind(equation, arrays), strict=True)
+        ]
     if name in _CONTROL and (values := _CONTROL[name](equation, operands, n)) is not None:
         return values
     result = _ruled(equation, operands, n)
@@ -145,7 +155,7 @@ def _by_jax(equation: JaxprEqn, operands: list[_Value]) -> Any:
 
 
 def _work(name: str, operands: list[_Value]) -> float:
-    if name in _LOOPS_AND_BRANCHES:  # their results are stored anyway
+    if name in (*_LOOPS_AND_BRANCHES, "dynamic_update_slice"):  # their results are stored anyway
         return 0
     if name.startswith(("reduce", "random", "dot")):
         return math.inf
@@ -190,6 +200,13 @@ def _ruled(equation: JaxprEqn, operands: list[_Value], n: int) -> Any:
         starts.append(jnp.zeros_like(starts[0]))
         whole, part = (_spread(x, n) for x in operands[:2])
         return lax.dynamic_update_slice(whole, part, starts)
+    if name == "gather" and not operands[1].is_mapped:
+        numbers = params["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+        options = {key: params[key] for key in ("mode", "fill_value")}
+        return lax.gather(first, operands[1].array, numbers, (*params["slice_sizes"], n), **options)
+    if name == "pad" and not operands[1].is_mapped:
+        return lax.pad(first, operands[1].array, (*params["padding_config"], (0, 0, 0)))
     if name == "dot_general":
         return _product(equation, operands)
     return None
@@ -222,38 +239,78 @@ def _branch(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] 
     return [_Value(result, True) for result in lax.switch(operands[0].array, branches)]
 
 
+def _carried(
+    body: ClosedJaxpr, used: list[_Value], carried: list[_Value], more: Any, n: int
+) -> Any:
+    """What comes to depend on a mapped value is mapped from the start."""
+    sources, mapped = dependencies(body), None
+    while mapped != (now := {i for i, x in enumerate([*used, *carried, *more]) if x.is_mapped}):
+        mapped = now
+        carried = [
+            _Value(_spread(x, n), True) if inputs & mapped else x
+            for x, inputs in zip(carried, sources, strict=False)
+        ]
+    return carried
+
+
+def _like(models: list[_Value], arrays: Any) -> list[_Value]:
+    return [_Value(array, x.is_mapped) for x, array in zip(models, arrays, strict=True)]
+
+
+def _arrays(models: list[_Value], values: list[_Value], n: int) -> list[Any]:
+    return [_spread(x, n) if m.is_mapped else x.array for m, x in zip(models, values, strict=False)]
+
+
 def _loop(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | None:
-    """A loop that all chains leave together, or None."""
+    """A loop that all chains leave together, or that runs from tables; else None."""
     test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
     first = equation.params["cond_nconsts"]
     second = first + equation.params["body_nconsts"]
     operands = [_Value(x.array, x.is_mapped) for x in operands]  # a loop's inputs are stored
-    tested, used, carried = operands[:first], operands[first:second], operands[second:]
-    sources = dependencies(body)
-    mapped = None  # what comes to depend on a mapped value is mapped from the start
-    while mapped != (now := {i for i, x in enumerate([*used, *carried]) if x.is_mapped}):
-        mapped = now
-        carried = [
-            _Value(_spread(x, n), True) if inputs & mapped else x
-            for x, inputs in zip(carried, sources, strict=True)
-        ]
-    if any([*tested, *carried][i].is_mapped for i in dependencies(test)[0]):
-        return None
-
-    def values(arrays: Any) -> list[_Value]:
-        return [_Value(array, x.is_mapped) for x, array in zip(carried, arrays, strict=True)]
-
-    def step(arrays: Any) -> Any:
-        results = _run(body, [*used, *values(arrays)], n)
-        return [
-            _spread(new, n) if old.is_mapped else new.array
-            for new, old in zip(results, carried, strict=True)
-        ]
+    tested, used = operands[:first], operands[first:second]
+    carried = _carried(body, used, operands[second:], (), n)
+    if is_uneven := any([*tested, *carried][i].is_mapped for i in dependencies(test)[0]):
+        if not has_tables(equation):
+            return None
+        carried = [_Value(_spread(x, n), True) for x in carried]
 
     def goes_on(arrays: Any) -> Any:
-        return _run(test, [*tested, *values(arrays)], n)[0].array
+        return _run(test, [*tested, *_like(carried, arrays)], n)[0].array
 
-    return values(lax.while_loop(goes_on, step, [x.array for x in carried]))
+    def step(arrays: Any) -> Any:
+        new = _arrays(carried, _run(body, [*used, *_like(carried, arrays)], n), n)
+        return (
+            jax.tree.map(functools.partial(jnp.where, goes_on(arrays)), new, arrays)
+            if is_uneven
+            else new
+        )
+
+    start = [x.array for x in carried]
+    return _like(carried, lax.while_loop(lambda x: goes_on(x).any(), step, start))
 
 
-_CONTROL = {"while": _loop, "cond": _branch}
+def _scan(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | None:
+    """One that runs from tables, or None."""
+    body, length, count = equation.params["jaxpr"], equation.params["length"], len(equation.invars)
+    shapes = [getattr(v.aval, "shape", None) for v in (*equation.invars, *equation.outvars)]
+    is_whole = [
+        a == b.shape for a, b in zip(shapes, (*body.in_avals, *body.out_avals), strict=True)
+    ]
+    last, kept = sum(is_whole[:count]), sum(is_whole[count:])
+    if not has_tables(equation):
+        return None
+    operands = [_Value(x.array, x.is_mapped) for x in operands]
+    used, scanned = operands[: last - kept], operands[last:]
+    carried, made = _carried(body, used, operands[last - kept : last], scanned, n), list[_Value]()
+
+    def step(arrays: Any, row: Any) -> Any:
+        results = _run(body, [*used, *_like(carried, arrays), *_like(scanned, row)], n)
+        made[:] = results[kept:]
+        return _arrays(carried, results, n), [x.array for x in made]
+
+    start, rows = [x.array for x in carried], [x.array for x in scanned]
+    end, stacked = lax.scan(step, start, rows, length, equation.params["reverse"])
+    return _like(carried, end) + _like(made, stacked)
+
+
+_CONTROL = {"while": _loop, "cond": _branch, "scan": _scan}

@@ -35,6 +35,8 @@ _MOVES: dict[str, tuple[int, ...] | None] = {
     "scatter": (0, 2),
 }
 
+_ON_BITS = "bitcast_convert_type", "shift_left", "shift_right_logical", "shift_right_arithmetic"
+
 
 class _Unsuitable(Exception):
     """The function is too large, or uses an operation that has no scalar form here."""
@@ -175,7 +177,8 @@ def _is_scalar_rule(equation: JaxprEqn) -> bool:
         equation.primitive.name == "custom_jvp_call"
         and len(equation.outvars) == 1
         and all(getattr(v.aval, "shape", None) == () for v in (*equation.invars, *equation.outvars))
-        and primitives(equation.params["call_jaxpr"]) <= {*ELEMENTWISE, "jit"}
+        and primitives(equation.params["call_jaxpr"])
+        <= {*ELEMENTWISE, *_ON_BITS, "jit", "custom_jvp_call"}
     )
 
 

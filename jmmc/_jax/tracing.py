@@ -40,6 +40,20 @@ def trace_with_shapes(function: Callable[..., Any], *args: Any) -> tuple[ClosedJ
         return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
 
 
+def with_closure(function: Callable[..., Any], *args: Any) -> tuple[ClosedJaxpr, list[Any]]:
+    """A trace whose first inputs are the traced values that `function` closes over, and those."""
+    program = trace(function, *args)
+    is_traced = [isinstance(x, jax.core.Tracer) for x in program.consts]
+    closure = [x for x, traced in zip(program.consts, is_traced, strict=True) if traced]
+
+    def opened(closure: list[Any], *args: Any) -> Any:
+        given = iter(closure)
+        consts = [next(given) if t else x for x, t in zip(program.consts, is_traced, strict=True)]
+        return jax.core.eval_jaxpr(program.jaxpr, consts, *jax.tree.leaves(args))
+
+    return trace(opened, closure, *args), closure
+
+
 def as_function(program: ClosedJaxpr, shapes: Any) -> Callable[..., Any]:
     """What was traced, as it was then. Its results have the structure of `shapes`."""
 
@@ -92,6 +106,20 @@ def primitives(program: ClosedJaxpr | Jaxpr) -> set[str]:
             waiting += inner.values()
             seen |= inner.keys()
     return names
+
+
+def equations(program: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
+    """At any depth, as often as they are written."""
+    for equation in program.eqns:
+        yield equation
+        for inner in _inner(equation):
+            yield from equations(inner)
+
+
+def has_tables(equation: JaxprEqn) -> bool:
+    """Whether it is, or holds, a function from `tables`."""
+    inner = (each for program in _inner(equation) for each in program.eqns)
+    return equation.params.get("name") == "tabled" or any(map(has_tables, inner))
 
 
 def calls_back(program: ClosedJaxpr | Jaxpr) -> bool:

@@ -27,6 +27,7 @@ class Definition:
     t0: Any
     inputs: dict[str, str]  # each one's kind
     derived: Any = None
+    by: str | None = None  # the column of experiments, where the model came with its table
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -66,7 +67,7 @@ class Definition:
             observed=tuple(traced.laws),
             inputs=tuple(k for k in self.inputs if purpose != "solve" or k not in by_row),
             time=time,
-            by=by,
+            by=by or self.by,
             kinds={name: kind for name, kind in self.inputs.items() if kind != "constant"},
             dose_targets=compartments(doses) if isinstance(doses, DoseRows) else None,
             has_dose_function=callable(doses),

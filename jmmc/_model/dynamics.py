@@ -1,8 +1,9 @@
 """A model's equations, checked, and handed to the solver."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,14 @@ NO_DESIGN = Design()
 _CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 
 
+class Actions(NamedTuple):
+    """What an imported model needs beyond `Model`'s arguments."""
+
+    times: Callable[[Params], Any]
+    act: Callable[..., Any]  # as `solve` takes it, with p
+    settles: Callable[[Params], Any]  # whether this experiment starts from the steady state
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     rhs: Callable[..., Any]
@@ -37,6 +46,7 @@ class Dynamics:
     doses: Any
     breakpoints: Any
     accumulators: dict[Any, float | None]  # each one's window; None from row to row
+    actions: Actions | None = None
 
     def start(self, p: Params) -> Any:
         """The initial state, or the guess at a steady one."""
@@ -71,11 +81,13 @@ class Dynamics:
         if not isinstance(self.initial, SteadyState):
             return self.start(p)
         args, guess = system.arguments({**p, **self.before(p)}), system.pack(self.start(p))
-        return system.unpack(
-            equilibrium(
-                system, lambda _, y: system.field(origin, y, args), guess, rtol, events.accumulators
-            )
+        # In an imported model, time runs on the way there.
+        is_wanted, pace = (self.actions.settles(p), 1) if self.actions else (True, 0)
+        found = equilibrium(
+            *(system, lambda t, y: system.field(origin + pace * t, y, args), guess, rtol),
+            *(events.accumulators, is_wanted),
         )
+        return system.unpack(jax.tree.map(functools.partial(jnp.where, is_wanted), found, guess))
 
     def slope(self, t: Array, y: Any, p: Params) -> Any:
         slope = _like(call("rhs", self.rhs, t, y, p), y)
@@ -128,6 +140,7 @@ class Dynamics:
         }
         return dose_events(self.doses, y, p, origin, design)._replace(
             breakpoints=tuple(time - origin for time in self._jump_times(p)),
+            actions=tuple(time - origin for time in self.actions.times(p)) if self.actions else (),
             resets=tuple(state for state, length in lengths.items() if length is None),
             windows=tuple((state, length) for state, length in lengths.items() if length),
             rank=0.0 if design.rank is None else design.rank,
@@ -147,7 +160,8 @@ class Dynamics:
         """All that the model's functions say of a trajectory. Only its trace is of use."""
         y = self.start(p)
         doses = factors(self.doses, p) if isinstance(self.doses, DoseRows) else ()
-        return y, self.slope(t, y, p), self.events(y, p, 0.0), self.before(p), doses
+        acts = (self.actions.act(t, t, y, p), self.actions.settles(p)) if self.actions else ()
+        return y, self.slope(t, y, p), self.events(y, p, 0.0), self.before(p), doses, acts
 
     def prepared(
         self, method: Method, control: Control, p: Params, origin: Any, design: Design
@@ -192,7 +206,8 @@ class Dynamics:
             params, times, origin, control, design = inputs
             params, start = {**idle, **params}, origin if fixed_origin is None else fixed_origin
             system, y, events = self.prepared(method, control, params, start, design)
-            return solve(method, system, y, params, times, origin, events, control)
+            act = self.actions and functools.partial(self.actions.act, p=params)
+            return solve(method, system, y, params, times, origin, events, control, act)
 
         inputs = {name: p[name] for name in driving}, times, origin, control, design
         return forward_differentiated(run)(jax.tree.map(lambda x: jnp.asarray(x, float), inputs))

@@ -18,6 +18,7 @@ from jmmc._ode.fallback import with_fallback
 from jmmc._ode.stepping import Control, Method
 
 _MOST_STEPS = 100_000
+_STIFF_PRICE = 50.0  # so the implicit solver takes over after 2,000 steps that stability limits
 _ORDER = 5  # of the default solver
 
 
@@ -51,7 +52,9 @@ class Options:
     def attempts(self, usual: Control, stiff: Control) -> list[tuple[Method, Control]]:
         """The solvers to try in turn. One that the user chose is never replaced."""
         first = Method("fixed" if self.dt else "adaptive", self.solver), usual
-        return [first] if self.solver or self.dt else [first, (Method("stiff"), stiff)]
+        if self.solver or self.dt:
+            return [first]
+        return [(first[0], usual._replace(stiff_price=_STIFF_PRICE)), (Method("stiff"), stiff)]
 
     def control(self, forced: Control, stops: int) -> Control:
         """`forced` resolves the forcing. A solver of low order gets more and looser steps."""
@@ -79,7 +82,7 @@ def run_job(
     """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver."""
     traced = is_traced()
     # The stages of a large state must stay in a CPU's cache.
-    size = 64 if states > 16 and jax.default_backend() == "cpu" else 1024
+    size = 128 if states > 12 and jax.default_backend() == "cpu" else 1024
 
     def solve(attempt: tuple[Method, Control], some: Any) -> Any:
         method, control = attempt

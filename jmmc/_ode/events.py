@@ -47,6 +47,7 @@ class Events(NamedTuple):
     has_infusions: bool = False
     has_steady_doses: bool = False
     breakpoints: Any = ()  # a sequence or an array
+    actions: Any = ()  # the times at which the state is assigned to, in the order that they act
     resets: tuple[int, ...] = ()  # states that return to zero after each time
     windows: tuple[tuple[int, float], ...] = ()  # states seen as their gain over so long
     inputs: tuple[tuple[int, Knots], ...] = ()  # with their positions among the arguments

@@ -23,6 +23,7 @@ class Stop(NamedTuple):
     resets: dict[int, Array]
     inputs: dict[int, tuple[Array, Array]]  # the value at the start, and the slope
     restart: tuple[Array, Restarts] | None = None  # whether there is one, and which
+    action: Array | None = None  # its number from 1, or 0 for none
 
 
 def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
@@ -64,6 +65,8 @@ def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
             i: _input(knots, _before(placed(("knots", i), 1)), starts) for i, knots in events.inputs
         },
     )
+    if len(events.actions):
+        stop = stop._replace(action=placed("actions", 1 + np.arange(len(events.actions))))
     if events.restarts:
         each = jax.tree.map(lambda x: placed("restarts", x), events.restarts)
         stop = stop._replace(restart=(placed("restarts", events.restarts.interval >= 0) > 0, each))
@@ -80,6 +83,8 @@ def _moments(times: Array, events: Events) -> dict[Any, tuple[Array, Array, Any]
     moments: dict[Any, Any] = {}
     if len(events.breakpoints):
         moments["breakpoints"] = early(events.breakpoints)
+    if len(events.actions):
+        moments["actions"] = early(events.actions)
     moments |= {("knots", i): early(knots.time) for i, knots in events.inputs}
     moments |= {length: (times - length, times - length, LAST) for _, length in events.windows}
     if doses := events.deliveries:

@@ -27,8 +27,12 @@ def solve(
     origin: Array,
     events: Events,
     control: Control,
+    act: Any = None,
 ) -> Solution:
-    """`times` are sorted and count from `origin`, so a large origin costs them no precision."""
+    """`times` are sorted and count from `origin`, so a large origin costs them no precision.
+
+    `act(number, t, y)` gives the state after one of the events' actions, and `y` for number 0.
+    """
     events = events.with_switches(control.switches, origin)
     stops, places = schedule(times, events)
     args, windowed = system.arguments(params), [state for state, _ in events.windows]
@@ -55,6 +59,9 @@ def solve(
 
     def to_next_stop(progress: Progress, stop: Stop) -> tuple[Progress, Parts]:
         progress = cross(method, system, args, origin, events, control, progress, stop)
+        if stop.action is not None:
+            after = act(stop.action, origin + stop.start + stop.span, system.unpack(progress.y))
+            progress = progress._replace(y=system.pack(after))
         if stop.restart:
             progress = restarted(progress, stop, *stop.restart)
         y = steady.zeroed(system, reset(system, progress.y, stop), windowed)

@@ -11,10 +11,14 @@ from jax import Array, lax
 from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
 from jmmc._ode import foreign, tolerance
 from jmmc._ode.linear import Squaring
-from jmmc._ode.solvers import Field, Rodas4, Unrolled
+from jmmc._ode.linearised import linearised
+from jmmc._ode.rosenbrock import Rodas4, written_out_size
+from jmmc._ode.solvers import Field, Unrolled
 from jmmc._ode.system import Parts, System
 
-_MOST_STIFF_STATES = 20  # for the written-out factorisation
+# Operations of an implicit step, and of the equations for an explicit one, that are written out.
+_MOST_IMPLICIT, _MOST_EXPLICIT = 1700, 200
+_UNSTABLE = 2.0  # a step times the fastest rate, beyond which stability and not accuracy limits it
 _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
 
 
@@ -29,10 +33,17 @@ class Method:
         if self.kind == "linear":
             return Squaring(system.pattern)
         if self.solver is None and self.kind == "stiff":
-            small = system.is_split and system.size <= _MOST_STIFF_STATES
-            return Rodas4(system.pattern) if small else diffrax.Kvaerno5()
+            return Rodas4(system.pattern)
         solver = diffrax.Tsit5() if self.solver is None else self.solver
         return Unrolled(solver) if foreign.is_itself(solver, diffrax.AbstractERK) else solver
+
+    def takes_tables(self, system: System) -> bool:
+        """Whether the step would be too long to compile if it were written out."""
+        if isinstance(stepper := self.stepper(system), Rodas4):
+            size = written_out_size(system.pattern, system.operations)
+            return not system.is_split or size > _MOST_IMPLICIT
+        is_long = not system.is_split and system.operations > _MOST_EXPLICIT
+        return is_long and isinstance(stepper, Unrolled)
 
 
 class Control(NamedTuple):
@@ -44,6 +55,7 @@ class Control(NamedTuple):
     max_steps: Any = 0.0
     fewest_steps: Any = 0.0  # no adaptive step is longer than the whole solve over this
     switches: Any = ()  # an array of the times at which rhs is known to switch, if it does
+    stiff_price: Any = None  # further steps that one which only stability limits counts as
 
 
 class Progress(NamedTuple):
@@ -69,8 +81,25 @@ def advance(
     solver = method.stepper(system)
     if method.kind == "linear":
         return start._replace(y=solver.attempt(f, jnp.zeros_like(span), span, start.y)[0])
-    if len(start.y) > _MOST_IN_ONE_LOOP:
-        f = _by_stages(f)
+    if not method.takes_tables(system):
+        f = _by_stages(f) if len(start.y) > _MOST_IN_ONE_LOOP else f
+        return _advanced(method, solver, f, start, span, control)
+
+    def joined(y: Parts) -> Parts:
+        return (jnp.stack(y),) if system.is_split else y
+
+    def apart(y: Parts) -> Parts:
+        return tuple(y[0]) if system.is_split else y
+
+    start = start._replace(y=joined(start.y), peak=joined(start.peak))
+    tabled = linearised(lambda t, y: joined(f(t, apart(y))), start.y, isinstance(solver, Rodas4))
+    end = _advanced(method, solver, tabled, start, span, control)
+    return end._replace(y=apart(end.y), peak=apart(end.peak))
+
+
+def _advanced(
+    method: Method, solver: Any, f: Field, start: Progress, span: Array, control: Control
+) -> Progress:
     if method.kind != "fixed":
         return _adaptive(solver, f, start, span, control)
     count = step_count(span, control.dt)
@@ -108,8 +137,8 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
     rtol, atol = control.rtol, control.atol
     size = sum(part.size for part in start.y)
 
-    def attempt(t: Array, dt: Array, y: Parts, peak: Parts) -> tuple[Parts, Array]:
-        """The new state, and the mean square of its error in units of the tolerance."""
+    def attempt(t: Array, dt: Array, y: Parts, peak: Parts) -> tuple[Parts, Array, Any]:
+        """The new state, its mean square error in units of the tolerance, and its further price."""
         held = lax.stop_gradient(y)
         floor = tolerance.floors(peak, rtol, atol)
         noise = _each(lambda x: dt * x, tolerance.rounding(f, t, held))
@@ -132,7 +161,13 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
             return (scaled**2).sum() if scaled.ndim else scaled**2
 
         total: Any = sum(_each(squares, error, y, new, floor, slack))
-        return new, lax.stop_gradient(total / size)
+        if control.stiff_price is None or not isinstance(solver, Unrolled):
+            return new, lax.stop_gradient(total / size), 0
+        # At the edge of stability the error lies along the fastest mode (Hairer and Wanner, IV.2).
+        near = f(t, _each(jnp.add, held, lax.stop_gradient(error)))
+        change = _each(lambda a, b: dt * (a - b), near, f(t, held))
+        is_stiff = sum(_each(squares, change, y, new, floor, slack)) > _UNSTABLE**2 * total
+        return new, lax.stop_gradient(total / size), is_stiff * (total > 1e-3) * control.stiff_price
 
     def unfinished(carry: Any) -> Array:
         t, _, steps, _, _ = carry
@@ -143,14 +178,14 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
         h = jnp.minimum(h, start.longest)
         last = h >= span - t
         dt = jnp.where(last, span - t, h)
-        new, squared = attempt(t, dt, y, peak)
+        new, squared, price = attempt(t, dt, y, peak)
         finite = ~jnp.isnan(squared)
         # A step at the resolution of t is taken as it is: that crosses an undeclared jump.
         shortest = 8 * eps * (t + 1e-7 * span)
         good = finite & ((squared <= 1) | (dt <= shortest))
         factor = 0.9 * jnp.exp(jnp.log(squared.astype(jnp.float32)) * (-0.5 / order))
         # The count is of the steps that the error asks for, not of those that the bound adds.
-        steps += jnp.where(good & (dt == start.longest), jnp.minimum(1 / factor, 1), 1)
+        steps += jnp.where(good & (dt == start.longest), jnp.minimum(1 / factor, 1), 1) + price
         resized = dt * jnp.where(finite, jnp.clip(factor, 0.2, 10), 0.2).astype(dt.dtype)
         h = jnp.maximum(jnp.where(last & good, jnp.maximum(h, resized), resized), shortest / 2)
         dead = ~finite & (dt <= shortest)

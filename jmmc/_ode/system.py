@@ -11,7 +11,7 @@ from jax import Array
 
 from jmmc._jax.forward import with_forward_mode
 from jmmc._jax.scalars import as_scalars, callable_of, with_quick_powers
-from jmmc._jax.tracing import cost, dependencies, trace
+from jmmc._jax.tracing import cost, dependencies, equations, trace
 
 Parts = tuple[Array, ...]
 
@@ -37,6 +37,7 @@ class System:
         self.is_arithmetic = scalar is not None
         self.is_split = self.is_arithmetic or (small and not any(self._shapes))
         self.cost = cost(scalar or program)
+        self.operations = sum(1 for _ in equations(scalar or program))  # as they are written
         # For each derivative, the states that it depends on: the Jacobian's sparsity.
         self.pattern = tuple(
             frozenset(j for j in range(self.size) if j + 1 in inputs)

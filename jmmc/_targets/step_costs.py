@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jmmc._model.definition import Definition
 from jmmc._model.doses import dose_list
-from jmmc._ode.solvers import Rodas4, Unrolled
+from jmmc._ode.rosenbrock import Rodas4
+from jmmc._ode.solvers import Unrolled
 from jmmc._ode.stepping import Method
 from jmmc._ode.system import System
 
@@ -21,6 +22,9 @@ def step_costs(model: Definition) -> tuple[dict[str, float], int, int, int]:
         n, rhs, stepper = system.size, system.cost, method.stepper(system)
         if isinstance(stepper, diffrax.AbstractImplicitSolver):
             return 60_000 + 300 * n**2 + 100 * rhs
+        if method.takes_tables(system):
+            work = min(rhs, 2 * system.operations) if system.operations > 2 * n else rhs
+            return 25 * work + 400 * n + 2000 if method.kind == "stiff" else 12 * work + 150 * n
         if isinstance(stepper, Rodas4):
             return (7 + n / 2) * rhs + 7 * n**2 + 100 * n + 300
         cost = 6 * rhs + 42 * n if method.kind == "fixed" else 7 * rhs + 70 * n + 200

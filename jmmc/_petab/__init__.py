@@ -1,0 +1,1 @@
+"""PEtab and SBML → a `Model` and a table. It needs the extra `petab`."""

@@ -1,0 +1,50 @@
+"""A study as a `Model` and its table."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import pandas as pd
+
+from jmmc._model.dynamics import Actions, Params
+from jmmc._model.model import Model
+from jmmc._model.states import SteadyState
+from jmmc._petab import observing
+from jmmc._petab.columns import Columns
+from jmmc._petab.equations import IS_SETTLED, Equations
+from jmmc._petab.mathml import symbol
+from jmmc._petab.study import Study
+
+
+def built(study: Study) -> tuple[Model, pd.DataFrame, dict[str, float]]:
+    """With the nominal values of the parameters that are estimated."""
+    priors = {k: prior for k, prior in study.priors.items() if not isinstance(prior, numbers.Real)}
+    nominal = {name: study.nominal[name] for name in priors}
+    columns = Columns({*priors, *study.observables, "time", observing.EXPERIMENT})
+    equations, measured = Equations(study, columns), observing.by_row(study.measurements)
+    observables = {k: observing.overridden(study, k, rows, columns) for k, rows in measured.items()}
+    means = {symbol(name): each.formula for name, each in (study.observables | observables).items()}
+    used = [x for each in observables.values() for x in (each.formula, each.noise.xreplace(means))]
+    equations.check_defined(used)
+
+    def observe(t: Any, y: Any, p: Params) -> dict[str, Any]:
+        values = equations.values(t, y, p, means)
+        return {name: observing.law_of(each, values) for name, each in observables.items()}
+
+    initial: Any = equations.initial
+    if equations.has_steady_start:
+        initial, priors = SteadyState(initial, before={IS_SETTLED: 0}), priors | {IS_SETTLED: 1}
+    starts = {each.start for each in study.experiments.values()}
+    model = Model(
+        *(equations.rhs, initial, observe, priors),
+        t0=starts.pop() if len(starts) == 1 else "first",
+        inputs=columns.kinds,
+        breakpoints=equations.breakpoints,
+    )
+    actions = Actions(equations.action_times, equations.act, equations.settles)
+    model._own = dataclasses.replace(
+        model._own,
+        dynamics=dataclasses.replace(model._own.dynamics, actions=actions),
+        by=observing.EXPERIMENT if len(study.experiments) > 1 else None,
+    )
+    return model, observing.table_of(study, measured, columns), nominal

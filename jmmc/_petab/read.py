@@ -1,0 +1,39 @@
+"""`read_petab`. Importing this needs no extra."""
+
+import importlib.util
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+from jmmc._errors import InputError
+from jmmc._model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class PetabProblem:
+    """`data` has a column for each observable, and for each value that conditions or rows set."""
+
+    model: Model
+    data: pd.DataFrame
+    nominal: dict[str, float]  # of the estimated parameters, on the linear scale
+
+
+def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
+    """A PEtab problem of format 1 or 2, from its YAML file. It needs the extra `petab`.
+
+    The result has `model`, `data` and `nominal`, for `fit(problem.model, problem.data)`. What jmmc
+    cannot do, such as a delay or an algebraic rule, is refused by name.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is {path!r}; give the path of a PEtab problem's YAML file.")
+    if not all(map(importlib.util.find_spec, ("petab", "libsbml"))):
+        raise InputError("Reading PEtab needs the extra `petab`: pip install 'jmmc[petab]'")
+    from jmmc._petab import building, files, study
+
+    version, problem, network = files.loaded(Path(path))
+    with files.in_file(Path(path)), jax.enable_x64(True):
+        of_format = study.of_format_1 if version == 1 else study.of_format_2
+        return PetabProblem(*building.built(of_format(problem, network)))

@@ -1,0 +1,159 @@
+"""An SBML model as equations. A species' symbol is its concentration, or else its amount."""
+
+import collections
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import libsbml
+import sympy as sp
+
+from jmmc._petab.mathml import TIME, condition, constant, formula, refuse, symbol
+
+Formulas = dict[Any, Any]  # by symbol
+
+
+class Event(NamedTuple):
+    name: str
+    trigger: Any
+    is_armed: bool  # whether it acts at the start, if its trigger then holds
+    changes: Formulas
+
+
+class Network(NamedTuple):
+    initial: Formulas
+    rules: Formulas  # which hold at all times
+    slopes: Formulas
+    events: list[Event]
+    species: set[Any]
+    compartments: set[Any]
+
+
+def check_supported(document: Any) -> None:
+    model, plugins = document.getModel(), map(document.getPlugin, range(document.getNumPlugins()))
+    for name in (plugin.getPackageName() for plugin in plugins):
+        if (
+            document.getLevel() > 2
+            and name != "l3v2extendedmath"
+            and document.getPackageRequired(name)
+        ):
+            refuse(f"the SBML package {name!r}")
+    events = list(model.getListOfEvents())
+    unsupported = {
+        "algebraic rules": [rule for rule in model.getListOfRules() if rule.isAlgebraic()],
+        "fast reactions": [each for each in model.getListOfReactions() if each.getFast()],
+        "constraints": list(model.getListOfConstraints()),
+        "delays of events": [
+            e for e in events if e.isSetDelay() and formula(model, e.getDelay()) != 0
+        ],
+        "priorities of events": [event for event in events if event.isSetPriority()],
+    }
+    for what, elements in unsupported.items():
+        for element in elements:
+            refuse(f"{what}, as on line {element.getLine()}")
+
+
+def network_of(model: Any) -> Network:
+    def of_rules(is_kind: Any) -> Formulas:
+        rules = filter(is_kind, model.getListOfRules())
+        return {symbol(rule.getVariable()): formula(model, rule) for rule in rules}
+
+    rules, slopes = of_rules(libsbml.Rule.isAssignment), of_rules(libsbml.Rule.isRate)
+    for reaction in model.getListOfReactions():
+        if (law := reaction.getKineticLaw()) is None:
+            refuse(f"reactions without a kinetic law, such as {reaction.getId()!r}")
+        local = {each.getId(): constant(each.getValue()) for each in law.getListOfParameters()}
+        rules[symbol(reaction.getId())] = formula(model, law, local)
+    initial = _stated_values(model)
+    for each in model.getListOfInitialAssignments():
+        initial[symbol(each.getSymbol())] = formula(model, each)
+    slopes |= _species_slopes(model, rules, slopes)
+    events = [_event(model, event) for event in model.getListOfEvents()]
+    species, compartments = (
+        {symbol(each.getId()) for each in listing}
+        for listing in (model.getListOfSpecies(), model.getListOfCompartments())
+    )
+    initial = {k: v for k, v in initial.items() if k not in rules}
+    return Network(initial, rules, slopes, events, species, compartments)
+
+
+def expanded(x: Any, rules: Mapping[Any, Any]) -> Any:
+    while not x.free_symbols.isdisjoint(rules):
+        x = x.xreplace(rules)
+    return x
+
+
+def _size(model: Any, species: Any) -> Any:
+    """The species' amount, over what its symbol stands for."""
+    is_point = model.getCompartment(species.getCompartment()).getSpatialDimensionsAsDouble() == 0
+    is_amount = species.getHasOnlySubstanceUnits() or is_point
+    return sp.S.One if is_amount else symbol(species.getCompartment())
+
+
+def _stated_values(model: Any) -> Formulas:
+    found = {
+        p.getId(): constant(p.getValue()) for p in model.getListOfParameters() if p.isSetValue()
+    }
+    for each in model.getListOfCompartments():
+        found[each.getId()] = constant(each.getSize() if each.isSetSize() else 1)
+    for each in model.getListOfSpecies():
+        if each.isSetInitialAmount():
+            found[each.getId()] = constant(each.getInitialAmount()) / _size(model, each)
+        elif each.isSetInitialConcentration():
+            amount = constant(each.getInitialConcentration()) * symbol(each.getCompartment())
+            found[each.getId()] = amount / _size(model, each)
+    for _, _, each in _participants(model):
+        if each.isSetId():
+            found[each.getId()] = _stoichiometry(model, each)
+    return {symbol(name): value for name, value in found.items()}
+
+
+def _participants(model: Any) -> list[tuple[Any, int, Any]]:
+    return [
+        (reaction, sign, each)
+        for reaction in model.getListOfReactions()
+        for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts()))
+        for each in side
+    ]
+
+
+def _stoichiometry(model: Any, reference: Any) -> Any:
+    if reference.isSetStoichiometryMath():
+        return formula(model, reference.getStoichiometryMath())
+    is_stated = reference.isSetStoichiometry() or model.getLevel() < 3
+    return constant(reference.getStoichiometry() if is_stated else 1)
+
+
+def _species_slopes(model: Any, rules: Formulas, rates: Formulas) -> Formulas:
+    flows = collections.defaultdict(list)
+    for reaction, sign, each in _participants(model):
+        is_named = each.isSetId() and not each.isSetStoichiometryMath()
+        count = symbol(each.getId()) if is_named else _stoichiometry(model, each)
+        flows[each.getSpecies()].append(sign * count * rules[symbol(reaction.getId())])
+    free = [s for s in model.getListOfSpecies() if symbol(s.getId()) not in rules | rates]
+    found = {}
+    for species in free:
+        x, size = symbol(species.getId()), _size(model, species)
+        name = species.getConversionFactor() or model.getConversionFactor()
+        own = [] if species.getBoundaryCondition() else flows[species.getId()]
+        slope = sp.Add(*(flow * (symbol(name) if name else 1) / size for flow in own))
+        whole = expanded(size, rules)
+        if any(symbol(other.getId()) in whole.free_symbols for other in free):
+            refuse(f"compartments whose size follows a species, such as {str(size)!r}")
+        growth = whole.diff(TIME) + sum(
+            whole.diff(k) * rates[k] for k in whole.free_symbols & {*rates}
+        )
+        if (slope := slope - x * growth / size) != 0:
+            found[x] = slope
+    return found
+
+
+def _event(model: Any, event: Any) -> Event:
+    name = event.getId() or f"on line {event.getLine()}"
+    changes = {
+        each.getVariable(): formula(model, each) for each in event.getListOfEventAssignments()
+    }
+    trigger = event.getTrigger()
+    return Event(
+        *(name, condition(model, trigger), not trigger.getInitialValue()),
+        {symbol(target): value for target, value in changes.items()},
+    )

@@ -1,0 +1,71 @@
+"""The times at which formulas switch and events happen, where those are known before a solve."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from jmmc._petab.mathml import TIME, refuse
+from jmmc._petab.sbml import Event, Formulas, Network, expanded
+
+_A_HAIR = 4e-15  # of a time: more than the schedule's own allowance for rounding
+
+
+class Action(NamedTuple):
+    time: Any
+    is_on: Any
+    changes: Formulas
+
+
+def breakpoints(network: Network, states: Iterable[Any]) -> list[Any]:
+    formulas = [*network.slopes.values(), *network.rules.values()]
+    tests = {test for x in formulas for test in x.atoms(sp.core.relational.Relational)}
+    roots = {_root(test, network.rules, {*states})[0] for test in tests}
+    return sorted(roots - {None}, key=str)
+
+
+def _root(test: Any, rules: Formulas, states: set[Any]) -> tuple[Any, Any]:
+    """When the two sides are equal, and the rate at which their difference grows; or None."""
+    gap = expanded(test.lhs - test.rhs, rules)
+    if gap.free_symbols & states or TIME not in gap.free_symbols:
+        return None, None
+    rate = gap.diff(TIME)
+    is_linear = TIME not in rate.free_symbols and rate != 0 and not gap.has(sp.Piecewise)
+    return (-gap.xreplace({TIME: sp.S.Zero}) / rate, rate) if is_linear else (None, None)
+
+
+def floor_of(event: Event, network: Network) -> tuple[Any, Any] | None:
+    """The state and the level, if the event puts a state that falls so low to 0, where it stays."""
+    test = event.trigger
+    if not isinstance(test, sp.Lt | sp.Le | sp.Gt | sp.Ge) or event.changes != {test.lts: 0}:
+        return None
+    slope = expanded(network.slopes.get(test.lts, sp.S.One), network.rules)
+    is_absorbed = slope.xreplace({test.lts: sp.S.Zero}) == 0
+    return (test.lts, test.gts) if is_absorbed and test.gts.is_Number and test.gts > 0 else None
+
+
+def action_of(event: Event, network: Network, states: set[Any], start: Any) -> Action:
+    """Its trigger is the time's passing a value, perhaps with conditions that cannot turn true."""
+    if expanded(event.trigger, network.rules).free_symbols & states:
+        refuse(f"events that a state triggers, such as {event.name!r} at {event.trigger}")
+    if event.changes.keys() & network.compartments:
+        refuse(f"events that resize a compartment, such as {event.name!r}")
+    rising, others, is_plain = [], [], True
+    for test in sp.And.make_args(event.trigger):
+        if TIME not in expanded(test, network.rules).free_symbols:
+            others.append(test)
+            continue
+        is_order = isinstance(test, sp.Lt | sp.Le | sp.Gt | sp.Ge | sp.Eq)
+        root, rate = _root(test, network.rules, states) if is_order else (None, sp.nan)
+        if root is None or not rate.is_Number:
+            is_plain = False
+        elif isinstance(test, sp.Eq) or isinstance(test, sp.Gt | sp.Ge) == bool(rate > 0):
+            is_strict = isinstance(test, sp.Lt | sp.Gt)
+            rising.append(root + is_strict * _A_HAIR * (abs(root) + _A_HAIR))
+        else:
+            others.append(test)
+    if not is_plain or len(rising) > 1:
+        refuse(f"events with no one time, such as {event.name!r} at {event.trigger}")
+    time = rising[0] if rising else start
+    is_on = sp.And(*others, event.is_armed or time > start)
+    return Action(sp.Max(time, start), is_on, event.changes)

@@ -1,0 +1,45 @@
+"""Reference log likelihoods of the PEtab test suite and of the PEtab benchmark collection."""
+
+import os
+from pathlib import Path
+
+import petab.v1 as petab
+import yaml
+
+FOLDER = Path(os.environ["JMMC_PETAB"]) if "JMMC_PETAB" in os.environ else None
+# From AMICI's benchmark tests. Other problems have theirs in their own simulated table.
+AMICI = {
+    "Bachmann": 418.40573,
+    "Boehm": -138.22200,
+    "Borghans": 83.32372,
+    "Brannmark": -141.88911,
+    "Bruno": 46.68818,
+    "Crauste": -190.9652,
+    "Elowitz": 63.20280,
+    "Fiedler": 58.58390,
+    "Fujita": 53.08378,
+    "Sneyd": 319.79178,
+    "Weber": -296.20179,
+    "Zheng": 278.33353,
+}
+
+
+def problems_in(folder):
+    return sorted(p for p in folder.rglob("*.yaml") if not p.stem.endswith("_solution"))
+
+
+def solution_of(path):
+    return yaml.safe_load(path.with_stem(f"{path.stem}_solution").read_text())
+
+
+def reference_of(path):
+    """With its tolerance."""
+    if path.with_stem(f"{path.stem}_solution").exists():
+        return solution_of(path)["llh"], solution_of(path)["tol_llh"]
+    if (name := path.stem.split("_")[0]) in AMICI:
+        return AMICI[name], 0.01
+    problem = petab.Problem.from_yaml(path)
+    simulated = petab.get_simulation_df(next(path.parent.glob("simulat*.tsv")))
+    simulated = simulated.rename(columns={"measurement": "simulation"})
+    tables = problem.measurement_df, simulated, problem.observable_df, problem.parameter_df
+    return petab.calculate_llh(*tables), 0.01
