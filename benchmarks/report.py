@@ -118,6 +118,20 @@ def _populations(results):
     return _table("Populations: smallest shared ESS per second", header, rows)
 
 
+def _networks(runs):
+    rows = [
+        [
+            *("mass action" if name.isdigit() else name, r["states"]),
+            *(f"{r['jmmc']:,.0f}", f"{r['cvode']:,.0f}"),
+            f"{r['cvode'] / r['jmmc']:.1f}" if r["ok"] else "wrong",
+            *(f"{r['compiling']:.0f}", f"{r['peak_gb']:.1f}"),
+        ]
+        for name, r in runs.items()
+    ]
+    header = ["", "states", "jmmc", "CVODE", "ratio", "first call, s", "GB"]
+    return _table("Stiff networks, µs of one core for a solve", header, rows)
+
+
 def tables(results):
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     parts = [f"{results['hardware']}; {versions}.\n"]
@@ -128,6 +142,7 @@ def tables(results):
     parts += [_timings(title, results[name]) for name, title in titles.items() if name in results]
     parts += [_events(results["tables"])] if "tables" in results else []
     parts += [_populations(results["populations"])] if "populations" in results else []
+    parts += [_networks(results["networks"])] if "networks" in results else []
     return "\n".join(parts)
 
 

@@ -2,7 +2,8 @@
 
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
-The parts are solves, inference, proposals, command, scaling, tables and populations.
+The parts are solves, inference, proposals, command, scaling, tables, populations and networks.
+The published networks need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
@@ -19,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import problems, report, samplers, solves
+from benchmarks import networks, problems, report, samplers, solves
 
 ROOT = Path(__file__).parent.parent
 
@@ -94,6 +95,7 @@ PARTS = {
     "scaling": lambda names: run_scaling(),
     "tables": lambda names: run_tables(),
     "populations": lambda names: run_populations(),
+    "networks": lambda names: ((name, worker("network", name)) for name in networks.names()),
 }
 
 

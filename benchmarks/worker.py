@@ -100,7 +100,13 @@ def table(kind, count):
     return tables.measure(kind, int(count))
 
 
-JOBS = inference, proposals, scaling, solve, truth, population, table
+def network(name):
+    from benchmarks import networks
+
+    return networks.measure(name)
+
+
+JOBS = inference, proposals, scaling, solve, truth, population, table, network
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

@@ -1,6 +1,7 @@
 """Reference log likelihoods of the PEtab test suite and of the PEtab benchmark collection."""
 
 import os
+import re
 from pathlib import Path
 
 import petab.v1 as petab
@@ -22,6 +23,7 @@ AMICI = {
     "Weber": -296.20179,
     "Zheng": 278.33353,
 }
+_OLDER_NAMES = {"measurement": "simulation", "simulationCondition": "simulationConditionId"}
 
 
 def problems_in(folder):
@@ -40,6 +42,16 @@ def reference_of(path):
         return AMICI[name], 0.01
     problem = petab.Problem.from_yaml(path)
     simulated = petab.get_simulation_df(next(path.parent.glob("simulat*.tsv")))
-    simulated = simulated.rename(columns={"measurement": "simulation"})
+    simulated = simulated.rename(columns=_OLDER_NAMES)
+    keys = ["observableId", "simulationConditionId", "time"]
+    simulated, measured = (
+        x.sort_values(keys, kind="stable") for x in (simulated, problem.measurement_df)
+    )
+    simulated = measured.drop(columns="measurement").assign(simulation=simulated.simulation.values)
+    problem.observable_df = problem.observable_df.astype({"noiseFormula": str})
+    for name, row in problem.observable_df.iterrows():  # the library cannot put in states
+        formula = re.escape(str(row["observableFormula"]))
+        noise = re.sub(rf"(?<!\w){formula}(?!\w)", name, str(row["noiseFormula"]))
+        problem.observable_df.loc[name, "noiseFormula"] = noise
     tables = problem.measurement_df, simulated, problem.observable_df, problem.parameter_df
     return petab.calculate_llh(*tables), 0.01

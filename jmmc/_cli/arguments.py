@@ -7,6 +7,7 @@ from typing import Any
 import jmmc
 
 _STATUS = "exit status: 0 ok, 2 bad input, 3 finished but not to be trusted, 130 interrupted"
+_MODEL, _PETAB = "a file that defines `model`", ", or a PEtab problem's YAML, which has its data"
 
 
 def parser() -> argparse.ArgumentParser:
@@ -34,13 +35,13 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "simulate a Lorenz-63 CSV, fit it and draw the figures")
     demo.add_argument("--chaotic", action="store_true", help="25 time units, fitted by the filter")
-    _fit_flags(_table_flags(command("fit", "the posterior of a model's parameters")))
+    _fit_flags(_table_flags(command("fit", "the posterior of a model's parameters"), petab=True))
     match = command("match", "the distribution of parameters whose outputs match the data")
     _table_flags(match)
     match.add_argument("--chains", type=int, metavar="N", help="sets in a round; default: 12288")
     match.add_argument("--draws", type=int, metavar="N", help="in the result; default: 16384")
     predict = command("predict", "simulate new times, doses or inputs under a result's parameters")
-    predict.add_argument("model", type=Path, metavar="MODEL.py", help="a file that defines `model`")
+    predict.add_argument("model", type=Path, metavar="MODEL.py", help=_MODEL + _PETAB)
     predict.add_argument("result", metavar="RESULT", help="a posterior.nc, or the word prior")
     predict.add_argument(
         "design", type=Path, metavar="DESIGN", help="a table; values may be absent"
@@ -55,9 +56,11 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _table_flags(sub: Any) -> Any:
-    sub.add_argument("model", type=Path, metavar="MODEL.py", help="a file that defines `model`")
-    sub.add_argument("data", type=Path, metavar="DATA", help="CSV, TSV, text or xlsx")
+def _table_flags(sub: Any, petab: bool = False) -> Any:
+    sub.add_argument("model", type=Path, metavar="MODEL.py", help=_MODEL + _PETAB * petab)
+    data = sub.add_argument("data", type=Path, metavar="DATA", help="CSV, TSV, text or xlsx")
+    # With nargs="?", a flag between the two would leave DATA unread before Python 3.13.
+    data.required = not petab
     sub.add_argument("--start", type=Path, metavar="FILE", help="a posterior.nc to update")
     return _reading_flags(sub)
 

@@ -17,8 +17,17 @@ from jmmc._errors import InputError
 from jmmc._files import write_atomically
 
 
-def fit(model: Path, data: Path, out: Path, **options: Any) -> int:
-    return _run(out, lambda: (_load_model(model), data, {}), "fit", options, model)
+def fit(model: Path, out: Path, data: Path | None = None, **options: Any) -> int:
+    def prepare() -> tuple[Any, Any, dict[str, bytes]]:
+        if data is not None:
+            return _load_model(model), data, {}
+        if not _is_petab(model):
+            raise InputError(f"There is no DATA after {model}. Give a table, as in data.csv.")
+        problem = jmmc.read_petab(model)
+        # The table shows the columns that a design for `jmmc predict` needs.
+        return problem.model, problem.data, {"data.csv": csv_bytes(problem.data, index=False)}
+
+    return _run(out, prepare, "fit", options, model)
 
 
 def match(model: Path, data: Path, out: Path, **options: Any) -> int:
@@ -118,7 +127,13 @@ def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
     }
 
 
+def _is_petab(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
 def _load_model(path: Path) -> Any:
+    if _is_petab(path):
+        return jmmc.read_petab(path).model
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Give a Python file that defines `model`.")
     sys.path.insert(0, str(path.absolute().parent))  # as `python MODEL.py` would

@@ -9,14 +9,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jmmc._jax.devices import ParallelMap
-from jmmc._jax.tracing import dependencies, trace
+from jmmc._jax.tracing import trace
 from jmmc._ode import forcing
 from jmmc._ode.stepping import Control
 
 
 class Forcing:
     def __init__(self, rhs: ClosedJaxpr) -> None:
-        is_forced = any(0 in inputs for inputs in dependencies(rhs, into_calls=True))
+        is_forced = forcing.may_be_brief(rhs)
         self.fewest_steps = forcing.FEWEST_STEPS if is_forced else 0.0
         branch = functools.partial(forcing.branch_of, rhs)
         self._branch = None

@@ -18,7 +18,8 @@ from jmmc._ode.fallback import with_fallback
 from jmmc._ode.stepping import Control, Method
 
 _MOST_STEPS = 100_000
-_STIFF_PRICE = 50.0  # so the implicit solver takes over after 2,000 steps that stability limits
+_IMPLICIT_STEPS = 10.0  # of a typical solve at a tolerance of 1; they grow as its fourth root falls
+_PROBED = 4  # pieces of a batch, from which a sample of it shows which solver to begin with
 _ORDER = 5  # of the default solver
 
 
@@ -54,7 +55,9 @@ class Options:
         first = Method("fixed" if self.dt else "adaptive", self.solver), usual
         if self.solver or self.dt:
             return [first]
-        return [(first[0], usual._replace(stiff_price=_STIFF_PRICE)), (Method("stiff"), stiff)]
+        # Steps that only stability limits may waste as much as the implicit solver would cost.
+        price = usual.max_steps * usual.rtol**0.25 / _IMPLICIT_STEPS
+        return [(first[0], usual._replace(stiff_price=price)), (Method("stiff"), stiff)]
 
     def control(self, forced: Control, stops: int) -> Control:
         """`forced` resolves the forcing. A solver of low order gets more and looser steps."""
@@ -84,6 +87,9 @@ def run_job(
     # The stages of a large state must stay in a CPU's cache.
     size = 128 if states > 12 and jax.default_backend() == "cpu" else 1024
 
+    attempts, n = options.attempts(control, control), len(jax.tree.leaves(sets)[0])
+    piece = size * (not traced and len(attempts) > 1 and n >= _PROBED * size)
+
     def solve(attempt: tuple[Method, Control], some: Any) -> Any:
         method, control = attempt
 
@@ -95,9 +101,12 @@ def run_job(
             return in_batches(lambda own: one(own, common), size)(sets)
 
         def build() -> Any:
-            return jax.jit(batch) if traced else ParallelMap(one, size, alone=True)
+            return jax.jit(batch) if traced else ParallelMap(one, size, piece, alone=True)
 
-        usual = {} if traced else {"usual": len(jax.tree.leaves(sets)[0])}
-        return kept(programs, (method, traced), build)(some, (control, shared), **usual)
+        usual = {} if traced else {"usual": n}
+        return kept(programs, (method, traced, piece), build)(some, (control, shared), **usual)
 
-    return with_fallback(solve, sets, options.attempts(control, control))[0]
+    if piece:
+        sample = jax.tree.map(lambda x: np.asarray(x)[:: n // piece][:piece], sets)
+        attempts = attempts[::-1] if solve(attempts[0], sample)[1].mean() > 0.5 else attempts
+    return with_fallback(solve, sets, attempts)[0]

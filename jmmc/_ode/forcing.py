@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jmmc._jax.tracing import CALLS, bind, interpret
 
-# Where rhs depends on time, a solve takes at least this many steps, so that forcing which has no
-# switch to find, such as a narrow bump or a pulse at a fitted time, meets one of them.
+# Where forcing may be brief, a solve takes at least this many steps, so that what has no switch
+# to find, such as a narrow bump or a pulse at a fitted time, meets one of them.
 FEWEST_STEPS = 2048.0
 MOST_SWITCHES = 100_000
 GRID = 4096
@@ -29,6 +29,46 @@ _SIDES: dict[str, Callable[..., list[Any]]] = {
     "clamp": lambda _, low, x, high: [x > low, x > high],
     "rem": lambda result, a, b: [jnp.round((a - result) / b)],
 }
+
+
+_FREE, _AFFINE, _EXPONENTIAL, _ANY = range(4)  # how a value depends on time
+_LINEAR = {
+    *("add", "add_any", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape"),
+    *("slice", "squeeze", "stack", "sub"),
+}
+
+
+def may_be_brief(rhs: ClosedJaxpr) -> bool:
+    """Not if time enters only by sums and products of t and exp(a t), which hide no pulse."""
+    return _ANY in _kinds(rhs, [_AFFINE, *[_FREE] * (len(rhs.in_avals) - 1)])
+
+
+def _kinds(program: ClosedJaxpr, inputs: list[int]) -> list[int]:
+    kinds: dict[Any, int] = dict(zip(program.jaxpr.invars, inputs, strict=True))
+
+    def of(variables: Any) -> list[int]:
+        return [_FREE if isinstance(v, Literal) else kinds.get(v, _FREE) for v in variables]
+
+    for equation in program.eqns:
+        name, given = equation.primitive.name, of(equation.invars)
+        if name in CALLS:
+            found = _kinds(equation.params[CALLS[name]], given)
+        else:
+            found = [_kind(equation, given)] * len(equation.outvars)
+        kinds.update(zip(equation.outvars, found, strict=True))
+    return of(program.jaxpr.outvars)
+
+
+def _kind(equation: JaxprEqn, given: list[int]) -> int:
+    name, top = equation.primitive.name, max(given, default=_FREE)
+    is_cast = name == "convert_element_type" and np.dtype(equation.params["new_dtype"]).kind == "f"
+    if top == _FREE or name in _LINEAR or is_cast:
+        return top
+    if name in ("mul", "dot_general"):
+        return max(top, _EXPONENTIAL) if min(given) > _FREE else top
+    if (name == "div" and given[1] == _FREE) or (name == "select_n" and given[0] == _FREE):
+        return top
+    return _EXPONENTIAL if name == "exp" and top == _AFFINE else _ANY
 
 
 class _Timed(NamedTuple):

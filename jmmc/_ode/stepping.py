@@ -19,6 +19,7 @@ from jmmc._ode.system import Parts, System
 # Operations of an implicit step, and of the equations for an explicit one, that are written out.
 _MOST_IMPLICIT, _MOST_EXPLICIT = 1700, 200
 _UNSTABLE = 2.0  # a step times the fastest rate, beyond which stability and not accuracy limits it
+_STIFF_IN_PROOF = 15  # such steps, after which a solve that cannot finish at their size gives up
 _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
 
 
@@ -167,7 +168,9 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
         near = f(t, _each(jnp.add, held, lax.stop_gradient(error)))
         change = _each(lambda a, b: dt * (a - b), near, f(t, held))
         is_stiff = sum(_each(squares, change, y, new, floor, slack)) > _UNSTABLE**2 * total
-        return new, lax.stop_gradient(total / size), is_stiff * (total > 1e-3) * control.stiff_price
+        is_hopeless = (span - t) * control.stiff_price > dt * control.max_steps
+        price = jnp.where(is_hopeless, control.max_steps / _STIFF_IN_PROOF, control.stiff_price)
+        return new, lax.stop_gradient(total / size), is_stiff * (total > 1e-3) * price
 
     def unfinished(carry: Any) -> Array:
         t, _, steps, _, _ = carry

@@ -10,6 +10,7 @@ import sympy as sp
 from jmmc._petab.mathml import TIME, condition, constant, formula, refuse, symbol
 
 Formulas = dict[Any, Any]  # by symbol
+_HARMLESS = {"core", "l3v2extendedmath"}  # of the packages
 
 
 class Event(NamedTuple):
@@ -29,14 +30,11 @@ class Network(NamedTuple):
 
 
 def check_supported(document: Any) -> None:
-    model, plugins = document.getModel(), map(document.getPlugin, range(document.getNumPlugins()))
-    for name in (plugin.getPackageName() for plugin in plugins):
-        if (
-            document.getLevel() > 2
-            and name != "l3v2extendedmath"
-            and document.getPackageRequired(name)
-        ):
-            refuse(f"the SBML package {name!r}")
+    model = document.getModel()
+    # Editors declare packages that a model does not use, so only their elements count.
+    used = {each.getPackageName() for each in document.getListOfAllElements()} - _HARMLESS
+    for name in sorted(filter(document.getPackageRequired, used)):
+        refuse(f"the SBML package {name!r}")
     events = list(model.getListOfEvents())
     unsupported = {
         "algebraic rules": [rule for rule in model.getListOfRules() if rule.isAlgebraic()],
