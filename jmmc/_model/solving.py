@@ -56,8 +56,8 @@ class Options:
         if self.solver or self.dt:
             return [first]
         # Steps that only stability limits may waste as much as the implicit solver would cost.
-        price = usual.max_steps * usual.rtol**0.25 / _IMPLICIT_STEPS
-        return [(first[0], usual._replace(stiff_price=price)), (Method("stiff"), stiff)]
+        most = _IMPLICIT_STEPS * usual.rtol**-0.25
+        return [(first[0], usual._replace(stiff_steps=most)), (Method("stiff"), stiff)]
 
     def control(self, forced: Control, stops: int) -> Control:
         """`forced` resolves the forcing. A solver of low order gets more and looser steps."""

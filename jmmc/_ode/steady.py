@@ -63,7 +63,7 @@ def equilibrium(
         return new, elapsed + span, jnp.where(is_calm, calm + 1, 0)
 
     zero = jnp.zeros((), y[0].dtype)
-    end, _, calm = lax.while_loop(unfinished, longer, (begin(y, zero + 1, control), zero, zero))
+    end, _, calm = lax.while_loop(unfinished, longer, (begin(y, zero + 1), zero, zero))
     return tuple(jnp.where(calm >= _CALM_ROUNDS, x, jnp.nan) for x in end.y)
 
 

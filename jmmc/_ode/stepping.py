@@ -19,7 +19,7 @@ from jmmc._ode.system import Parts, System
 # Operations of an implicit step, and of the equations for an explicit one, that are written out.
 _MOST_IMPLICIT, _MOST_EXPLICIT = 1700, 200
 _UNSTABLE = 2.0  # a step times the fastest rate, beyond which stability and not accuracy limits it
-_STIFF_IN_PROOF = 15  # such steps, after which a solve that cannot finish at their size gives up
+_STIFF_IN_PROOF = 15  # such steps, before an explicit solve gives up
 _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
 
 
@@ -56,7 +56,7 @@ class Control(NamedTuple):
     max_steps: Any = 0.0
     fewest_steps: Any = 0.0  # no adaptive step is longer than the whole solve over this
     switches: Any = ()  # an array of the times at which rhs is known to switch, if it does
-    stiff_price: Any = None  # further steps that one which only stability limits counts as
+    stiff_steps: Any = None  # an explicit solve gives up where stability would need more than these
 
 
 class Progress(NamedTuple):
@@ -66,13 +66,12 @@ class Progress(NamedTuple):
     h: Array
     steps: Array
     peak: Parts
-    longest: Array
+    duration: Array
 
 
-def begin(y: Parts, duration: Array, control: Control) -> Progress:
-    h, longest = lax.stop_gradient((1e-3 * duration, duration / control.fewest_steps))
-    longest = jnp.where(longest > 0, longest, jnp.inf)
-    return Progress(y, h, jnp.zeros((), y[0].dtype), _each(jnp.zeros_like, y), longest)
+def begin(y: Parts, duration: Array) -> Progress:
+    whole = lax.stop_gradient(duration)
+    return Progress(y, 1e-3 * whole, jnp.zeros((), y[0].dtype), _each(jnp.zeros_like, y), whole)
 
 
 def advance(
@@ -137,6 +136,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
     order = solver.order(None) if is_own else max(2, foreign.order_of(solver))
     rtol, atol = control.rtol, control.atol
     size = sum(part.size for part in start.y)
+    longest = jnp.where(start.duration > 0, start.duration / control.fewest_steps, jnp.inf)
 
     def attempt(t: Array, dt: Array, y: Parts, peak: Parts) -> tuple[Parts, Array, Any]:
         """The new state, its mean square error in units of the tolerance, and its further price."""
@@ -162,15 +162,14 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
             return (scaled**2).sum() if scaled.ndim else scaled**2
 
         total: Any = sum(_each(squares, error, y, new, floor, slack))
-        if control.stiff_price is None or not isinstance(solver, Unrolled):
+        if control.stiff_steps is None or not isinstance(solver, Unrolled):
             return new, lax.stop_gradient(total / size), 0
         # At the edge of stability the error lies along the fastest mode (Hairer and Wanner, IV.2).
         near = f(t, _each(jnp.add, held, lax.stop_gradient(error)))
         change = _each(lambda a, b: dt * (a - b), near, f(t, held))
         is_stiff = sum(_each(squares, change, y, new, floor, slack)) > _UNSTABLE**2 * total
-        is_hopeless = (span - t) * control.stiff_price > dt * control.max_steps
-        price = jnp.where(is_hopeless, control.max_steps / _STIFF_IN_PROOF, control.stiff_price)
-        return new, lax.stop_gradient(total / size), is_stiff * (total > 1e-3) * price
+        is_stiff &= (total > 1e-3) & (start.duration > dt * control.stiff_steps)
+        return new, lax.stop_gradient(total / size), is_stiff * control.max_steps / _STIFF_IN_PROOF
 
     def unfinished(carry: Any) -> Array:
         t, _, steps, _, _ = carry
@@ -178,7 +177,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
 
     def step(carry: Any) -> Any:
         t, h, steps, y, peak = carry
-        h = jnp.minimum(h, start.longest)
+        h = jnp.minimum(h, longest)
         last = h >= span - t
         dt = jnp.where(last, span - t, h)
         new, squared, price = attempt(t, dt, y, peak)
@@ -188,7 +187,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
         good = finite & ((squared <= 1) | (dt <= shortest))
         factor = 0.9 * jnp.exp(jnp.log(squared.astype(jnp.float32)) * (-0.5 / order))
         # The count is of the steps that the error asks for, not of those that the bound adds.
-        steps += jnp.where(good & (dt == start.longest), jnp.minimum(1 / factor, 1), 1) + price
+        steps += jnp.where(good & (dt == longest), jnp.minimum(1 / factor, 1), 1) + price
         resized = dt * jnp.where(finite, jnp.clip(factor, 0.2, 10), 0.2).astype(dt.dtype)
         h = jnp.maximum(jnp.where(last & good, jnp.maximum(h, resized), resized), shortest / 2)
         dead = ~finite & (dt <= shortest)
@@ -205,7 +204,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
     t, h, steps, y, peak = lax.while_loop(unfinished, step, first)
     y = tolerance.without_negative_noise(y, tolerance.floors(peak, rtol, atol))
     y = _each(lambda x: jnp.where(t >= span, x, jnp.nan), y)
-    return Progress(y, h, steps, peak, start.longest)
+    return Progress(y, h, steps, peak, start.duration)
 
 
 def _each(function: Callable[..., Array], *parts: Parts) -> Parts:

@@ -66,12 +66,15 @@ class Audit(NamedTuple):
     def error(self, terms: Terms) -> float:
         """The most that the errors of `terms` can move one of the figures."""
         # What the reference could not solve has no weight there, and so counts as wrong.
-        moved = np.abs(self.weights(terms) - self.weights(self.reference.terms))
-        draws, near, probes = np.split(
-            moved[:, None] * self.influence, [self.draws, 2 * self.draws]
+        fast, exact = self.weights(terms), self.weights(self.reference.terms)
+        moved, agreed = (
+            np.split(weights[:, None] * self.influence, [self.draws, 2 * self.draws])
+            for weights in (np.abs(fast - exact), np.minimum(fast, exact))
         )
-        lines = probes.reshape(-1, len(_PUSHES), probes.shape[1]).sum(1)
-        return float(max(draws.sum(0).max(), near.sum(0).max(), lines.max()))
+        lines, own = (x[2].reshape(-1, len(_PUSHES), x[2].shape[1]).sum(1) for x in (moved, agreed))
+        # Where both solvers find that a far tail makes an sd larger, the error is a share of that.
+        lines = lines / np.maximum(own, 1)
+        return float(max(moved[0].sum(0).max(), moved[1].sum(0).max(), lines.max()))
 
     def relevant(self) -> np.ndarray:
         """The points that a solver must be able to solve."""

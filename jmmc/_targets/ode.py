@@ -117,6 +117,11 @@ class OdeTarget(PriorTarget):
             ranges[-1] = ranges[-1]._replace(low=-np.inf)
         return ranges
 
+    def _inspected(self, setting: Setting) -> Data:
+        """The reference does not spend its steps on a solve that is too stiff to finish in them."""
+        data, most = self.arguments(setting), np.inf if setting.cost else setting.max_steps
+        return data._replace(control=data.control._replace(stiff_steps=most))
+
     def _inspector(self, setting: Setting) -> ParallelMap:
         batch = batch_size(self.bytes_per_chain)
         piece = BATCH // 2 if self.solvers.row_cost > 1e5 else BATCH
@@ -136,7 +141,7 @@ class OdeTarget(PriorTarget):
         """Learn what the run depends on: the filter's noise, the start, and a solve's cost."""
         if not self.use_filter and start is None:  # the data stay as they are, so compile early
             setting = Setting("adaptive")
-            self._inspector(setting).prepare(np.zeros((BATCH, self.size)), self.arguments(setting))
+            self._inspector(setting).prepare(np.zeros((BATCH, self.size)), self._inspected(setting))
             self.unconstrainer().prepare(np.zeros((BATCH, self.n_values)), ())
         # A seed of its own, so that the filter's likelihood is the same for every `seed`.
         x = self.draw_prior(np.random.default_rng(0), BATCH)
@@ -195,7 +200,7 @@ class OdeTarget(PriorTarget):
         return cost
 
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
-        found: Inspection = self._inspector(setting)(x, self.arguments(setting))
+        found: Inspection = self._inspector(setting)(x, self._inspected(setting))
         self._solves += len(x)
         most = np.nan_to_num(found.steps).max(0)
         price = self.solvers.priced(setting.kind, 0, most, setting.fewest_steps)

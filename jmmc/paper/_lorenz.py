@@ -66,7 +66,7 @@ class Flow:
         if method.kind == "fixed" and isinstance(span, float) and span <= control.dt:
             return method.stepper(system).stepping(field, jnp.asarray(span))(jnp.zeros(()), v)
         span = jnp.asarray(span, float)
-        start = begin(v, span, control)._replace(h=jnp.minimum(span, 0.01))
+        start = begin(v, span)._replace(h=jnp.minimum(span, 0.01))
         return advance(method, system, field, start, span, control).y
 
     def state(self, x: Array, t: Any) -> Array:
