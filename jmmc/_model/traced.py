@@ -1,5 +1,6 @@
 """What one trace of a model's functions shows. Making it checks those functions."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,12 @@ from jmmc._jax.tracing import calls_back, cost, dependencies, digest, primitives
 from jmmc._model.doses import dose_list
 from jmmc._model.dynamics import Dynamics, Params, has_noise, log_prob
 from jmmc._model.forcing import Forcing
+
+_MOST_STATES = 150  # that the solvers have been measured on
+_LARGE = (
+    "The model has {} states, and jmmc is made for up to {}. It will run, but if it is stiff, "
+    "expect a minute or more of compiling, and a fit of hours."
+)
 
 
 @dataclass(frozen=True)
@@ -103,6 +110,8 @@ def trace_model(
     used = [name for i, name in enumerate(sorted(shapes), 1) if i in inputs]
     identity, key = digest(program), (observed, dtype)
     if identity is None or compiled.get(key, [None])[0] != (identity, list(laws)):
+        if sum(sizes) > _MOST_STATES and not compiled:
+            warnings.warn(_LARGE.format(sum(sizes), _MOST_STATES), stacklevel=5)
         compiled[key] = (identity, list(laws)), {}
     programs = compiled[key][1]
     forcing = kept(programs, "forcing", lambda: Forcing(dynamics.slope_program(example)))

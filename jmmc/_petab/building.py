@@ -24,7 +24,7 @@ def built(study: Study) -> tuple[Model, pd.DataFrame, dict[str, float]]:
     equations, measured = Equations(study, columns), observing.by_row(study.measurements)
     observables = {k: observing.overridden(study, k, rows, columns) for k, rows in measured.items()}
     means = {symbol(name): each.formula for name, each in (study.observables | observables).items()}
-    used = [x for each in observables.values() for x in (each.formula, each.noise.xreplace(means))]
+    used = [x.xreplace(means) for each in observables.values() for x in (each.formula, each.noise)]
     equations.check_defined(used)
 
     def observe(t: Any, y: Any, p: Params) -> dict[str, Any]:

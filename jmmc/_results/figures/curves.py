@@ -23,7 +23,8 @@ from jmmc._results.figures.base import (
 from jmmc._results.record import Record, dates_of
 from jmmc._results.visual_check import PERCENTILES
 
-_MOST_EXPERIMENTS = 12
+_MOST_EXPERIMENTS, _MOST_PANELS = 12, 48
+_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 _FEWEST_FOR_A_BAND = 3  # distinct times; fewer get bars
 
 # An experiment and a column → the times, and the five quantiles at each.
@@ -39,13 +40,24 @@ def predictive(
         raise InputError("This result of jmmc.sample has no data to predict. Use plot_corner.")
     times, quantiles, names = record.extras["time"], record.extras["quantiles"], [*record.observed]
     labels = record.labels[: len(times)]  # an older file has only the first
-    return _bands(
-        record,
-        lambda e, name: (times[e], quantiles[e, names.index(name)]),
-        _picked("columns", columns, names),
-        _picked("experiments", experiments, labels, _MOST_EXPERIMENTS),
-        *(log, "Posterior predictive and data"),
-    )
+    chosen = _picked("experiments", experiments, labels, _MOST_EXPERIMENTS)
+    pairs = [(e, names[c]) for e in chosen for c in _picked("columns", columns, names)]
+    if columns is None:  # experiments may measure different things
+        is_seen = {name: ~np.isnan(values) for name, values in record.observed.items()}
+        seen = [(e, k) for e, k in pairs if is_seen[k][record.constants["experiment"] == e].any()]
+        pairs = (seen or pairs)[: _MOST_PANELS if experiments is None else None]
+
+    def band(e: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(np.isinf(record.constants["time"]))
+        rows = rows[(record.constants["experiment"][rows] == e) & (name in record.replicated)]
+        rows = rows[~np.isnan(record.observed[name][rows])]
+        own = quantiles[e, names.index(name)]
+        if not len(rows):
+            return times[e], own
+        steady = np.quantile(record.replicated[name][..., rows[0]], _LEVELS)
+        return np.append(times[e], np.inf), np.column_stack([own, steady])
+
+    return _bands(record, band, pairs, log, "Posterior predictive and data")
 
 
 def prediction(
@@ -59,7 +71,9 @@ def prediction(
 
     chosen = _picked("experiments", experiments, record.labels, _MOST_EXPERIMENTS)
     title = "Prior predictive" if record.info["is_prior"] else "Prediction"
-    return _bands(record, band, _picked("columns", columns, [*record.observed]), chosen, log, title)
+    names = [*record.observed]
+    pairs = [(e, names[c]) for e in chosen for c in _picked("columns", columns, names)]
+    return _bands(record, band, pairs, log, title)
 
 
 def _picked(place: str, wanted: Any, known: list[Any], most: int | None = None) -> list[int]:
@@ -73,26 +87,23 @@ def _picked(place: str, wanted: Any, known: list[Any], most: int | None = None) 
 
 
 def _bands(
-    record: Record, band: Band, columns: list[int], experiments: list[int], log: bool, title: str
+    record: Record, band: Band, pairs: list[tuple[int, str]], log: bool, title: str
 ) -> Figure:
-    pairs = [(e, list(record.observed)[c]) for e in experiments for c in columns]
+    columns, experiments = {name for _, name in pairs}, {e for e, _ in pairs}
     if len(pairs) <= 3:
         figure, axes = panels(len(pairs), 1, (8.0, 2.6))
     else:
         figure, axes = panels(len(pairs), len(columns) if len(columns) in (2, 4) else 3, (3.8, 2.6))
     doses = record.extras.get("doses", np.zeros((0, 2)))
     for axis, (e, name) in zip(axes, pairs, strict=True):
-        times, (low, lower, middle, upper, high) = band(e, name)
-        x = dates_of(record, times)
-        if len(np.unique(times)) < _FEWEST_FOR_A_BAND:
-            axis.vlines(x, low, high, BLUE, alpha=0.18, lw=10, label="90%")
-            axis.vlines(x, lower, upper, BLUE, alpha=0.3, lw=10, label="50%")
-            axis.plot(x, middle, "_", color=BLUE, markersize=10, label="median")
-        else:
-            axis.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="90%")
-            axis.fill_between(x, lower, upper, color=BLUE, alpha=0.3, lw=0, label="50%")
-            axis.plot(x, middle, color=BLUE, linewidth=1.2, label="median")
-        _points(axis, record, name, record.observed[name], record.constants["experiment"] == e)
+        times, levels = band(e, name)
+        is_known, is_steady = np.isfinite(levels[2]), np.isinf(times)
+        is_own, span = record.constants["experiment"] == e, times[~is_steady]
+        if len(span) and (np.ptp(span) or not is_steady.any()):
+            _band(axis, record, times[is_known & ~is_steady], levels[:, is_known & ~is_steady])
+        _band(axis, record, _places(span, times[is_steady]), levels[:, is_steady])
+        _points(axis, record, name, record.observed[name], is_own, span)
+        times = span
         given = doses[(doses[:, 0] == e) & (doses[:, 1] <= times.max(initial=-np.inf)), 1]
         if len(given):
             style = {"color": RED, "transform": axis.get_xaxis_transform(), "markersize": 7}
@@ -106,7 +117,27 @@ def _bands(
     return titled(figure, record, title)
 
 
-def _points(axis: Any, record: Record, name: str, values: np.ndarray, is_shown: Any) -> None:
+def _band(axis: Any, record: Record, times: np.ndarray, levels: np.ndarray) -> None:
+    x, (low, lower, middle, upper, high) = dates_of(record, times), levels
+    if len(np.unique(times)) >= _FEWEST_FOR_A_BAND:
+        axis.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="90%")
+        axis.fill_between(x, lower, upper, color=BLUE, alpha=0.3, lw=0, label="50%")
+        axis.plot(x, middle, color=BLUE, linewidth=1.2, label="median")
+    elif len(times):
+        axis.vlines(x, low, high, BLUE, alpha=0.18, lw=10, label="90%")
+        axis.vlines(x, lower, upper, BLUE, alpha=0.3, lw=10, label="50%")
+        axis.plot(x, middle, "_", color=BLUE, markersize=10, label="median")
+
+
+def _places(span: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A steady state is drawn a little after the times of `span`."""
+    span = span[np.isfinite(span)] if np.isfinite(span).any() else np.zeros(1)
+    return np.where(np.isinf(times), span.max() + 0.15 * np.ptp(span), times)
+
+
+def _points(
+    axis: Any, record: Record, name: str, values: np.ndarray, is_shown: Any, span: np.ndarray
+) -> None:
     rows = np.flatnonzero(is_shown & ~np.isnan(values))
     rows = rows[:: max(1, len(rows) // MOST_POINTS)]
     style = {"color": INK, "markersize": 3.5 if len(rows) < 100 else 2}
@@ -118,8 +149,12 @@ def _points(axis: Any, record: Record, name: str, values: np.ndarray, is_shown: 
     ):
         if len(own := rows[sides == side]):
             hollow = {"fillstyle": "none", "markersize": 5} if side else {}
-            x = dates_of(record, record.constants["time"][own])
+            x = dates_of(record, _places(span, record.constants["time"][own]))
             axis.plot(x, values[own], marker, label=label, **style | hollow)
+    if np.isinf(record.constants["time"][rows]).any():
+        place = _places(span, np.array([np.inf]))
+        ticks = [tick for tick in axis.get_xticks() if 0 <= tick < 0.9 * place[0]]
+        axis.set_xticks([*ticks, *place], [*(f"{tick:g}" for tick in ticks), "steady"])
 
 
 def _label(axis: Any, record: Record, name: str, log: bool = False) -> None:
@@ -145,7 +180,7 @@ def residuals(record: Record) -> Figure:
             z = (values - middle) / np.where(spread > 0, spread, np.maximum(made.std(0), 1e-300))
         z = np.where(record.constants.get(f"censored {name}", 0) == 0, z.clip(-1e6, 1e6), np.nan)
         over_time, over_fit, step = axes[2 * i], axes[2 * i + 1], max(1, len(z) // MOST_POINTS)
-        _points(over_time, record, name, z, True)
+        _points(over_time, record, name, z, True, record.constants["time"])
         over_fit.plot(
             middle[::step], z[::step], "o", color=INK, markersize=2 if len(z) > 99 else 3.5
         )
