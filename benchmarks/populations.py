@@ -89,6 +89,12 @@ def by_jmmc(kind, subjects, runs=2):
             result = jmmc.fit(own, table, by="id", seed=seed, progress=False)
         found.append(time.perf_counter() - start)
     more = {"ok": result.ok, "first_seconds": found[0], "sweep": float(np.median(sweeps))}
+    if runs > 1:  # as in the race on plain models, where the warm-up counts for less
+        start = time.perf_counter()
+        long = jmmc.fit(own, table, by="id", seed=runs, draws=1000, progress=False)
+        more["long"] = (
+            long.ok * described(long.draws, time.perf_counter() - start)["ess_per_second"]
+        )
     return described(result.draws, found[-1]) | more
 
 

@@ -104,10 +104,12 @@ def _populations(results):
             cells.append(f"{ratio:.1f}" if agree(ours, best) else "they disagree")
         costs = ours["first_seconds"], ours["peak_gb"], 1e6 * ours["sweep"]
         rate = _rate(ours["ok"] * ours["ess_per_second"])
-        rows.append([name, rate, *cells, *map(format, costs, (".0f", ".1f", ".0f"))])
+        long = _rate(ours["long"]) if "long" in ours else ""
+        rows.append([name, rate, long, *cells, *map(format, costs, (".0f", ".1f", ".0f"))])
     header = [
         "",
         "jmmc",
+        "with 1,000 draws",
         "NUTS, centred",
         "non-centred",
         "ratio",

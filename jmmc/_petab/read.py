@@ -30,7 +30,9 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {path!r}; give the path of a PEtab problem's YAML file.")
     if not all(map(importlib.util.find_spec, ("petab", "libsbml"))):
-        raise InputError("Reading PEtab needs the extra `petab`: pip install 'jmmc[petab]'")
+        raise InputError(
+            "Reading PEtab needs the extra jmmc[petab]. In jmmc's folder, run: pip install '.[petab]'"
+        )
     from jmmc._petab import building, files, study
 
     version, problem, network = files.loaded(Path(path))

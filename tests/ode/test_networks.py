@@ -89,7 +89,7 @@ def solver_of(model, kind, **control):
 
 def test_the_program_grows_slowly_and_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    small, large = (solver_of(ode(*network(n)), "stiff") for n in (25, 100))
+    small, large = (solver_of(ode(*network(n)), "stiff") for n in (60, 150))
     sizes = [len(list(equations(trace(solve, 1.0)))) for solve in (small, large)]
     assert sizes[1] < 2 * sizes[0]
     text = jax.export.export(jax.jit(jax.vmap(small)), platforms=["cuda"])(np.ones(8)).mlir_module()

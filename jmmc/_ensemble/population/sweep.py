@@ -27,6 +27,7 @@ from jmmc._jax.tiles import Tiles, map_tiles
 
 _MISFIT = 0.1  # a stiffness that stands for the error of θ's own moments
 _LENGTHS = 2.0  # the range of the logarithm of a step's random length
+_LEAPS = 0.15  # the share of θ's steps that ignore the stiffness
 
 
 class Chain(NamedTuple):
@@ -99,7 +100,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             """Step 0 stays where it is: that evaluates a new target with no copy to compile."""
             point, counts = carry
             keys = jax.random.split(jax.random.fold_in(key, j))
-            mask = _shared_mask(geometry.common, shared.reach * _length(keys[0]) ** 2, shared.zeta)
+            mask = _shared_mask(geometry.common, shared.reach * _stretch(keys[0]), shared.zeta)
             target = functools.partial(carrying, point.extras[1].x)
             state, info = mmc.Kernel(target, _Unless(j == 0, mask)).step(
                 keys[1], mmc.State(point, None, j)
@@ -191,6 +192,12 @@ def _finite(log_density: Array) -> Array:
 
 def _length(key: Array) -> Array:
     return jnp.exp(_LENGTHS * (jax.random.uniform(key) - 0.5))
+
+
+def _stretch(key: Array) -> Array:
+    """Of θ's reach. The stiffness is that of a funnel's mouth, so its neck needs a few leaps."""
+    is_leap = jax.random.uniform(jax.random.fold_in(key, 1)) < _LEAPS
+    return jnp.where(is_leap, 1e6, _length(key) ** 2)
 
 
 def _shared_mask(common: Common, reach: Array, zeta: Array) -> mmc.Proposal:

@@ -29,6 +29,7 @@ _BEHIND, _SPREADS = 10.0, 6.0  # a gap in log density that no chance explains, a
 _WORK_SHARES = 0.4, 0.6  # of the cap, for tempering and for all of the warm-up
 _SAMPLING_ZETA = 0.1
 _EFFECTIVE = 400  # points, that the last fit of the geometry should see
+_EASED = 2.5  # a fall in the stiffness, after which the mixing must be measured again
 _DRAWS_EACH = 1.5  # that are kept for each independent one
 _MOST_THINNING = 200
 
@@ -95,6 +96,7 @@ def settle(chains: PopulationChains, state: State, rng: np.random.Generator) -> 
     state, is_refined, was_still = state.tuned(zeta=_SAMPLING_ZETA), state.draws.restarts > 0, False
     for done in range(_SETTLING_ROUNDS):
         state = _with_subjects_mended(chains, _without_stragglers(chains, state, rng), rng)
+        before = _stiffness(state)
         state, swept = chains.sweep(state, RECORDS if done else 2 * _ROUND, thin)
         state, snapshots = refit(chains, state, swept, is_fine=True), _snapshots(swept, q)
         memory = _memory(snapshots)
@@ -107,14 +109,21 @@ def settle(chains: PopulationChains, state: State, rng: np.random.Generator) -> 
             )
             state = state._replace(ensemble=state.ensemble._replace(setting=setting))
         has_seen_enough = snapshots[..., 0].size / memory > min(_EFFECTIVE, 3 * len(snapshots))
-        if done and (is_spent or (is_still and was_still and has_seen_enough)):
+        is_outdated = before > _EASED * _stiffness(state)
+        if done and (is_spent or (is_still and was_still and has_seen_enough and not is_outdated)):
             break
-        was_still, thin = is_still, thin * (1 if has_seen_enough or not done else 2)
+        if done + 1 < _SETTLING_ROUNDS:
+            is_short = done and not has_seen_enough
+            was_still, thin = is_still, max(1, thin // 2) if is_outdated else thin * (1 + is_short)
     wanted = thin * memory / _DRAWS_EACH * (1 + state.draws.restarts)
     left = max(plan.work_cap - chains.counters.work, plan.work_cap / 10)
     affordable = left / (4 * RECORDS * chains.step_cost(state))
     state = state.tuned(thin=int(np.clip(min(round(wanted), affordable), 1, _MOST_THINNING)))
     return _without_stragglers(chains, state, rng)
+
+
+def _stiffness(state: State) -> float:
+    return float(1 + geometry_of(state).common.stiffness.max(initial=0))
 
 
 def _is_alive(state: State) -> np.ndarray:
