@@ -31,7 +31,7 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
         raise InputError(f"path is {path!r}; give the path of a PEtab problem's YAML file.")
     if not all(map(importlib.util.find_spec, ("petab", "libsbml"))):
         raise InputError(
-            "Reading PEtab needs the extra jmmc[petab]. In jmmc's folder, run: pip install '.[petab]'"
+            "Reading PEtab needs the extra jmmc[petab]. In a clone, run: pip install '.[petab]'"
         )
     from jmmc._petab import building, files, study
 

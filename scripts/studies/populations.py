@@ -128,7 +128,7 @@ def growth(rng):
     )
 
 
-def binding(rng):
+def binding(rng, measured=("y",)):
     """Stiff: a drug binds its target thousands of times faster than it is cleared."""
 
     def rhs(t, y, p):
@@ -138,10 +138,17 @@ def binding(rng):
     return case(
         rhs,
         lambda p: (50.0, p["R"], 0.0),
-        lambda t, y, p: {"y": dist.LogNormal(jnp.log(y[0]), p["sigma"])},
+        lambda t, y, p: {
+            k: dist.LogNormal(jnp.log(y[i]), p["sigma"]) for i, k in enumerate(measured)
+        },
         varying(k=0.1, R=3) | {"kint": dist.LogNormal(-1, 0.5)},
         *(true(k=0.05, R=4) | {"kint": 0.3}, [RICH] * 20),
     )
+
+
+def binding_seen(rng):
+    """The same with the target measured too, so that a subject's effects lie on no curved ridge."""
+    return binding(rng, ("y", "target"))
 
 
 def oscillators(rng):
@@ -155,7 +162,7 @@ def oscillators(rng):
     )
 
 
-CASES = [single_samples, unequal, no_spread, correlated, growth, binding, oscillators]
+CASES = [single_samples, unequal, no_spread, correlated, growth, binding, binding_seen, oscillators]
 
 
 def by_nuts(found):
