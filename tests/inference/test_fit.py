@@ -197,6 +197,13 @@ def test_format_version_1_still_opens(tmp_path):
     assert_linear_posterior(resumed, DATA)
 
 
+def test_a_result_of_format_2_opens_whole():
+    stored = jmmc.load(STORED / "result-2.nc")
+    assert_linear_posterior(stored, DATA)
+    assert {"log_likelihood", "posterior_predictive", "prior"} <= set(stored.to_datatree().children)
+    assert stored.plot_predictive().axes
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_later_checkpoints_still_open(version, tmp_path):
     shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "run")

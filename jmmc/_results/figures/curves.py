@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import dates, ticker
 
 from jmmc._errors import InputError, listed
 from jmmc._results.figures.base import (
@@ -166,6 +166,8 @@ def _label(axis: Any, record: Record, name: str, log: bool = False) -> None:
     axis.set_ylabel(name, parse_math=False)
     if log:
         axis.set_yscale("log")
+        axis.yaxis.set_minor_formatter(ticker.LogFormatter())
+        axis.tick_params(which="minor", labelsize=8)
 
 
 def residuals(record: Record) -> Figure:
