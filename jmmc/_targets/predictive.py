@@ -47,6 +47,7 @@ class Predicted(NamedTuple):
 class _Places(NamedTuple):
     band: Any  # (experiments, times)
     rows: Any  # the experiment and the place of each of the table's rows
+    is_known: Any  # (experiments, columns, times): a row's inputs may be only for its own values
     noise: Any  # the band's times share their random numbers, which makes it smooth
 
 
@@ -104,6 +105,7 @@ def predicted(
         # NaN sorts last, so failed solves are left out.
         band, solved = np.sort(np.moveaxis(band, 0, -1)), np.isfinite(band).sum(0)[..., None]
         levels = np.take_along_axis(band, (np.multiply(LEVELS, solved - 1) + 0.5).astype(int), -1)
+        levels = np.where(places.is_known[..., None], levels, np.nan)
         by_draw = [
             {k: x[k][:count].reshape(len(chains), len(each), n) for k in columns if n and x}
             for x in (made, scores)
@@ -121,10 +123,13 @@ def _layout(target: OdeTarget, problem: Problem) -> tuple[Rows, _Places]:
     by_row = rows.row_inputs.keys() - rows.design.knots.keys()
     keeps_times = target.use_filter or problem.model.dynamics.accumulators or by_row
     if keeps_times:
-        band = unobserved(rows, max(1, rows.times.shape[1] // _MOST_TIMES))
+        band = unobserved(rows, step := max(1, rows.times.shape[1] // _MOST_TIMES))
     else:
         count = _TIMES if len(rows.origin) <= _MANY else _FEWER_TIMES
         band = at_times(rows, np.linspace(0, rows.times[:, -1], count, axis=1))
+    is_known = np.ones((len(band.times), len(table.values), band.times.shape[1]), bool)
+    if by_row:
+        is_known = np.stack([rows.present[name][:, ::step] for name in table.values], 1)
     is_long = len(table.times) > _MOST_ROWS
     if is_long and not keeps_times:
         rows, old, new = band, rows.times[:, :0].astype(int), np.indices(band.times.shape)[1]
@@ -133,7 +138,7 @@ def _layout(target: OdeTarget, problem: Problem) -> tuple[Rows, _Places]:
     experiment, within = places_of(table.experiment[: 0 if is_long else None])
     noise = np.arange(1, rows.times.size + 1).reshape(rows.times.shape)
     np.put_along_axis(noise, new, 0, 1)
-    return rows, _Places(new, (experiment, old[experiment, within]), noise)
+    return rows, _Places(new, (experiment, old[experiment, within]), is_known, noise)
 
 
 def _spread(chains: int, draws: int, wanted: int) -> tuple[np.ndarray, np.ndarray]:
