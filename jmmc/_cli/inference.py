@@ -24,6 +24,9 @@ def fit(model: Path, out: Path, data: Path | None = None, **options: Any) -> int
         if not _is_petab(model):
             raise InputError(f"There is no DATA after {model}. Give a table, as in data.csv.")
         problem = jmmc.read_petab(model)
+        priors = problem.model._own.space.priors
+        if all(priors[name].support(value) for name, value in problem.nominal.items()):
+            options["hints"] = [problem.nominal]  # they may be absent, or out of bounds
         # The table shows the columns that a design for `jmmc predict` needs.
         return problem.model, problem.data, {"data.csv": csv_bytes(problem.data, index=False)}
 

@@ -55,6 +55,7 @@ class Target:
     is_thread_safe = True
     is_update = False  # then β = 0 is an earlier posterior, not the prior
     log_base_evidence = 0.0
+    hints: np.ndarray = np.zeros((0, 1, 0))  # good points: (hints, variants of each, coordinates)
 
     def take_cost(self) -> tuple[int, float]:
         """The solves and the work that its own checks took since the last call."""

@@ -1,6 +1,7 @@
 """`fit`: the posterior of an ODE model's parameters."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
 import jax
@@ -40,6 +41,7 @@ def fit(
     likelihood: Literal["trajectory", "filter"] = "trajectory",
     precision: Literal["float64", "float32"] = "float64",
     effort: float = 1.0,
+    hints: Sequence[Mapping[str, Any]] = (),
     **reading: Unpack[Reading],
 ) -> Result:
     """The posterior, given that one parameter set produced all rows of `data`.
@@ -60,6 +62,8 @@ def fit(
     likelihood: "trajectory" solves once from t0; "filter" follows chaotic data row by row.
     precision: "float64", or "float32", whose error is checked against float64.
     effort: multiplies the cap on work, which is a few minutes on two cores.
+    hints: dicts of parameter values that you know to be good. They join the search for modes, and
+        do not change the posterior. One that is far better than all draws fails the verdict.
     reading: for an ambiguous file, `decimal` ("." or ","), `encoding`, `sheet`, `missing` (texts
         of empty cells), `date_format` (as "%d/%m/%Y") and `time_unit` (for dates; days if unset).
         `long` names the column of quantities and that of their values; `censored` names one
@@ -80,7 +84,7 @@ def fit(
 
         def posterior(target: OdeTarget, request: Request, earlier: Record | None) -> Result:
             request.check_memory(chains or 64, target.n_values)
-            target.prepare(updating.start_of(earlier, table, target.shapes, likelihood))
+            target.prepare(updating.start_of(earlier, table, target.shapes, likelihood), hints)
             sampler = request.sampler(target, identity, bar, work_share(target.prior_sensitivity))
             state = sampler.sample(sampler.warm_up())
             record = recording.of_chains(sampler, state, table.labels.tolist())

@@ -23,6 +23,7 @@ from jmmc._errors import (
     seed_number,
     whole_number,
 )
+from jmmc._jax.store import hashed
 from jmmc._model.definition import Problem
 from jmmc._progress import Progress
 from jmmc._targets.population import PopulationTarget
@@ -91,6 +92,7 @@ class Request:
         identity |= {"chains": self.chains, "proposal": self.proposal, "effort": self.effort}
         identity |= {"stopping rule": "fixed draws" if self.draws else "automatic"}
         identity |= {"moves": "by subject"} if isinstance(target, PopulationTarget) else {}
+        identity |= {"hints": hashed(target.hints.tolist())} if len(target.hints) else {}
         return None if self.checkpoint is None else Checkpoint(self.checkpoint, identity)
 
     def moves_by_subject(self, problem: Problem) -> bool:

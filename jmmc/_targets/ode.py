@@ -22,6 +22,7 @@ from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
 from jmmc._ode.stepping import Control
 from jmmc._targets.audit import POSTERIOR_ERROR, Audit, audit, subsample
+from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Data, Inspection, Likelihood
 from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
 from jmmc._targets.solvers import Reference, Solvers, Trial, tempering_measure
@@ -65,7 +66,7 @@ class OdeTarget(PriorTarget):
         # A solver's own settings show in no trace.
         if model.options.solver is None and traced.identity:
             self.cache = disk_cache(traced.identity, traced.laws, identity, model.shapes)
-        self.likelihood = Likelihood(model.dynamics, model.options, space)
+        self._model, self.likelihood = model, Likelihood(model.dynamics, model.options, space)
         forced = traced.forcing.control(*rows.span)
         self.data = Data(rows, forced, None, None)
         self.is_thread_safe = not traced.calls_back
@@ -137,12 +138,13 @@ class OdeTarget(PriorTarget):
 
         return kept(self.programs, key, build)
 
-    def prepare(self, start: Start | None) -> None:
+    def prepare(self, start: Start | None, hints: Any = ()) -> None:
         """Learn what the run depends on: the filter's noise, the start, and a solve's cost."""
         if not self.use_filter and start is None:  # the data stay as they are, so compile early
             setting = Setting("adaptive")
             self._inspector(setting).prepare(np.zeros((BATCH, self.size)), self._inspected(setting))
             self.unconstrainer().prepare(np.zeros((BATCH, self.n_values)), ())
+        self.hints = positions_of(hints, self._model, self)
         # A seed of its own, so that the filter's likelihood is the same for every `seed`.
         x = self.draw_prior(np.random.default_rng(0), BATCH)
         if self.use_filter:

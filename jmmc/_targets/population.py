@@ -32,6 +32,7 @@ from jmmc._ode import linear
 from jmmc._ode.stepping import Control, Method
 from jmmc._targets import population_audit
 from jmmc._targets.audit import Audit
+from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Inspection, inspection
 from jmmc._targets.ode import ROUGH, OdeTarget, Start
 from jmmc._targets.priors import BATCH
@@ -64,7 +65,8 @@ class PopulationTarget(OdeTarget, Population):
             cost = self.solvers.row_cost + stops.sum() * (products + 100.0)
             self._exact = Setting("linear", rtol=_STEADY, cost=float(cost))
 
-    def prepare(self, start: Start | None) -> None:
+    def prepare(self, start: Start | None, hints: Any = ()) -> None:
+        self.hints = positions_of(hints, self._model, self)
         u = self.draw_prior(np.random.default_rng(0), _INSPECTED)
         self.cost = self.solvers.row_cost
         self.prior_sensitivity = np.zeros(1) if self._exact else self.sensitivity(self.cases(u))

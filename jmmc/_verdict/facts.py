@@ -38,3 +38,4 @@ class Facts(NamedTuple):
     marginals: Marginals | None  # None without proper priors
     solves: Examination | None  # None without an ODE
     is_own: np.ndarray | None = None  # where subjects were moved apart, marks their quantities
+    heights: tuple[np.ndarray, np.ndarray] | None = None  # the log density of hints, and of draws

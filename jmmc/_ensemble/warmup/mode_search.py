@@ -18,6 +18,8 @@ _ROUNDS = 3, 12  # of climbing, as a hundredth of the cap allows
 _CULLING = 3  # rounds between two
 _SCREENING = 1.2e9  # the work spent on prior draws from which to pick the starts
 _MOST_SCREENED = 160  # for each climber, at the usual effort
+_HINTED = 4  # one climber in so many starts at a hint
+_HINT_DECADES = 4  # over which their first steps are spread, as the width there is unknown
 _HOME = 0.01  # a climber where the mixture is denser than at this share of chains has found nothing
 _NEGLIGIBLE = 12.0  # a log mass this far below the evidence
 
@@ -28,10 +30,15 @@ def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
     affordable = chains.plan.work_cap / 100 / (tuning.ROUND * chains.step_cost(state))
     rounds, state = int(np.clip(affordable, *_ROUNDS)), tuning.refit(state, rng)
     x = _starts(chains, state, rng)
+    scale = np.full(n, 0.15 * first_tuning(d, state.tuning.micro).scale)
+    if len(chains.target.hints):
+        hinted = np.arange(0, n, _HINTED)
+        x[hinted] = _best_variants(chains, state)[hinted // _HINTED % len(chains.target.hints)]
+        scale[hinted] *= 10 ** rng.uniform(-_HINT_DECADES, 0, len(hinted))
     climbers = state._replace(
         ensemble=state.ensemble._replace(x=x),
         geometry=plain_geometry(x)._replace(spread=state.geometry.spread),
-    ).tuned(zeta=1.0, scale=np.full(n, 0.15 * first_tuning(d, state.tuning.micro).scale))
+    ).tuned(zeta=1.0, scale=scale)
     home = np.quantile(state.geometry.log_density(state.ensemble.x), _HOME)
     for done in range(1, rounds + 1):
         climbers = _climb(chains, climbers)
@@ -52,6 +59,12 @@ def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
         return state
     picks = finds[resample(rng, normalised(np.minimum(surprise[finds], 30) / 10), n)]
     return _absorb(chains, state, _survey(chains, _picked(climbers, picks), rng), rng)
+
+
+def _best_variants(chains: Chains, state: State) -> np.ndarray:
+    hints = chains.target.hints
+    heights = chains.evaluator(state.tuning)(state.ensemble.setting, np.concatenate(hints)).at(1.0)
+    return hints[np.arange(len(hints)), heights.reshape(len(hints), -1).argmax(1)]
 
 
 def _starts(chains: Chains, state: State, rng: np.random.Generator) -> np.ndarray:
