@@ -28,7 +28,16 @@ MAY_IMPORT = {
     "_verdict": {"_ensemble", "_match", "_targets"},
     "_petab": {"_model"},
     "paper": {"_model", "_ode", "mmc"},
-    "_inference": {"_data", "_ensemble", "_match", "_model", "_results", "_targets", "_verdict"},
+    "_inference": {
+        "_data",
+        "_ensemble",
+        "_match",
+        "_model",
+        "_ode",
+        "_results",
+        "_targets",
+        "_verdict",
+    },
     "_cli": {"_model", "_results", "kinetic", "paper"},
 }
 

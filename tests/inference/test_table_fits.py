@@ -61,7 +61,7 @@ def test_doses_forcing_limits_and_own_sds_with_a_checkpoint_and_an_update(tmp_pa
         fit(DATA.assign(amt=2 * DATA.amt), checkpoint=tmp_path / "run")
     result.save(tmp_path / "r.nc")
     assert (
-        "below"
+        "below limit"
         in jmmc.load(tmp_path / "r.nc").plot_predictive().axes[0].get_legend_handles_labels()[1]
     )
     assert_posterior(fit(start=fit(DATA[:-2])))
