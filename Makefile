@@ -6,12 +6,15 @@ NEWEST ?= $(firstword $(wildcard $(shell pyenv prefix 3.13 2>/dev/null)/bin/pyth
 	$(shell command -v python3.13))
 SELECTION := tests/jax tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
 
-.PHONY: demo test test-newest lint pytest bench
+.PHONY: demo test test-all test-newest lint pytest bench
 
 demo: $(VENV)/installed-excel
 	$(BIN)/jmmc demo
 
 test: $(VENV)/installed-dev
+	$(MAKE) -j 2 lint pytest TESTS='-m "not slow"'
+
+test-all: $(VENV)/installed-dev
 	$(MAKE) -j 2 lint pytest
 
 test-newest:

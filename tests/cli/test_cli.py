@@ -48,6 +48,7 @@ def test_a_result_that_is_not_ok_exits_with_3(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_cache_changes_no_draw_and_notices_a_changed_constant(tmp_path, monkeypatch):
     (tmp_path / "m.py").write_text("import os" + MODEL.replace("1.0", "float(os.environ['Y0'])"))
     (tmp_path / "d.csv").write_text("t,y\n1,0.4\n")

@@ -24,6 +24,7 @@ result.save(f"{folder}/{rank}.nc")
 
 
 @pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.slow
 def test_two_devices_give_the_exact_posterior_and_one_writer(processes, tmp_path):
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

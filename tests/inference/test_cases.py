@@ -41,6 +41,7 @@ def test_lynx_and_hare(seed, full_compiler):
         "theophylline",
     ],
 )
+@pytest.mark.slow
 def test_case(name):
     result = getattr(cases, name)(progress=False)
     draws = result.draws
@@ -60,6 +61,7 @@ def test_a_reference_catches_a_broken_sampler():
         assert_reference(result.draws, "eight_schools", 0.1, 0.1)
 
 
+@pytest.mark.slow
 def test_lynx_and_hare_in_three_lots():
     data, result = cases.data("lynx_hare"), None
     for rows in (10, 20, 21):

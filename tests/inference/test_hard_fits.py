@@ -106,6 +106,7 @@ def test_a_population_of_experiments():
     assert result.to_datatree()["posterior"]["experiment"].values.tolist() == list("abc")
 
 
+@pytest.mark.slow
 def test_chaotic_data_need_the_filter():
     model = lorenz_model()
     data = model.simulate(TRUTH, 0.1 * np.arange(1, 251))
@@ -118,6 +119,7 @@ def test_chaotic_data_need_the_filter():
 
 
 @pytest.mark.parametrize("part", [None, "hastings"])
+@pytest.mark.slow
 def test_calibration(part):
     """60 data sets show the missing term over 99 times in 100; 30 would, only 3 times in 4."""
     with calibration.broken(part):

@@ -130,6 +130,7 @@ def test_a_stored_run_that_moved_everything_at_once_goes_on_so(tmp_path):
     assert not stored.moves_by_subject(problem)
 
 
+@pytest.mark.slow
 def test_one_stuck_subject_is_named_and_the_remedy_works():
     """Subject 46, with x = 0, shows only the square of its slope's distance from 1."""
     model = lines(lambda p: jax.numpy.where(p["x"] == 0, 300 * (p["slope"] - 1) ** 2, p["slope"]))
@@ -195,6 +196,7 @@ def test_nonlinear_subjects_that_share_nothing():
 
 
 @pytest.mark.parametrize("name", cases.POPULATIONS)
+@pytest.mark.slow
 def test_real_populations(name):
     result = cases.fit_population(name, progress=False)
     assert result.ok, result.warnings

@@ -153,6 +153,7 @@ def test_a_stored_result_of_the_first_format_predicts():
     np.testing.assert_allclose(found.states[:, 0], found.parameters["u"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_new_subjects_are_covered_at_the_stated_rate_and_known_ones_keep_their_own():
     model = jmmc.Model(
         lambda t, y, p: -p["k"] * y,
@@ -188,6 +189,7 @@ def test_new_subjects_are_covered_at_the_stated_rate_and_known_ones_keep_their_o
     assert (abs(seen - (lower + upper) / 2) < 1.5 * (upper - lower)).all()
 
 
+@pytest.mark.slow
 def test_a_forecast_goes_on_from_the_filtered_state():
     """y′ = u, so this is Kalman's filter of a random walk that the data have led far from 0."""
     model = jmmc.Model(
@@ -219,6 +221,7 @@ def test_the_printed_table_does_not_contradict_the_verdict():
     assert all(float(row.split()[-1]) < 1.01 for row in rows)
 
 
+@pytest.mark.slow
 def test_r0_of_the_boarding_school():
     def rhs(t, y, p):
         force = p["beta"] * y[0] * y[1] / 763

@@ -34,6 +34,7 @@ def test_two_modes_get_their_weights_and_the_evidence_is_exact():
 
 
 @pytest.mark.parametrize("name", ["funnel", "turned_banana"])
+@pytest.mark.slow
 def test_hard_targets(name):
     target = getattr(hard_targets, name)
     run, exact = target(np.random.default_rng(0))

@@ -43,6 +43,7 @@ def test_quick_problems(name):
     assert_nominal(published(name))
 
 
+@pytest.mark.slow
 def test_perelsons_evidence():
     """The figure is from quadrature."""
     problem = jmmc.read_petab(published("Perelson"))
