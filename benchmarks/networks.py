@@ -71,7 +71,7 @@ def by_cvode(text, constants, sets, times):
     model, states = runner.model, runner.model.getFloatingSpeciesIds()
     places = np.array([model.getGlobalParameterIds().index(k) for k in constants], np.int32)
     runner.timeCourseSelections = [f"[{name}]" for name in states]
-    runner.integrator.maximum_num_steps, start = 10**6, model.getFloatingSpeciesAmounts()
+    runner.integrator.maximum_num_steps, start = 20_000, model.getFloatingSpeciesAmounts()
 
     def paths(rtol, atol, count):
         runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = rtol, atol
@@ -94,7 +94,7 @@ def by_jmmc(text, constants):
 
     tables = {
         "parameters": "parameterId parameterScale lowerBound upperBound nominalValue estimate\n"
-        + "".join(f"{name} lin 0 1e20 1 1\n" for name in constants),
+        + "".join(f"{name} lin 0 1e100 1 1\n" for name in constants),
         "conditions": "conditionId\nc",
         "observables": "observableId observableFormula noiseFormula\nseen 1 1",
         "measurements": "observableId simulationConditionId time measurement\nseen c 1 1",
@@ -121,6 +121,7 @@ def measure(name):
         for each in sbml.getListOfParameters()
         if each.getValue() > 0 and not sbml.getRule(each.getId())
     }
+    nominal.pop("NA", None)  # Avogadro's number, which a PEtab table reads as an empty cell
     noise = np.random.default_rng(0).normal(0, SPREAD, (SETS, len(nominal)))
     sets = np.array(list(nominal.values())) * np.exp(noise)
     states, cvode = by_cvode(text, nominal, sets, times)
