@@ -14,7 +14,7 @@ import libsbml
 import numpy as np
 
 PUBLISHED = "Boehm", "Raia", "Zheng", "Bachmann", "Laske", "SalazarCavazos"
-SIZES = 2, 5, 10, 14, 18, 25, 40, 70, 100, 150
+SIZES = 2, 5, 10, 18, 40, 70, 100, 150
 SETS, CHECKED, SPREAD = 4096, 32, 0.1
 ERROR = 1e-4  # the median over sets of the worst in any state, as a share of that state's peak
 TOLERANCES = 10.0 ** -np.arange(2, 9, 0.5)
@@ -37,7 +37,7 @@ def published(name):
 
 
 def mass_action(n):
-    """A chain of conversions, and a binding for every two species. Rates span five decades."""
+    """A chain of conversions, and a catalysed one for every two species, over five decades."""
     rng, document = np.random.default_rng(n), libsbml.SBMLDocument(2, 4)
     model = document.createModel()
     cell = model.createCompartment()
@@ -49,7 +49,7 @@ def mass_action(n):
     sides = [([i], [i + 1]) for i in range(n - 1)]
     for i in rng.integers(n, size=n // 2):  # partners are mostly near, as in a pathway
         a, b = (i + rng.integers(-6, 7, 2)) % n
-        sides.append(([i, a], [b]))
+        sides.append(([i, a], [b, a]))
     rates = 10.0 ** rng.permutation(np.linspace(-1, 4, 2 * len(sides)))
     for j, (left, right) in enumerate([*sides, *(pair[::-1] for pair in sides)]):
         rate, reaction = model.createParameter(), model.createReaction()
