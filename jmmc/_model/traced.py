@@ -18,7 +18,7 @@ from jmmc._model.doses import dose_list
 from jmmc._model.dynamics import Dynamics, Params, has_noise, log_prob
 from jmmc._model.forcing import Forcing
 
-_MOST_STATES = 150  # that the solvers have been measured on
+_MOST_STATES = 150  # that the solvers are made for
 _LARGE = (
     "The model has {} states, and jmmc is made for up to {}. It will run, but if it is stiff, "
     "expect a minute or more of compiling, and a fit of hours."
