@@ -25,6 +25,7 @@ from jmmc._results.visual_check import PERCENTILES
 
 _MOST_EXPERIMENTS, _MOST_PANELS = 12, 48
 _LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
+_JUMP = 0.05  # of a band's width, between two medians at one time
 _FEWEST_FOR_A_BAND = 3  # distinct times; fewer get bars
 
 # An experiment and a column → the times, and the five quantiles at each.
@@ -119,7 +120,9 @@ def _bands(
 
 def _band(axis: Any, record: Record, times: np.ndarray, levels: np.ndarray) -> None:
     x, (low, lower, middle, upper, high) = dates_of(record, times), levels
-    if len(np.unique(times)) >= _FEWEST_FOR_A_BAND:
+    # Replicates with scales of their own lie on no one curve.
+    jumps = (np.diff(times) == 0) & (abs(np.diff(middle)) > _JUMP * (high - low)[1:])
+    if len(np.unique(times)) >= max(_FEWEST_FOR_A_BAND, 2 * jumps.sum()):
         axis.fill_between(x, low, high, color=BLUE, alpha=0.18, lw=0, label="90%")
         axis.fill_between(x, lower, upper, color=BLUE, alpha=0.3, lw=0, label="50%")
         axis.plot(x, middle, color=BLUE, linewidth=1.2, label="median")
