@@ -57,6 +57,12 @@ class Chains:
         terms = Terms(*(term[:, -1] for term in path.terms))
         return state._replace(ensemble=ensemble._replace(x=x, terms=terms)), path, tally
 
+    def hint_heights(self, state: State) -> np.ndarray:
+        """The log density at each variant of each hint."""
+        hints = self.target.hints
+        terms = self.evaluator(state.tuning)(state.ensemble.setting, np.concatenate(hints))
+        return terms.at(1.0).reshape(hints.shape[:2])
+
     def evaluator(self, tuning: Tuning) -> Evaluate:
         """Evaluates the target by the program that moves chains under `tuning`."""
         return functools.partial(self._evaluate, tuning._replace(scale=1.0))

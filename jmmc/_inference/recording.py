@@ -50,11 +50,7 @@ def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
         names, found, bool(plan.draws), state.tempering, evidence, marginals, solves, is_own
     )
     if len(target.hints):
-        points = np.concatenate(target.hints)
-        heights = sampler.chains.evaluator(state.tuning)(state.ensemble.setting, points).at(1.0)
-        facts = facts._replace(
-            heights=(heights.reshape(len(target.hints), -1).max(1), draws[..., -1])
-        )
+        facts = facts._replace(heights=(sampler.chains.hint_heights(state).max(1), draws[..., -1]))
     findings = judge(facts) + ([] if is_own is None else _population_notes(state, evidence))
     if evidence and any(isinstance(finding, Failure) for finding in findings):
         evidence = evidence[0], np.inf  # chains that missed something cannot know by how much

@@ -19,7 +19,6 @@ from jmmc._model.traced import Law
 
 _UNEVEN = 1.5  # a gap between rows, over the usual one, at which a row may be absent
 _MOST_OPERATIONS = 2000
-_TESTED_STATES = 150
 
 
 class Needs(NamedTuple):
@@ -43,11 +42,6 @@ def check_likelihood(problem: Problem) -> list[str]:
             for row in np.flatnonzero(lacks)[:1]:
                 raise table.error(row, key, f"the input is missing, and {name!r} needs it. Add it.")
     found = table.warnings + _window_warnings(problem, needs)
-    if traced.states > _TESTED_STATES:
-        found.append(
-            f"The model has {traced.states:,} states, and jmmc is tested up to {_TESTED_STATES}. "
-            "If it is stiff, expect minutes of compiling and milliseconds for each solve."
-        )
     for warning in found:
         warnings.warn(warning, UserWarning, stacklevel=3)
     return found

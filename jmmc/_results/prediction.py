@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jmmc._results.record import Record, dates_of
+from jmmc._results.record import LEVELS, Record, dates_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _AT_ONCE = 2**21  # numbers
 
 
@@ -90,5 +89,5 @@ def _described(values: np.ndarray) -> np.ndarray:
     for first in range(0, values.shape[1], step):
         x = values[solved if solved.any() else ~solved, first : first + step]
         with np.errstate(all="ignore"):
-            parts.append([x.mean(0), x.std(0), *np.quantile(x, _LEVELS, axis=0)])
+            parts.append([x.mean(0), x.std(0), *np.quantile(x, LEVELS, axis=0)])
     return np.concatenate(parts, 1)

@@ -9,6 +9,8 @@ from jmmc._data.times import SECONDS
 
 Arrays = dict[str, np.ndarray]
 
+LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95  # of a band
+
 
 @dataclass
 class Record:

@@ -31,9 +31,10 @@ def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
     rounds, state = int(np.clip(affordable, *_ROUNDS)), tuning.refit(state, rng)
     x = _starts(chains, state, rng)
     scale = np.full(n, 0.15 * first_tuning(d, state.tuning.micro).scale)
-    if len(chains.target.hints):
+    if len(hints := chains.target.hints):
         hinted = np.arange(0, n, _HINTED)
-        x[hinted] = _best_variants(chains, state)[hinted // _HINTED % len(chains.target.hints)]
+        best = hints[np.arange(len(hints)), chains.hint_heights(state).argmax(1)]
+        x[hinted] = best[hinted // _HINTED % len(hints)]
         scale[hinted] *= 10 ** rng.uniform(-_HINT_DECADES, 0, len(hinted))
     climbers = state._replace(
         ensemble=state.ensemble._replace(x=x),
@@ -59,12 +60,6 @@ def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
         return state
     picks = finds[resample(rng, normalised(np.minimum(surprise[finds], 30) / 10), n)]
     return _absorb(chains, state, _survey(chains, _picked(climbers, picks), rng), rng)
-
-
-def _best_variants(chains: Chains, state: State) -> np.ndarray:
-    hints = chains.target.hints
-    heights = chains.evaluator(state.tuning)(state.ensemble.setting, np.concatenate(hints)).at(1.0)
-    return hints[np.arange(len(hints)), heights.reshape(len(hints), -1).argmax(1)]
 
 
 def _starts(chains: Chains, state: State, rng: np.random.Generator) -> np.ndarray:

@@ -20,11 +20,10 @@ from jmmc._results.figures.base import (
     panels,
     titled,
 )
-from jmmc._results.record import Record, dates_of
+from jmmc._results.record import LEVELS, Record, dates_of
 from jmmc._results.visual_check import PERCENTILES
 
 _MOST_EXPERIMENTS, _MOST_PANELS = 12, 48
-_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 _JUMP = 0.05  # of a band's width, between two medians at one time
 _FEWEST_FOR_A_BAND = 3  # distinct times; fewer get bars
 
@@ -55,7 +54,7 @@ def predictive(
         own = quantiles[e, names.index(name)]
         if not len(rows):
             return times[e], own
-        steady = np.quantile(record.replicated[name][..., rows[0]], _LEVELS)
+        steady = np.quantile(record.replicated[name][..., rows[0]], LEVELS)
         return np.append(times[e], np.inf), np.column_stack([own, steady])
 
     return _bands(record, band, pairs, log, "Posterior predictive and data")
@@ -104,8 +103,7 @@ def _bands(
             _band(axis, record, times[is_known & ~is_steady], levels[:, is_known & ~is_steady])
         _band(axis, record, _places(span, times[is_steady]), levels[:, is_steady])
         _points(axis, record, name, record.observed[name], is_own, span)
-        times = span
-        given = doses[(doses[:, 0] == e) & (doses[:, 1] <= times.max(initial=-np.inf)), 1]
+        given = doses[(doses[:, 0] == e) & (doses[:, 1] <= span.max(initial=-np.inf)), 1]
         if len(given):
             style = {"color": RED, "transform": axis.get_xaxis_transform(), "markersize": 7}
             axis.plot(dates_of(record, given), 0 * given + 0.02, "|", label="dose", **style)
