@@ -48,3 +48,13 @@ def check_writable(folder: Path) -> None:
         probe = existing / f".{uuid.uuid4().hex}.draft"
         probe.touch()
         probe.unlink()
+
+
+def cache_folder() -> Path | None:
+    """Where compiled programs are kept, if anywhere."""
+    if given := os.environ.get("JMMC_CACHE"):
+        return None if given.lower() in ("off", "0", "no", "false") else Path(given).absolute()
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmmc"
+    except RuntimeError:  # there is no home
+        return None

@@ -3,6 +3,7 @@ import os
 from importlib import metadata
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JMMC_CACHE"] = "off"  # tests break the sampler on purpose, which no stored program is
 # Compiling is most of the suite's time, so use the quicker code generator, on one core a worker.
 # Later versions have only one generator, and exit on a flag that they do not know.
 QUICKER = metadata.version("jax").startswith("0.10.")

@@ -30,11 +30,11 @@ def fit(model: Path, out: Path, data: Path | None = None, **options: Any) -> int
         # The table shows the columns that a design for `jmmc predict` needs.
         return problem.model, problem.data, {"data.csv": csv_bytes(problem.data, index=False)}
 
-    return _run(out, prepare, "fit", options, model)
+    return _run(out, prepare, "fit", options)
 
 
 def match(model: Path, data: Path, out: Path, **options: Any) -> int:
-    return _run(out, lambda: (_load_model(model), data, {}), "match", options, model)
+    return _run(out, lambda: (_load_model(model), data, {}), "match", options)
 
 
 def predict(
@@ -74,26 +74,21 @@ def demo(out: Path, chaotic: bool = False, **options: Any) -> int:
         print("Lorenz-63, simulated with a = 10, b = 2.667, c = 28 and noise of sd 1.\n")
         return model, data, {"data.csv": csv_bytes(data, index=False)}
 
-    return _run(
-        out, prepare, "fit", options | ({"likelihood": "filter"} if chaotic else {}), Path(__file__)
-    )
+    return _run(out, prepare, "fit", options | ({"likelihood": "filter"} if chaotic else {}))
 
 
-def _run(
-    out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any], source: Path
-) -> int:
+def _run(out: Path, prepare: Callable[[], Any], method: str, options: dict[str, Any]) -> int:
     drawing = "matplotlib.backends.backend_agg", "jmmc._results.figures"
     with contextlib.ExitStack() as helpers:
         painter = helpers.enter_context(Helper(*drawing))
         model, data, files = prepare()
         import jax
 
-        from jmmc._jax import store
         from jmmc._progress import Progress
 
         # Later than the first, so that neither slows the imports above on two cores.
         clerk = helpers.enter_context(Helper(*drawing, "jmmc._results.storage", "h5netcdf"))
-        with warnings.catch_warnings(), store.keeping(str(source.resolve()), source.read_bytes()):
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The result is not to be trusted")
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             result = getattr(jmmc, method)(model, data, **options)

@@ -5,12 +5,11 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NoReturn
 
 from jmmc._cli.arguments import parser
 from jmmc._errors import InputError, seed_number
-from jmmc._files import check_writable
+from jmmc._files import cache_folder, check_writable
 
 
 def run() -> NoReturn:
@@ -51,11 +50,10 @@ def _configure_jax(cache: bool) -> None:
     os.environ.setdefault("JAX_ENABLE_X64", "1")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's remarks are not the user's errors
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin beside ours
-    if not cache:
-        os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "0"
+    if not (cache and (folder := cache_folder())):
+        os.environ["JAX_ENABLE_COMPILATION_CACHE"], os.environ["JMMC_CACHE"] = "0", "off"
         return
-    with contextlib.suppress(InputError, RuntimeError):  # no home, or one that is read-only
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jmmc"
+    with contextlib.suppress(InputError):  # JAX's cache has the small programs that ours lacks
         check_writable(folder)
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")

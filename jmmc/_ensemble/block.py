@@ -16,7 +16,7 @@ from jmmc import mmc
 from jmmc._ensemble.geometry import Geometry
 from jmmc._ensemble.moves.base import Extras, Opening
 from jmmc._ensemble.moves.independent import Independent, locate
-from jmmc._ensemble.moves.local import Local
+from jmmc._ensemble.moves.local import Local, Pulled
 from jmmc._ensemble.target import Function, Terms
 from jmmc._jax.keys import quick_key
 
@@ -97,6 +97,8 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             return terms.base + shared.beta * terms.likelihood - jacobian, extras
 
         local: mmc.Proposal = Local(micro, chain.scale)
+        if micro is mmc.Gaussian:  # without macro moves, the mixture is not trusted as a density
+            local = Pulled(micro, chain.scale, shared.zeta < 1)
         for move in geometry.moves:
             local = mmc.MicroMacro(local, move, 1 - move.share)
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
@@ -120,7 +122,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(mixture.df)
         zero, values = jnp.zeros((), dtype), jnp.zeros(n_values, dtype)
-        extras = Extras(chain.x, zero, Terms(nowhere, nowhere), values, shares, nowhere)
+        extras = Extras(chain.x, zero, Terms(nowhere, nowhere), values, shares, nowhere, shares)
         y = coordinates.forward(chain.x)
         start = mmc.Point(y, nowhere, y if mask.needs_gradient else None, extras)
         empty = jnp.zeros((RECORDS + 1, width + 2), dtype)

@@ -8,15 +8,15 @@ import numpy as np
 
 from jmmc import mmc
 from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block
-from jmmc._ensemble.geometry.mixture import padded
 from jmmc._ensemble.moves import MOVES
-from jmmc._ensemble.state import Counters, Plan, State, Tuning, plain_geometry
-from jmmc._ensemble.target import Evaluate, Setting, Target, Terms
+from jmmc._ensemble.state import Counters, Plan, State, Tuning, first_tuning, plain_geometry
+from jmmc._ensemble.target import COSTLY, Evaluate, Setting, Target, Terms
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap, batch_size
-from jmmc._jax.store import subcache
+from jmmc._jax.store import source_of
 
 _MICRO = {"gaussian": mmc.Gaussian, "gradient": mmc.Gradient}
+_SPARE_SLOTS = 3  # times the first capacity, where solves are costly
 
 
 class Chains:
@@ -30,6 +30,23 @@ class Chains:
     def count(self, **amounts: Any) -> None:
         sums = {name: getattr(self.counters, name) + amount for name, amount in amounts.items()}
         self.counters = self.counters._replace(**sums)
+
+    def spent(self) -> float:
+        """The work so far, with that of the target's own checks."""
+        solves, work = self.target.take_cost()
+        self.count(solves=solves, work=work)
+        return self.counters.work
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a solve costs so much that proposals may be elaborate."""
+        return self.target.cost > COSTLY
+
+    def slots(self, tuning: Tuning) -> int:
+        """The components that the compiled block has room for."""
+        return max(
+            tuning.capacity, _SPARE_SLOTS * first_tuning(self.target.size).capacity * self.is_costly
+        )
 
     def step_cost(self, state: State) -> float:
         """Of one step of all chains."""
@@ -84,8 +101,11 @@ class Chains:
             steps = block(
                 target.function(kind, micro == "gradient"), _MICRO[micro], target.n_values
             )
-            cache = subcache(target.cache, *key)
-            return ParallelMap(steps, batch, threads=target.is_thread_safe, lanes=True, cache=cache)
+            # A gradient may follow rules of the user's that the source does not show.
+            source = None if micro == "gradient" else source_of(target.source, *key)
+            return ParallelMap(
+                steps, batch, threads=target.is_thread_safe, lanes=True, source=source
+            )
 
         return kept(target.programs, key, build)
 
@@ -96,9 +116,7 @@ class Chains:
             return rows if shared.records else rows.copy(), *result[1:]
 
         own = Chain(x, np.full(len(x), tuning.scale), np.arange(len(x), dtype=np.uint32))
-        geometry = shared.geometry._replace(
-            mixture=padded(shared.geometry.mixture, tuning.capacity)
-        )
+        geometry = shared.geometry.padded(self.slots(tuning), self.is_costly)
         shared = shared._replace(geometry=geometry, data=self.target.arguments(setting))
         with jax.enable_x64(not self.target.single_precision):
             results = self._program(tuning, setting.kind)(own, shared, filled, self.plan.population)

@@ -22,6 +22,8 @@ _RETRY_WORK = 0.1  # of the cap; a doubtful warm-up that took less is done again
 _GROWTH = 1.5, 4  # of the draws, from one failed review to the next
 _MOST_BYTES, _FEWEST_BLOCKS = 2**29, 8  # of the draws, unless so many blocks take more
 _CHEAP_WORK = 3e10  # a few seconds
+_RETUNING = 1.5  # times the work so far
+_SHORTFALL = 2.0  # in the log evidence
 _FEWEST_WEIGHTS = 300  # effective ones, for an estimate of the evidence by importance sampling
 
 
@@ -77,13 +79,15 @@ class Sampler:
         are even enough, that is far more precise than tempering, which is the estimate otherwise.
         """
         tally, record = state.draws.tally, state.tempering
-        size = tally.weight**2 / tally.weight_squared if tally.weight_squared else 0.0
-        if size < _FEWEST_WEIGHTS:
-            return log_mean_exp(record.group_evidence), tempering.evidence_error(record)
-        error = np.sqrt(max(1 / size - 1 / tally.macro_tries, 0))
-        return float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries)), float(
-            error
-        )
+        tempered = log_mean_exp(record.group_evidence), tempering.evidence_error(record)
+        if not tally.weight_squared:
+            return tempered
+        size = tally.weight**2 / tally.weight_squared
+        direct = float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries))
+        # Even a poor importance sample seldom overshoots, so it can show that tempering fell short.
+        if size < _FEWEST_WEIGHTS and direct < tempered[0] + _SHORTFALL + 3 * tempered[1]:
+            return tempered
+        return direct, float(np.sqrt(max(1 / size - 1 / tally.macro_tries, 0)))
 
     def _run(self, state: State | None, until: tuple[str, ...]) -> State:
         chains = self.chains
@@ -92,8 +96,8 @@ class Sampler:
             while state is None or state.phase not in until:
                 rng = np.random.default_rng([chains.plan.seed, chains.counters.turn])
                 state = self._advance(state, rng)
-                solves, work = chains.target.take_cost()
-                chains.count(turn=1, solves=solves, work=work)
+                chains.spent()
+                chains.count(turn=1)
                 if state.phase == "sample" and not state.draws.kept:
                     draws = state.draws._replace(warmup_solves=chains.counters.solves)
                     state = state._replace(draws=draws)
@@ -109,12 +113,18 @@ class Sampler:
         state = _with_store(state, self.chains)
         if state.draws.kept < state.draws.next_check:
             return _draw_block(self.chains, state)
-        state, better = _decide(self.chains, state, self.review(state.draws.store))
-        return self._tune_again(state, better, rng) if state.phase == "settle" else state
+        draws = state.draws.store
+        state, better = _decide(self.chains, state, self.review(draws))
+        return self._tune_again(state, draws, better, rng) if state.phase == "settle" else state
 
-    def _tune_again(self, state: State, better: Setting | None, rng: np.random.Generator) -> State:
+    def _tune_again(
+        self, state: State, draws: np.ndarray, better: Setting | None, rng: np.random.Generator
+    ) -> State:
         if better:
             state = tempering.with_setting(self.chains, state, better, rng)
+        else:
+            ess = float(np.median(self.review(draws).diagnostics.ess))
+            state = settling.learn_from(self.chains, state, draws, ess, rng)
         return tuning.adapt(self.chains, state, state.tuning.thin)[0]
 
     def _warm(self, state: State | None, rng: np.random.Generator) -> State:
@@ -187,6 +197,11 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
         wanted = wanted if wanted <= min(limit, kept + _CHEAP_WORK / draw_cost) else 0.0
     else:
         wanted = min(kept * np.clip(review.more, *_GROWTH), limit)
+        # Where many more draws are needed, better proposals may be the quicker way.
+        if may_restart and (kept * review.more - kept) * draw_cost > max(
+            _RETUNING * chains.counters.work, _CHEAP_WORK
+        ):
+            wanted = 0.0
     draws_more, better = wanted > kept + (0 if review.passes else RECORDS / 2), None
     # Chains that are caught in a false mode fail the review, and more draws would not help.
     if not (draws_more and review.passes):

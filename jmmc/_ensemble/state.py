@@ -51,6 +51,13 @@ class History(NamedTuple):
     effective: float  # how many independent points they are worth
 
 
+class Outposts(NamedTuple):
+    """Points in places where few chains are, or none, kept by `survey`."""
+
+    x: np.ndarray = np.zeros((0, 0))
+    height: np.ndarray = np.zeros(0)  # the log density
+
+
 class Tuning(NamedTuple):
     """The kernel's settings, kept by `tuning`."""
 
@@ -95,6 +102,7 @@ class State(NamedTuple):
     draws: Draws = Draws()
     counters: Counters = Counters()  # as they stood after the last unit of work
     phase: str = "temper"  # then "search", "settle", "sample" and "done"
+    outposts: Outposts = Outposts()
 
     def tuned(self, **changes: Any) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))

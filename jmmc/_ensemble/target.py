@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jmmc._jax.store import DiskCache
+from jmmc._jax.store import Source
+
+COSTLY = 8e4  # an evaluation that takes several times as long as the most elaborate proposal
 
 
 class Terms(NamedTuple):
@@ -47,7 +49,7 @@ class Target:
     shapes: dict[str, tuple[int, ...]]
     n_values: int  # may exceed `size`: a simplex has one more entry than it has freedom
     programs: dict[Any, Any]
-    cache: DiskCache | None = None  # where they outlast the process
+    source: Source | None = None  # of the programs that evaluate it
     cost: float  # of one evaluation at its cheapest, known before anything runs
     bytes_per_chain: float = 0
     gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient
@@ -55,6 +57,10 @@ class Target:
     is_thread_safe = True
     is_update = False  # then β = 0 is an earlier posterior, not the prior
     log_base_evidence = 0.0
+    # Of each coordinate between two bounds, as `geometry.box` counts them; else 0.
+    layers: Any = 0.0
+    # From a setting and points to their log densities and residuals, where data have such.
+    residuals: Callable[[Setting, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     hints: np.ndarray = np.zeros((0, 1, 0))  # good points: (hints, variants of each, coordinates)
 
     def take_cost(self) -> tuple[int, float]:
@@ -73,6 +79,10 @@ class Target:
 
     def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self.draw(rng, n)
+
+    def positions(self, values: np.ndarray) -> np.ndarray | None:
+        """Of kept draws, if they tell."""
+        return None
 
     def raise_pending(self) -> None:
         """Raise what went wrong on the host while a compiled block ran."""

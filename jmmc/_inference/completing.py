@@ -9,7 +9,6 @@ import numpy as np
 
 from jmmc._ensemble.weights import GROUPS
 from jmmc._errors import listed
-from jmmc._jax.store import subcache
 from jmmc._model.definition import Problem
 from jmmc._model.derived import Derived
 from jmmc._model.fingerprint import fingerprint
@@ -31,8 +30,7 @@ def result_of(
     predict: Callable[[], Predicted] | None = None,
 ) -> Result:
     """What needs a compilation of its own waits until it is asked for."""
-    cache = subcache(target.cache, "fingerprint", str(problem.model.t0))
-    numbers = fingerprint(problem.model, record.draws, problem.table.times, target.programs, cache)
+    numbers = fingerprint(problem.model, record.draws, problem.table.times, target.programs)
 
     def finish(record: Record) -> Record:
         with jax.enable_x64(True):

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jmmc._jax.compiler import Use, in_batches, map_rows
 from jmmc._jax.lanes import vmap_last
 from jmmc._jax.program import Program
-from jmmc._jax.store import DiskCache
+from jmmc._jax.store import Source
 
 _BATCH_BYTES = 2**27
 _CPU_BATCH = 512  # more than this falls out of the cache
@@ -53,8 +53,8 @@ class ParallelMap:
     Several devices share the rows by `shard_map`. One CPU device would keep one core busy, so
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
-    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `cache` keeps
-    the compiled program for later processes. `fewest` rows are worth a thread.
+    not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `source` finds
+    a stored program without tracing it. `fewest` rows are worth a thread.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class ParallelMap:
         alone: bool = False,
         use: Use = "heavy",
         lanes: bool = False,
-        cache: DiskCache | None = None,
+        source: Source | None = None,
         fewest: int = _FEWEST_FOR_A_THREAD,
     ) -> None:
         is_cpu = jax.default_backend() == "cpu"
@@ -94,7 +94,7 @@ class ParallelMap:
         def laid_out(own: Any, shared: Any) -> Any:
             return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), self.traceable(own, shared))
 
-        self._program = Program(laid_out, use, cache)
+        self._program = Program(laid_out, use, source)
 
     def __call__(
         self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x, usual: int = 0

@@ -1,7 +1,9 @@
-"""A function's compiled forms: made once, early if it is asked, and stored if it has a cache."""
+"""A function's compiled forms: made once, early if it is asked, and kept for later processes."""
 
+import contextlib
 import functools
 import math
+import pickle
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -10,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax.experimental import serialize_executable
 
+from jmmc._jax import store
 from jmmc._jax.compiler import Use, tuned_jit
-from jmmc._jax.store import DiskCache, Entry, hashed
+from jmmc._jax.store import Source, Store
 from jmmc._jax.tracing import calls_back, digest
 
 
 class Program:
-    def __init__(self, function: Callable[..., Any], use: Use, cache: DiskCache | None) -> None:
-        self._function, self._use, self._cache = function, use, cache
+    def __init__(self, function: Callable[..., Any], use: Use, source: Source | None) -> None:
+        self._function, self._use, self._source = function, use, source
         self._forms: dict[Any, Any] = {}
         self.calls_back = False
 
@@ -38,36 +41,40 @@ class Program:
             self._forms[key] = pool.submit(self._maker(args))
 
     def _maker(self, args: Any) -> Callable[[], Any]:
-        cache = self._cache and self._cache.sub(_signature(args))
-        entry = cache and cache.load()
-        if cache and entry and entry.key == cache.key:
-            return lambda: serialize_executable.deserialize_and_load(*entry.executable)
-        traced = tuned_jit(self._function, self._use, "stored" if cache else "tuned").trace(*args)
+        disk, shapes = store.current(), str(_signature(args))
+        shortcut = self._source and (self._source, self._use, shapes)
+        # A shortcut leads to the name that the trace would have given.
+        if disk and shortcut and (found := _loader(disk, disk.load(shortcut))):
+            return found
+        traced = tuned_jit(self._function, self._use, "stored" if disk else "tuned").trace(*args)
         self.calls_back = calls_back(traced.jaxpr)
-        lowered = traced.lower()
-        if not cache:
-            return lowered.compile
-        # Later versions of JAX leave large constants out of the text, and the trace has them.
-        return functools.partial(self._stored, lowered, digest(traced.jaxpr), cache, entry)
+        if not (disk and (trace := digest(traced.jaxpr))):
+            return traced.lower().compile
+        name = store.hashed(trace, self._use, shapes, str(jax.tree.structure(traced.out_info)))
+        if shortcut:
+            disk.save(name, shortcut)
+        return _loader(disk, name) or functools.partial(_compiled, traced.lower(), disk, name)
 
-    def _stored(self, lowered: Any, trace: Any, cache: DiskCache, entry: Entry | None) -> Any:
-        text = lowered.as_text()
-        # What a custom call refers to, such as a callback, exists only in the process that made it.
-        if "custom_call" in text:
-            return lowered.compile()
-        identity = hashed(text, trace, self._use, lowered.in_tree, lowered.out_tree)
-        if entry and entry.text == identity:
-            cache.save(identity, entry.executable)
-            return serialize_executable.deserialize_and_load(*entry.executable)
-        try:
-            from jax._src.config import persistent_cache_min_compile_time_secs as least_time
-        except ImportError:
-            return lowered.compile()
-        # A program from JAX's own cache is stored without its code, so none may get in there.
-        with least_time(math.inf):  # for this thread alone
-            compiled = lowered.compile()
-        cache.save(identity, serialize_executable.serialize(compiled))
-        return compiled
+
+def _loader(disk: Store, name: str | None) -> Callable[[], Any] | None:
+    entry = name and disk.load(name)
+    return functools.partial(serialize_executable.deserialize_and_load, *entry) if entry else None
+
+
+def _compiled(lowered: Any, disk: Store, name: str) -> Any:
+    # What a custom call refers to, such as a callback, exists only in the process that made it.
+    if "custom_call" in lowered.as_text():
+        return lowered.compile()
+    try:
+        from jax._src.config import persistent_cache_min_compile_time_secs as least_time
+    except ImportError:
+        return lowered.compile()
+    # A program from JAX's own cache is stored without its code, so none may get in there.
+    with least_time(math.inf):  # for this thread alone
+        compiled = lowered.compile()
+    with contextlib.suppress(ValueError, TypeError, AttributeError, pickle.PickleError):
+        disk.save(serialize_executable.serialize(compiled), name)  # unless it names a local class
+    return compiled
 
 
 def _signature(args: Any) -> Any:

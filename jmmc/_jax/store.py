@@ -1,113 +1,107 @@
-"""Compiled programs on disk, found without tracing them. Only the command line turns this on.
+"""Compiled programs on disk, for later processes. docs/files.md has the format.
 
-JAX's own cache knows a program by its text, and making that text takes a third of a repeated
-command's time. Here the key is all that the text could depend on: the model's file, every module
-that is loaded, JAX's settings, the processor, and the traces of the model's own functions.
+JAX's own cache needs global settings, and finds a program only after lowering it. Here a program is
+found by its trace, or by a `Source` that spares the tracing too. Whatever fails costs only time.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 from jmmc._errors import InputError
-from jmmc._files import write_atomically
+from jmmc._files import cache_folder, write_atomically
 
-_FORMAT = b"jmmc program, format version 1\n"
-_place: ContextVar[tuple[Path, str] | None] = ContextVar("place", default=None)
+MOST_BYTES = 2**30
+_FORMAT = b"jmmc program, format version 2\n"
+_MAKERS = "jax", "jaxlib", "numpyro", "diffrax", "equinox"
 
 
-class Entry(NamedTuple):
+class Source(NamedTuple):
+    """All that a program's trace depends on, apart from its arguments' shapes and the libraries."""
+
     key: str
-    text: str  # a digest of the program, which a new key, as after an edited comment, may share
-    executable: Any
 
 
-class DiskCache(NamedTuple):
-    """The programs of one model file. A changed model replaces them, so they do not pile up."""
+def source_of(parent: Source | None, *name: Any) -> Source | None:
+    return parent and Source(hashed(parent.key, name))
 
+
+class Store(NamedTuple):
     folder: Path
-    key: str
     platform: str
 
-    def sub(self, *name: Any) -> "DiskCache":
-        return self._replace(folder=self.folder / hashed(name)[:16])
-
-    def load(self) -> Entry | None:
-        """None, unless this cache holds an undamaged entry that this platform can run."""
+    def load(self, *name: Any) -> Any:
+        """None, unless there is an undamaged entry that this user wrote."""
+        path = self._path(name)
         try:
-            head, _, content = self.folder.with_suffix(".bin").read_bytes().partition(b"\0")
+            with open(path, "rb") as file:
+                owner = os.fstat(file.fileno()).st_uid
+                head, _, content = file.read().partition(b"\0")
         except OSError:
             return None
-        return Entry(*pickle.loads(content)) if head == self._head(content) else None
+        if head != _head(content) or owner != getattr(os, "geteuid", lambda: owner)():
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(path)  # the longest unused are the first to go
+        return pickle.loads(content)
 
-    def save(self, text: str, executable: Any) -> None:
-        content = pickle.dumps((self.key, text, executable))
-        with contextlib.suppress(InputError):  # a full disk must not end the fit
-            write_atomically(
-                {self.folder.with_suffix(".bin"): self._head(content) + b"\0" + content}
-            )
+    def save(self, value: Any, *name: Any) -> None:
+        content = pickle.dumps(value)
+        with contextlib.suppress(InputError, OSError):
+            write_atomically({self._path(name): _head(content) + b"\0" + content})
+            _trim(self.folder)
 
-    def _head(self, content: bytes) -> bytes:
-        return _FORMAT + hashed(self.platform, hashlib.sha256(content).hexdigest()).encode()
-
-
-@contextlib.contextmanager
-def keeping(model_name: str, source: bytes) -> Iterator[None]:
-    """Use JAX's cache folder, if it has one, for the model that `source` defines."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    is_on = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
-    place = Path(folder or "") / "models" / hashed(model_name)[:16], hashed(source)
-    token = _place.set(place if is_on else None)
-    try:
-        yield
-    finally:
-        _place.reset(token)
+    def _path(self, name: Any) -> Path:
+        return self.folder / f"{hashed(self.platform, name)[:32]}.program"
 
 
-def is_keeping() -> bool:
-    return _place.get() is not None and jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
-def subcache(cache: DiskCache | None, *name: Any) -> DiskCache | None:
-    return cache and cache.sub(*name)
-
-
-def disk_cache(*identity: Any) -> DiskCache | None:
-    """`identity` must print alike only for models that compute alike. Trace the model first."""
-    place = _place.get()
-    if place is None or not is_keeping():
+def current() -> Store | None:
+    folder, settings = cache_folder(), jax.config.values
+    is_simple = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if not (folder and is_simple and settings["jax_enable_compilation_cache"] and _machine()):
         return None
+    relevant = sorted(item for item in settings.items() if "cache" not in item[0])
+    return Store(folder, hashed(_machine(), relevant, os.environ.get("XLA_FLAGS")))
+
+
+@functools.cache
+def _machine() -> str | None:
+    """The processor and the code. Files count by size and time, as Python itself judges them."""
     try:
         from jaxlib import xla_client
 
         processor = xla_client.get_topology_for_devices(jax.devices()).fingerprint()
-    except (ImportError, AttributeError):  # not a public part of JAX
+        own = [(path, path.stat()) for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
+    except (ImportError, AttributeError, OSError):  # the first is no public part of JAX
         return None
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    # An entry names jmmc's own classes, and was compiled with its options.
-    makers = _modules(lambda name: name.partition(".")[0] in ("jax", "jaxlib", "jmmc"))
-    return DiskCache(
-        place[0], hashed(place[1], identity, _modules()), hashed(processor, settings, makers)
-    )
+    versions = [__import__(name).__version__ for name in _MAKERS]
+    return hashed(processor, sys.version, versions, [(p, s.st_size, s.st_mtime_ns) for p, s in own])
 
 
-def _modules(wanted: Callable[[str], bool] = lambda name: True) -> list[Any]:
-    """Each file's size and time of change, as Python itself judges whether one is the same."""
-    found = []
-    for module in [module for name, module in list(sys.modules.items()) if wanted(name)]:
-        with contextlib.suppress(AttributeError, KeyError, OSError, TypeError):
-            path = object.__getattribute__(module, "__dict__")["__file__"]
-            status = os.stat(path)
-            found.append((path, status.st_size, status.st_mtime_ns))
-    return sorted(found)
+def _head(content: bytes) -> bytes:
+    return _FORMAT + hashlib.sha256(content).hexdigest().encode()
+
+
+def _trim(folder: Path) -> None:
+    """Only files that jmmc or JAX put there, as the user may have named a folder with others."""
+    entries = []
+    for pattern in ("*.program", "*-cache", "models/*/**/*.bin"):
+        for path in folder.glob(pattern):
+            with contextlib.suppress(OSError):  # another run may be trimming too
+                entries += [((found := path.stat()).st_mtime_ns, found.st_size, path)]
+    excess = sum(size for _, size, _ in entries) - MOST_BYTES
+    for _, size, path in sorted(entries):
+        if excess > 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+            excess -= size
 
 
 def hashed(*values: Any) -> str:

@@ -97,7 +97,7 @@ class Simulator:
         def one(own: Any, shared: Any) -> Any:
             (u, elapsed, seed), (origin, control) = own, shared
             p = space.complete(space.constrain(u)[0])
-            states, steps = dynamics.trajectory(method, control, p, elapsed[None], origin)
+            states, steps, _ = dynamics.trajectory(method, control, p, elapsed[None], origin)
             y = jax.tree.map(lambda leaf: leaf[0], states)
             row = dynamics.measure(jax.random.key(seed), origin + elapsed, y, p)
             failed = sum(0 * leaf.sum() for leaf in jax.tree.leaves(y))  # a count cannot be NaN

@@ -15,7 +15,6 @@ from jax.flatten_util import ravel_pytree
 
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap
-from jmmc._jax.store import DiskCache
 from jmmc._jax.tracing import as_function, trace_with_shapes
 from jmmc._model.definition import Definition
 from jmmc._model.doses import DoseRows, factors
@@ -33,7 +32,6 @@ def fingerprint(
     draws: Mapping[str, np.ndarray],
     times: np.ndarray,
     programs: dict[Any, Any],
-    cache: DiskCache | None = None,
 ) -> Callable[[], np.ndarray]:
     """Traced now, and computed when it is wanted. `draws` are a result's, and `times` its rows'."""
     dynamics, space = model.dynamics, model.space
@@ -64,7 +62,7 @@ def fingerprint(
 
     def build() -> ParallelMap:
         frozen = as_function(*trace_with_shapes(numbers, jax.tree.map(lambda x: x[0], own), ()))
-        return ParallelMap(frozen, _POINTS, alone=True, use="once", cache=cache)
+        return ParallelMap(frozen, _POINTS, alone=True, use="once")
 
     program = kept(programs, "fingerprint", build)
     return lambda: program(own, ())

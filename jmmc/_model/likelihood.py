@@ -25,6 +25,7 @@ class Scores(NamedTuple):
     residuals: dict[str, Array]  # in units of the noise; 0 where missing
     states: Any
     columns: Any = None  # each column's part of `rows`
+    peak: Any = None  # as the solution has it
 
 
 Scorer = Callable[[Params, Rows], Scores]
@@ -55,7 +56,7 @@ def trajectory_scorer(
     """`in_lanes` says that `vmap_last` will see the rows, as it does outside any loop."""
 
     def score(p: Params, rows: Rows) -> Scores:
-        states, steps = dynamics.trajectory(
+        states, steps, peak = dynamics.trajectory(
             method, control, p, rows.times, rows.origin, rows.design
         )
 
@@ -84,7 +85,7 @@ def trajectory_scorer(
         total, residuals, parts = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
-        return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states, parts)
+        return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states, parts, peak)
 
     return score
 

@@ -194,7 +194,7 @@ class Model:
         def job(method: Method, control: Control, p: Params, shared: Any) -> Any:
             elapsed, origin, inverse, design = shared
             origin = origin if fixed is None else fixed
-            states, steps = dynamics.trajectory(method, control, p, elapsed, origin, design)
+            states, steps, _ = dynamics.trajectory(method, control, p, elapsed, origin, design)
             return jax.tree.map(lambda y: y if inverse is None else y[inverse], states), steps
 
         programs, shared = (

@@ -113,7 +113,7 @@ def padded_states(problem: Problem, params: Params) -> Any:
 
     def solve(method: Method, control: Control, p: Params, rows: Rows) -> Any:
         p = by_row | dict(p)
-        return dynamics.trajectory(method, control, p, rows.times, rows.origin, rows.design)
+        return dynamics.trajectory(method, control, p, rows.times, rows.origin, rows.design)[:2]
 
     return run(problem, params, "solve a table", solve)
 

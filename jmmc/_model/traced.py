@@ -61,6 +61,7 @@ class TracedModel:
     identity: str | None
     forcing: Forcing
     calls_back: bool
+    has_own_rules: bool  # for rhs's derivatives, which no trace of the values shows
     has_gradient: bool  # of the noise laws, in reverse mode; rhs always has one
 
     def check_doses(self, origin: float) -> None:
@@ -119,8 +120,13 @@ def trace_model(
     return TracedModel(
         *(laws, used, dose_times, cost(program), sum(sizes), programs, identity, forcing),
         calls_back=calls_back(program),
+        has_own_rules=kept(programs, "rules", lambda: _has_rules(dynamics, example)),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),
     )
+
+
+def _has_rules(dynamics: Dynamics, example: Params) -> bool:
+    return any(name.startswith("custom_") for name in primitives(dynamics.slope_program(example)))
 
 
 def _has_gradient(dynamics: Dynamics, example: Params) -> bool:

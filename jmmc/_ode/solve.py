@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._ode import steady
+from jmmc._ode import steady, tolerance
 from jmmc._ode.events import Events
 from jmmc._ode.schedule import Stop, cross, field_of, reset, schedule
 from jmmc._ode.stepping import Control, Method, Progress, advance, begin
@@ -16,6 +16,7 @@ from jmmc._ode.system import Parts, System
 class Solution(NamedTuple):
     states: Any  # the state's pytree with a leading axis of time; NaN from a failure on
     steps: Array
+    peak: Array  # the largest size of any state, as error control saw it before any failure
 
 
 def solve(
@@ -82,7 +83,7 @@ def solve(
             for y, part in zip(limit, parts, strict=True)
         )
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, jnp.nan), system.unpack(parts))
-    return Solution(states, end.steps)
+    return Solution(states, end.steps, tolerance.largest(end.peak))
 
 
 def _sums(gains: Array, after: Array, until: Array) -> Array:

@@ -20,7 +20,8 @@ _STILL = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}  # a relative 
 _FAINT = 1e-6  # of its peak, below which a state's change counts against that
 _FIRST_SPAN, _ROUNDS = 1e-6, 30  # each lasts ten times as long, so no unit of time is assumed
 _CALM_ROUNDS = 2  # in a row, as a slow process may hide behind a fast one
-_MOST_STEPS = 10_000.0
+_MOST_STEPS = 10_000.0  # at a tight tolerance
+_ROUGHEST = 1e-3
 _MOST_CYCLES = 5000
 _NEVER = 1e30  # a time after every switch
 
@@ -30,8 +31,10 @@ def equilibrium(
 ) -> Parts:
     """Where y′ = `field` leads from `y`, by the implicit solver. `ignored` states stand still."""
     still = _STILL[y[0].dtype]
-    control = Control(rtol=jnp.where(rtol > 0, jnp.clip(rtol, still, 100 * still), 10 * still))
-    control = control._replace(max_steps=_MOST_STEPS)
+    # The way there need not be exact for its end to be.
+    rtol = jnp.where(rtol > 0, jnp.clip(rtol, still, _ROUGHEST), _ROUGHEST / 10)
+    most = _MOST_STEPS * jnp.minimum(1, 100 * still / rtol) ** 0.3
+    control = Control(rtol=rtol, max_steps=most)
 
     def moving(t: Array, y: Parts) -> Parts:
         return zeroed(system, field(t, y), ignored)

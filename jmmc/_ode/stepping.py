@@ -177,7 +177,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
 
     def step(carry: Any) -> Any:
         t, h, steps, y, peak = carry
-        h = jnp.minimum(h, longest)
+        h, peak = jnp.minimum(h, longest), _peaks(peak, y)
         last = h >= span - t
         dt = jnp.where(last, span - t, h)
         new, squared, price = attempt(t, dt, y, peak)
@@ -197,11 +197,12 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
         if not y[0].ndim:
             t, h, steps, *parts = together((t, h, steps, *y))
             y = tuple(parts)
-        return t, h, steps, y, _peaks(peak, y)
+        return t, h, steps, y, peak
 
     t = jnp.where(jnp.isfinite(tolerance.largest(start.y)), jnp.zeros_like(span), span)
-    first = t, start.h, start.steps, start.y, _peaks(start.peak, start.y)
+    first = t, start.h, start.steps, start.y, start.peak
     t, h, steps, y, peak = lax.while_loop(unfinished, step, first)
+    peak = _each(lambda top, x: jnp.fmax(top, lax.stop_gradient(abs(x))), peak, y)
     y = tolerance.without_negative_noise(y, tolerance.floors(peak, rtol, atol))
     y = _each(lambda x: jnp.where(t >= span, x, jnp.nan), y)
     return Progress(y, h, steps, peak, start.duration)

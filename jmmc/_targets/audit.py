@@ -83,12 +83,13 @@ class Audit(NamedTuple):
             np.arange(len(stakes)) < 2 * self.draws, 0.01 * self.shares, _NEGLIGIBLE
         )
 
-    def failed_nearby(self) -> float:
-        """The share of the draws beside which even the reference fails."""
+    def failures_nearby(self) -> np.ndarray:
+        """The draws beside which even the reference fails."""
         terms, near = self.reference.terms, slice(self.draws, 2 * self.draws)
-        return float(
-            self.shares[near] @ (np.isnan(terms.likelihood) & np.isfinite(terms.base))[near]
-        )
+        return np.flatnonzero((np.isnan(terms.likelihood) & np.isfinite(terms.base))[near])
+
+    def failed_nearby(self) -> float:
+        return float(self.shares[self.failures_nearby()].sum())
 
 
 def audit(

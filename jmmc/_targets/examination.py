@@ -8,9 +8,11 @@ import numpy as np
 from jmmc._ensemble.state import Ensemble, State
 from jmmc._ensemble.target import Evaluate, Setting
 from jmmc._model.solving import Options
+from jmmc._targets.audit import Audit
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget
 
+_BLOW_UP = 1e6  # times the largest state of the draw beside it
 _MISJUDGED = 2.0  # in log density, beyond how far a prior draw falls short of the posterior
 
 
@@ -21,6 +23,7 @@ class Examination(NamedTuple):
     is_forced: bool
     error: float  # the most that the solver's error can move a mean, an sd or the evidence
     failed_nearby: float  # the share of draws beside which solves fail
+    blown_up: float  # the part of that where the solution itself goes to infinity
     misjudged: float  # the share of the best prior draws that the user's step spoils
     sensitivity: np.ndarray
     prior_sensitivity: np.ndarray
@@ -38,6 +41,7 @@ def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
         is_forced=bool(target.solvers.fewest_steps),
         error=check.error(check.terms),
         failed_nearby=check.failed_nearby(),
+        blown_up=0.0 if subjects else _blown_up(target, check, is_stiff),
         misjudged=_misjudged(target, state.ensemble, evaluate)
         if target.solvers.options.dt and not subjects
         else 0,
@@ -45,6 +49,13 @@ def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
         prior_sensitivity=target.prior_sensitivity,
         residuals=_residuals(target, x, is_stiff, subjects or 1),
     )
+
+
+def _blown_up(target: OdeTarget, check: Audit, stiff: bool) -> float:
+    if target.use_filter or not len(rows := check.failures_nearby()):
+        return 0.0
+    own, near = (target.probe(check.x[at], stiff).peak for at in (rows, rows + check.draws))
+    return float(check.shares[rows] @ (near > _BLOW_UP * own).any(1))
 
 
 def _residuals(

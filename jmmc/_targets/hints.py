@@ -9,11 +9,11 @@ from jmmc._errors import InputError, listed
 from jmmc._model import filter as filtering
 from jmmc._model.definition import Definition
 from jmmc._model.on_table import parameter_sets
-from jmmc._targets.priors import PriorTarget
+from jmmc._targets.priors import BATCH, PriorTarget
 
 # A best fit often lies on a bound, where these coordinates have no density. So a hint also stands
-# for the points that are this far in, in logits.
-_INWARDS = 3.0, 6.0
+# for the points that are no further out than these beyond all of some prior draws.
+_BEYOND = 0.0, 3.0
 
 
 def positions_of(hints: Any, model: Definition, target: PriorTarget) -> np.ndarray:
@@ -42,4 +42,5 @@ def positions_of(hints: Any, model: Definition, target: PriorTarget) -> np.ndarr
                 "inside, or widen the prior."
             )
     x = target.positions(np.array(rows))
-    return np.stack([x.clip(-most, most) for most in _INWARDS] + [x], 1)
+    drawn = np.nan_to_num(target.draw_prior(np.random.default_rng(0), BATCH))
+    return np.stack([x.clip(drawn.min(0) - far, drawn.max(0) + far) for far in _BEYOND] + [x], 1)

@@ -18,6 +18,7 @@ from jmmc._model.solving import Options
 from jmmc._ode.stepping import Control, Method
 
 _SHOWN = 16  # times at which an inspection keeps the states
+_MOST_RESIDUALS = 512
 
 
 class Data(NamedTuple):
@@ -36,6 +37,8 @@ class Inspection(NamedTuple):
     squared: Any  # for each column, the residuals' sum of squares
     lagged: Any  # and the sum of their products with their neighbours
     values: Any  # the parameters
+    residuals: Any  # in units of the noise; many are folded into fewer
+    peak: Any  # for each experiment
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,4 +80,23 @@ def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspe
     states = [y[0, picks].reshape(shown, -1) for y in jax.tree.leaves(scores.states)]
     z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
     sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
-    return Inspection(terms, scores.steps, jnp.concatenate(states, 1), *sums, values)
+    return Inspection(
+        terms,
+        scores.steps,
+        jnp.concatenate(states, 1),
+        *sums,
+        values,
+        _folded(z.ravel()),
+        scores.peak,
+    )
+
+
+def _folded(z: Array) -> Array:
+    """Sums with random signs, which roughly keep the products of such vectors."""
+    if len(z) <= _MOST_RESIDUALS:
+        return z
+    z = jnp.pad(z, (0, -len(z) % _MOST_RESIDUALS)).reshape(-1, _MOST_RESIDUALS)
+    # Quadratic in the place, so no table is needed and no period of the data matches it.
+    rows, columns = jnp.indices(z.shape, jnp.uint32)
+    mixed = (rows * np.uint32(2654435761) + columns) * (rows + columns * np.uint32(2246822519))
+    return jnp.where(mixed >> 31, z, -z).sum(0)

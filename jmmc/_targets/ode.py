@@ -9,11 +9,13 @@ import jax
 import numpy as np
 from numpyro import distributions as dist
 
-from jmmc._ensemble.target import Evaluate, Function, Setting, Terms
+from jmmc._ensemble.target import COSTLY, Evaluate, Function, Setting, Terms
 from jmmc._errors import InputError
+from jmmc._jax import store
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap, batch_size
-from jmmc._jax.store import disk_cache, is_keeping, subcache
+from jmmc._jax.store import Source, source_of
+from jmmc._jax.tracing import digest, trace
 from jmmc._model import filter as filtering
 from jmmc._model.checks import tails_have_gradient
 from jmmc._model.definition import Problem
@@ -30,10 +32,11 @@ from jmmc._targets.step_costs import step_costs
 
 ROUGH, _REFERENCE, _FINEST_REFERENCE = 1e-6, 1e-8, 1e-11  # the reference's relative tolerances
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
-_COSTLY = 3e5  # a solve whose check would cost more than a stage's moves
+_CHECKED_SELDOM = 3e5  # a solve whose check would cost more than a stage's moves
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
 _TOLERATED = 2  # times the error that was aimed for; other draws measure it differently
-_STEADY_STEPS = 200  # that a steady state typically takes
+_STEADY_STEPS = 80  # that a steady state typically takes
+_CLIMBING = 1e-5  # the tolerance of the search for modes
 _NUDGE = 1e-7
 
 
@@ -60,18 +63,17 @@ class OdeTarget(PriorTarget):
         key = experiments, use_filter, *(column.tobytes() for column in seen.values())
         space = kept(traced.programs, ("space", *key), lambda: Space(priors, experiments, seen))
         # A population's prior is a function, which may read a global that has changed.
-        identity = *key, space.identity() if space.size and (space.local or is_keeping()) else None
+        identity = *key, space.identity() if space.size and space.local else None
         programs = kept(traced.programs, ("fit", *identity), dict)
         super().__init__(space, programs)
-        # A solver's own settings show in no trace.
-        if model.options.solver is None and traced.identity:
-            self.cache = disk_cache(traced.identity, traced.laws, identity, model.shapes)
         self._model, self.likelihood = model, Likelihood(model.dynamics, model.options, space)
         forced = traced.forcing.control(*rows.span)
         self.data = Data(rows, forced, None, None)
+        self._has_own_rules = traced.has_own_rules
         self.is_thread_safe = not traced.calls_back
         self._audited: tuple[Any, Setting, Audit] | None = None
         self.single_precision, self.use_filter = single_precision, use_filter
+        self.residuals = self._residuals
         self.earlier: np.ndarray | None = None
         self._solves, self._work = 0, 0.0
         costs, size, driving, events = kept(programs, "costs", lambda: step_costs(model))
@@ -95,7 +97,22 @@ class OdeTarget(PriorTarget):
         self.gradient_cost = (
             passes if traced.has_gradient and tails_have_gradient(problem) else None
         )
+        self.source = self._source()
         self.bytes_per_chain = 16.0 * spans.size * (size + len(rows.values) + 1)
+
+    def _source(self) -> Source | None:
+        """The trace of one solve, if nothing else of the user's can enter a program."""
+        if not store.current() or self.likelihood.options.solver or self._has_own_rules:
+            return None
+        data = OdeTarget.arguments(self, Setting())
+        data = data._replace(diffusion=np.zeros(self.states) if self.use_filter else None)
+
+        def build() -> Source | None:
+            look = functools.partial(self.likelihood.inspect, "adaptive")
+            found = digest(trace(look, np.zeros(self.size), jax.tree.map(np.asarray, data)))
+            return Source(store.hashed(found, self.shapes, type(self))) if found else None
+
+        return kept(self.programs, ("source", str(jax.tree.map(np.shape, data))), build)
 
     def function(self, kind: str, differentiable: bool) -> Function:
         return functools.partial(self.likelihood.terms, kind, differentiable)
@@ -133,8 +150,8 @@ class OdeTarget(PriorTarget):
         def build() -> ParallelMap:
             likelihood = dataclasses.replace(self.likelihood, options=options)
             function = jax.jit(functools.partial(likelihood.inspect, setting.kind))
-            cache = subcache(self.cache, *key)
-            return ParallelMap(function, batch, piece, use="light", lanes=True, cache=cache)
+            source = source_of(self.source, *key)
+            return ParallelMap(function, batch, piece, use="light", lanes=True, source=source)
 
         return kept(self.programs, key, build)
 
@@ -209,6 +226,15 @@ class OdeTarget(PriorTarget):
         self._work += len(x) * price.cost
         return found
 
+    def _residuals(self, setting: Setting, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By error control, as a fixed step suits only the place that it was chosen for."""
+        if setting.kind == "fixed" and not self.likelihood.options.dt:
+            steps = np.ceil(self.solvers.spans / setting.dt).sum(1)
+            setting = self.solvers.priced("adaptive", _CLIMBING, steps, self.solvers.fewest_steps)
+        # Most trial steps are hopeless, and a batch waits for its slowest.
+        found = self.inspect(setting._replace(max_steps=setting.max_steps / 3 + 30), x)
+        return found.terms.at(1.0), found.residuals
+
     def _typical_cost(self, x: np.ndarray) -> float:
         if self.likelihood.options.dt:
             return self.solvers.fixed(self.likelihood.options.dt).cost
@@ -229,7 +255,7 @@ class OdeTarget(PriorTarget):
         evaluate: Evaluate,
     ) -> tuple[Setting, Terms]:
         # A costly solver is checked only when β passes a power of 8.
-        is_costly = setting.kind in ("adaptive", "stiff") or setting.cost > _COSTLY
+        is_costly = setting.kind in ("adaptive", "stiff") or setting.cost > _CHECKED_SELDOM
         if is_costly and betas[0] and len({int(np.log2(beta) / 3) for beta in betas}) == 1:
             return setting, terms
         reference = self.solvers.reference(x, ROUGH)
@@ -240,7 +266,11 @@ class OdeTarget(PriorTarget):
     def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
         rows, shares = subsample(x)
         check = self._audit(setting, x[rows], shares, evaluate)
-        return self._cheapest(setting, check, evaluate, True).setting
+        found = self._cheapest(setting, check, evaluate, True).setting
+        if found.cost < COSTLY or found.kind == "fixed":
+            return found
+        # A batch waits for its slowest, which is a hopeless proposal. The audit sees what is cut.
+        return found._replace(max_steps=found.max_steps / 2)
 
     def correction(
         self, setting: Setting, draws: np.ndarray, evaluate: Evaluate, is_retry: bool

@@ -19,7 +19,7 @@ from jmmc._ensemble.target import Evaluate, Setting, Terms
 from jmmc._errors import listed
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap
-from jmmc._jax.store import subcache
+from jmmc._jax.store import source_of
 from jmmc._jax.tiles import map_tiles, tiled
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.hierarchy import Hierarchy
@@ -60,6 +60,7 @@ class PopulationTarget(OdeTarget, Population):
         self.solvers = dataclasses.replace(self.solvers, row_cost=self.solvers.row_cost / padding)
         self.bytes_per_chain /= padding * len(self.columns) / self.tiles.members[0].shape[1]
         self._exact: Setting | None = None
+        self.residuals = None
         if _is_linear(model):
             products = linear.SQUARINGS * (self.states + 1) * self.states**2
             cost = self.solvers.row_cost + stops.sum() * (products + 100.0)
@@ -101,7 +102,9 @@ class PopulationTarget(OdeTarget, Population):
             return joined(p), log_prior
 
         def build() -> ParallelMap:
-            return ParallelMap(one, BATCH, BATCH, use="light", cache=subcache(self.cache, "values"))
+            return ParallelMap(
+                one, BATCH, BATCH, use="light", source=source_of(self.source, "values")
+            )
 
         return kept(self.programs, "values", build)(u, ())
 
@@ -120,6 +123,7 @@ class PopulationTarget(OdeTarget, Population):
             terms, scores = self._scores(setting.kind, options, p, each[1], own, control)
             scores = jax.tree.map(lambda y: y[None], scores)
             found = inspection(terms, scores, jnp.zeros(0), _SHOWN)
+            found = found._replace(residuals=None, peak=None)
             return found if is_reference else found._replace(states=None, squared=None, lagged=None)
 
         def build() -> ParallelMap:
@@ -128,7 +132,7 @@ class PopulationTarget(OdeTarget, Population):
                 lambda each, shared: map_tiles(functools.partial(one, shared[1]), shared[0], each),
                 *(piece, piece, self.is_thread_safe),
                 use="light",
-                cache=subcache(self.cache, *key),
+                source=source_of(self.source, *key),
                 fewest=piece,
             )
 

@@ -15,7 +15,6 @@ import numpy as np
 from jmmc._ensemble.target import Setting
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap, batch_size
-from jmmc._jax.store import subcache
 from jmmc._jax.tracing import as_function, trace_with_shapes
 from jmmc._model.definition import Problem
 from jmmc._model.hierarchy import new_subject
@@ -93,8 +92,7 @@ def predicted(
 
     def build() -> ParallelMap:
         frozen = trace_with_shapes(simulate, jax.tree.map(lambda x: x[0], own), arguments)
-        cache = subcache(target.cache, *key)
-        return ParallelMap(as_function(*frozen), piece, piece, alone=True, use="light", cache=cache)
+        return ParallelMap(as_function(*frozen), piece, piece, alone=True, use="light")
 
     program = kept(target.programs, (*key, str(jax.tree.map(np.shape, arguments))), build)
     times = np.take_along_axis(np.asarray(rows.clock), places.band, 1)

@@ -11,11 +11,11 @@ from jmmc._ensemble.target import Target
 from jmmc._errors import InputError
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap
-from jmmc._jax.store import subcache
 from jmmc._model.priors import Space, joined, split
 
 BATCH = 256  # side computations always run on this many points, so each is compiled once
 _AT_BOUND = 36.0  # the logit of the last number below 1
+_LOGIT = 0.1  # layers that are so thick leave a plain logit
 AFRESH = "Leave start out to begin afresh."
 
 
@@ -25,6 +25,13 @@ class Range(NamedTuple):
     low: float = -np.inf
     high: float = np.inf
     logarithmic: bool = False
+
+    @property
+    def layers(self) -> float:
+        """The logit follows a parameter's logarithm until that is within 1 of a bound's."""
+        if not np.isfinite(self.high - self.low):
+            return 0.0
+        return max(math.log(self.high / self.low) if self.logarithmic else 0.0, _LOGIT)
 
 
 class PriorTarget(Target):
@@ -36,6 +43,8 @@ class PriorTarget(Target):
         self.space, self.programs, self.size = space, programs, space.size
         self.shapes = space.shapes
         self.n_values = sum(map(math.prod, space.shapes.values()))
+        if self.n_values == self.size and not space.local:
+            self.layers = np.array([each.layers for each in PriorTarget.ranges(self)])
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self.draw_prior(rng, n)
@@ -51,16 +60,13 @@ class PriorTarget(Target):
             u = space.draw(jax.random.key(own[0]), own[1])
             return u, joined(space.constrain(u)[0])
 
-        cache = subcache(self.cache, "draw")
-        program = kept(
-            self.programs, "draw", lambda: ParallelMap(one, BATCH, BATCH, use="once", cache=cache)
-        )
+        program = kept(self.programs, "draw", lambda: ParallelMap(one, BATCH, BATCH, use="once"))
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
         return program((seeds, uniforms), ())
 
     def unconstrainer(self) -> ParallelMap:
         """The program from parameters, as one vector, to the chains' coordinates."""
-        space, cache = self.space, subcache(self.cache, "unconstrain")
+        space = self.space
 
         def one(vector: Any, _: Any) -> Any:
             return space.unconstrain(split(vector, space.shapes))
@@ -68,7 +74,7 @@ class PriorTarget(Target):
         return kept(
             self.programs,
             "unconstrain",
-            lambda: ParallelMap(one, BATCH, BATCH, use="once", cache=cache),
+            lambda: ParallelMap(one, BATCH, BATCH, use="once"),
         )
 
     def positions(self, values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ from jmmc._targets.likelihood import Inspection
 
 _COMPILING = 1e5  # what another program costs, shared among a typical run's evaluations
 _LONGEST = 50  # times the usual budget of steps
-_MAY_STICK = {"stiff": 0.002, "adaptive": 0.1}  # the share of points not worth a further solver
+# The share of points that is not worth a further solver.
+_MAY_STICK = {"stiff": 0.002, "adaptive": 0.1, "longest": 0.5}
 _HARD = 500  # steps, beyond two for each interval, that may mean stiffness
 _STIFF = 0.65  # of its steps, that a stiff solve still takes at a far looser tolerance
 _MARGIN = 0.3  # of the allowed error; only below it may a coarser step pass, as errors grow fast
@@ -79,7 +80,7 @@ class Solvers:
     def reference(self, x: np.ndarray, rtol: float, needed: Any = False) -> Reference:
         """Slower solvers take over where the first is stuck, if at many or at `needed` points."""
         stiff = self.independent("stiff", 30 * rtol, self.budget)
-        explicit = [self.independent("adaptive", rtol, n * self.budget) for n in (1, _LONGEST)]
+        explicit = [self.independent("adaptive", rtol, n * self.budget) for n in (1, 4, _LONGEST)]
 
         def solve(setting: Setting, x: np.ndarray) -> Any:
             found = self.solve(setting, x)
@@ -88,9 +89,10 @@ class Solvers:
             return (found.terms, steps, found.values), ran_out.any(1)
 
         def is_worthwhile(setting: Setting, stuck: np.ndarray) -> Any:
-            return stuck.mean() > _MAY_STICK[setting.kind] or (stuck & needed).any()
+            share = _MAY_STICK["longest" if setting is explicit[-1] else setting.kind]
+            return stuck.mean() > share or (stuck & needed).any()
 
-        found, stuck = with_fallback(solve, x, [explicit[0], stiff, explicit[1]], is_worthwhile)
+        found, stuck = with_fallback(solve, x, [explicit[0], stiff, *explicit[1:]], is_worthwhile)
         return Reference(found[0], found[1], ~stuck, found[2])
 
     def cheapest(
@@ -124,9 +126,11 @@ class Solvers:
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
         is_hard = steps > _HARD + 2 * self.spans.shape[1]
+        was_stiff = bool(current and current.setting.kind == "stiff")
         if is_hard:
-            trials = self._controlled(x, steps, relevant, measure, tries, True)
+            trials = self._controlled(x, steps, relevant, measure, tries, True, was_stiff)
             allowed = _best(trials).setting.cost
+            may_fix = may_fix and _best(trials).setting.kind != "stiff"  # it would be unstable
         if may_fix and np.isfinite(reference.steps[relevant]).all():
             fixed = self._coarsest_fixed(current, allowed, tried)
             if fixed and fixed.error <= 1:
@@ -144,6 +148,7 @@ class Solvers:
         measure: Measure,
         tries: int,
         is_hard: bool,
+        was_stiff: bool = False,
     ) -> list[Trial]:
         def tighten(kind: str, budget: float, fewest: float = 0.0) -> list[Trial]:
             trials: list[Trial] = []
@@ -171,7 +176,7 @@ class Solvers:
             if ran_out and may_switch
             else tighten("adaptive", self.patience * (2 * steps + self.budget))
         )
-        if may_switch and (ran_out or counts["adaptive"] > _STIFF * steps):
+        if may_switch and (ran_out or was_stiff or counts["adaptive"] > _STIFF * steps):
             trials += tighten("stiff", self.budget)
         return trials
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jmmc._targets.audit import POSTERIOR_ERROR
 from jmmc._targets.examination import Examination
-from jmmc._verdict.facts import Facts, Failure
+from jmmc._verdict.facts import Facts, Failure, Finding
 
 _ERROR = 4 * POSTERIOR_ERROR
 _LINEAR = 0.3  # a larger error is only known to be large
@@ -12,7 +12,7 @@ _FAILED = 0.01  # of the draws
 _MISJUDGED = 0.25  # of the best prior draws
 
 
-def check(facts: Facts) -> Iterator[Failure]:
+def check(facts: Facts) -> Iterator[Finding]:
     if (found := facts.solves) is None:
         return
     jumps = (
@@ -29,7 +29,12 @@ def check(facts: Facts) -> Iterator[Failure]:
             "The solver's error spoils the most promising draws from the priors, so it may have "
             f"hidden a mode. {_remedy(found)}"
         )
-    if found.failed_nearby > _FAILED:
+    if found.blown_up > _FAILED:  # that is the model's own answer, and no solver's failure
+        yield Finding(
+            f"The solution blows up before the last row right beside {found.blown_up:.0%} of the "
+            "draws. No data can come from such parameters, so the posterior ends there."
+        )
+    if found.failed_nearby - found.blown_up > _FAILED:
         yield Failure(
             f"Solves fail right beside {found.failed_nearby:.0%} of the draws, so failures, not "
             "the data, cut the posterior off. Keep rhs and observe defined there (guard roots and "

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._ensemble.geometry import mixture
+from jmmc._ensemble.geometry.box import Box
 from jmmc._ensemble.geometry.box_cox import BoxCox
 from jmmc._ensemble.geometry.coordinates import Coordinates, Map, Sample, few
+from jmmc._ensemble.geometry.flow import Flow
 from jmmc._ensemble.geometry.noncentring import NonCentring
 from jmmc._ensemble.geometry.shear import Shear
 
 # In the order of use. Those of one group are chosen together, as one may spoil what the next needs.
-MAPS: list[list[type[Map]]] = [[BoxCox, Shear], [NonCentring]]
+MAPS: list[list[type[Map]]] = [[Box], [BoxCox, Shear], [NonCentring], [Flow]]
 _IN_CACHE = 2048  # points
 
 
@@ -27,6 +29,17 @@ class Geometry(NamedTuple):
     @property
     def has_special_move(self) -> bool:
         return any(move.share for move in self.moves)
+
+    @property
+    def flow(self) -> Flow:
+        return self.coordinates.of(Flow)
+
+    def padded(self, slots: int, with_flow: bool) -> "Geometry":
+        """In fixed shapes, which keep one compiled program."""
+        maps: Any = *self.coordinates.maps[:-1], self.flow.padded() if with_flow else self.flow
+        return self._replace(
+            coordinates=Coordinates(maps), mixture=mixture.padded(self.mixture, slots)
+        )
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Of the mixture, at positions in the chains' own coordinates."""
@@ -48,13 +61,18 @@ def fit_coordinates(sample: Sample) -> Coordinates:
         *_, y = path = coordinates.path(few(sample.raw))
         return float((mixture.single(y).log_density(y) + coordinates.log_jacobian(path)).mean())
 
+    def candidates(kind: type[Map], sample: Sample) -> list[Map]:
+        # A flow does better without the bends of the simpler maps.
+        is_wanted = sample.heights is None or kind in (Box, Flow)
+        return kind.candidates(sample) if is_wanted else [kind.identity(sample.raw.shape[1])]
+
     options = [Coordinates(())]
     for group in MAPS:
         for kind in group:
             options = [
                 Coordinates((*before.maps, new))
                 for before in options
-                for new in kind.candidates(dataclasses.replace(sample, before=before.maps))
+                for new in candidates(kind, dataclasses.replace(sample, before=before.maps))
             ]
         options = [max(options, key=likelihood)] if len(options) > 1 else options
     return options[0]

@@ -3,9 +3,11 @@
 import functools
 import itertools
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
+
+_Kind = TypeVar("_Kind")
 
 
 class Map(Protocol):
@@ -32,6 +34,9 @@ class Map(Protocol):
 class Coordinates(NamedTuple):
     maps: tuple[Map, ...]
 
+    def of(self, kind: type[_Kind]) -> _Kind:
+        return next(each for each in self.maps if isinstance(each, kind))
+
     def path(self, x: Any) -> list[Any]:
         """`x`, and what each map makes of it in turn."""
         return list(itertools.accumulate(self.maps, lambda x, m: m.forward(x), initial=x))
@@ -54,12 +59,20 @@ class Sample:
     effective: float  # how many independent points they are worth
     is_intricate: bool = False  # whether the mixture has needed extra components
     is_final: bool = False  # at the posterior, with no special move in use
+    layers: Any = 0.0  # as `Target` has them
+    heights: np.ndarray | None = None  # the log densities, if a flow is to learn them
     before: tuple[Map, ...] = ()
 
     @functools.cached_property
     def points(self) -> np.ndarray:
         """As the earlier maps leave them."""
         return Coordinates(self.before).forward(self.raw)
+
+    @property
+    def heights_here(self) -> np.ndarray:
+        """As densities of `points`."""
+        before = Coordinates(self.before)
+        return self.heights - before.log_jacobian(before.path(self.raw))
 
 
 def few(points: np.ndarray) -> np.ndarray:

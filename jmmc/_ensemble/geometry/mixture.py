@@ -64,6 +64,12 @@ def updated(mixture: Mixture, points: np.ndarray, effective: float, polish: int 
     return _guarded(_improve(parts, x, polish, _fewest(points, effective))[0])
 
 
+def log_masses(parts: Mixture, points: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """Roughly, of a density around each component. `points` are those that they were fitted to."""
+    shares, logs = _shares(parts, _distances(parts, points.T))
+    return parts.log_weight + shares @ (log_density - logs) / (shares.sum(1) + 1e-300)
+
+
 def _fewest(points: np.ndarray, effective: float) -> float:
     """A component on fewer points would wrap itself around the paths of a few chains."""
     return (points.shape[1] + 2) * len(points) / effective

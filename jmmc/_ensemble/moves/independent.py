@@ -51,8 +51,8 @@ class Tails(NamedTuple):
         return height - rest / 2 - 1.5 * jnp.log(2 + squared / _WIDTH**2) - jnp.log(_WIDTH)
 
 
-def locate(mixture: Mixture, x: Array) -> tuple[Array, Array]:
-    """The components' shares of the mixture at `x`, and the macro move's log density."""
+def locate(mixture: Mixture, x: Array) -> tuple[Array, Array, Array]:
+    """The components' shares at `x`, the macro move's log density, and the squared distances."""
     mixture, d = jax.tree.map(jnp.asarray, mixture), len(x)
 
     def measure(k: Array, distances: Array) -> Array:
@@ -65,9 +65,9 @@ def locate(mixture: Mixture, x: Array) -> tuple[Array, Array]:
     heights = jnp.exp(logs - top)
     total = heights.sum()
     if not (guard := guard_share(d)):
-        return heights / total, top + jnp.log(total)
+        return heights / total, top + jnp.log(total), distances
     guarded = jnp.exp(Tails.of(mixture).log_densities(x, distances[0]) - top).mean()
-    return heights / total, top + jnp.log((1 - guard) * total + guard * guarded)
+    return heights / total, top + jnp.log((1 - guard) * total + guard * guarded), distances
 
 
 @dataclass(frozen=True, eq=False)

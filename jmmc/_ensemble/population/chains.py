@@ -14,7 +14,7 @@ from jmmc._ensemble.state import Counters, Plan, State, Tuning
 from jmmc._ensemble.target import Evaluate, Setting, Terms
 from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap, batch_size
-from jmmc._jax.store import subcache
+from jmmc._jax.store import source_of
 from jmmc._jax.tiles import map_tiles
 
 PIECE = 32  # chains that a core runs at once; each brings a tile of subjects to the lanes
@@ -116,8 +116,8 @@ class PopulationChains(Chains):
             return Framed(*map_tiles(one, tiles, (sites, vectors)), log_prior)  # type: ignore[call-arg]
 
         def build() -> ParallelMap:
-            cache = subcache(target.cache, "frames")
-            return ParallelMap(both_ways, PIECE, PIECE, use="light", cache=cache, fewest=PIECE)
+            source = source_of(target.source, "frames")
+            return ParallelMap(both_ways, PIECE, PIECE, use="light", source=source, fewest=PIECE)
 
         shared = geometry.sites, geometry.anchor, beta, target.tiles
         return kept(target.programs, "frames", build)((theta, vectors), shared)
@@ -131,7 +131,7 @@ class PopulationChains(Chains):
             return ParallelMap(
                 sweep.sweeps(target.subjects(kind), target.in_likelihood),
                 *(batch, piece, target.is_thread_safe),
-                cache=subcache(target.cache, "sweeps", kind, batch),
+                source=source_of(target.source, "sweeps", kind, batch),
                 fewest=PIECE,
             )
 

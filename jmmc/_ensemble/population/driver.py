@@ -30,6 +30,8 @@ class PopulationSampler(Sampler):
             return warmup.temper(self.chains, state, rng)
         return ready_to_draw(warmup.settle(self.chains, state, rng), self.chains.plan, 0.0)
 
-    def _tune_again(self, state: State, better: Setting | None, rng: np.random.Generator) -> State:
+    def _tune_again(
+        self, state: State, draws: np.ndarray, better: Setting | None, rng: np.random.Generator
+    ) -> State:
         setting = better or state.ensemble.setting
         return state._replace(ensemble=state.ensemble._replace(setting=setting))

@@ -1,18 +1,20 @@
 """Look for modes that tempering lost.
 
 A narrow mode can hold most of the posterior and yet almost none of any tempered version of it.
-So fresh prior draws climb the posterior itself. One that reaches more density than the mixture
-accounts for has found something, and the mixture is extended to cover it. Macro moves then
-give it its proper weight.
+So fresh prior draws climb the posterior itself: many by random steps, if those are cheap, and some
+by Gauss–Newton steps, if there are residuals. One that reaches more density than the mixture
+accounts for has found something, which is surveyed. Macro moves then give it its proper weight,
+and if that is all of it, the warm-up goes on there.
 """
 
 import numpy as np
 
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.geometry import columns, mixture
-from jmmc._ensemble.state import WORK_CAP, State, first_tuning, plain_geometry
-from jmmc._ensemble.warmup import tuning
-from jmmc._ensemble.weights import normalised, resample
+from jmmc._ensemble.geometry import columns
+from jmmc._ensemble.state import WORK_CAP, State, first_tuning
+from jmmc._ensemble.warmup import multistart, survey, tuning
+from jmmc._ensemble.warmup.gauss_newton import Peaks
+from jmmc._ensemble.warmup.mixing import has_shifted
 
 _ROUNDS = 3, 12  # of climbing, as a hundredth of the cap allows
 _CULLING = 3  # rounds between two
@@ -21,14 +23,32 @@ _MOST_SCREENED = 160  # for each climber, at the usual effort
 _HINTED = 4  # one climber in so many starts at a hint
 _HINT_DECADES = 4  # over which their first steps are spread, as the width there is unknown
 _HOME = 0.01  # a climber where the mixture is denser than at this share of chains has found nothing
+_ABSORBING = 3, 10  # rounds, as long as the chains go on moving over
 _NEGLIGIBLE = 12.0  # a log mass this far below the evidence
 
 
 def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
     """Climb from fresh starts, and extend the mixture to what they find."""
-    n, d = state.ensemble.x.shape
     affordable = chains.plan.work_cap / 100 / (tuning.ROUND * chains.step_cost(state))
-    rounds, state = int(np.clip(affordable, *_ROUNDS)), tuning.refit(state, rng)
+    state, look = tuning.refit(chains, state, rng), multistart.looker(chains, state)
+    found = [multistart.peaks(chains, state, look, rng)] if look else []
+    if not look or affordable >= _ROUNDS[1]:
+        found.append(_climbed(chains, state, int(np.clip(affordable, *_ROUNDS)), rng))
+    x, height, volume = map(np.concatenate, zip(*found, strict=True))
+    evidence = tuning.log_evidence_guess(state)
+    with np.errstate(invalid="ignore"):
+        surprise, mass = height - state.geometry.log_density(x) - evidence, height + volume
+    matters = mass > max(evidence, mass.max()) - _NEGLIGIBLE
+    if not len(finds := np.flatnonzero((surprise > tuning.SURPRISE) & matters)):
+        return state
+    # Likelier first if heavier, but a find's volume is only roughly known.
+    order = np.argsort(-mass[finds] / 3 - rng.gumbel(size=len(finds)))
+    return _absorb(chains, survey.surveyed(chains, state, x[finds[order]], rng), rng)
+
+
+def _climbed(chains: Chains, state: State, rounds: int, rng: np.random.Generator) -> Peaks:
+    """By random steps. A peak's volume is that of its climber's steps."""
+    n, d = state.ensemble.x.shape
     x = _starts(chains, state, rng)
     scale = np.full(n, 0.15 * first_tuning(d, state.tuning.micro).scale)
     if len(hints := chains.target.hints):
@@ -36,30 +56,18 @@ def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
         best = hints[np.arange(len(hints)), chains.hint_heights(state).argmax(1)]
         x[hinted] = best[hinted // _HINTED % len(hints)]
         scale[hinted] *= 10 ** rng.uniform(-_HINT_DECADES, 0, len(hinted))
-    climbers = state._replace(
-        ensemble=state.ensemble._replace(x=x),
-        geometry=plain_geometry(x)._replace(spread=state.geometry.spread),
-    ).tuned(zeta=1.0, scale=scale)
+    climbers = survey.walkers(state, x, scale)
     home = np.quantile(state.geometry.log_density(state.ensemble.x), _HOME)
     for done in range(1, rounds + 1):
-        climbers = _climb(chains, climbers)
+        climbers = survey.walk(chains, climbers)
         height = climbers.ensemble.log_density()
         known = state.geometry.log_density(climbers.ensemble.x)
         if done % _CULLING == 0 and done < rounds:
             # Those who have come home, and the lower half of the rest, join the better ones.
             order = np.argsort(np.where(known > home, np.inf, -height), kind="stable")
             climbers = _picked(climbers, order[np.arange(n) % (n // 2)])
-    evidence = tuning.log_evidence_guess(state)
-    surprise = height - known - evidence
-    # A find matters if its density, over the volume of its steps, is not negligible.
     volume = d * np.log(3 * climbers.tuning.scale * d**0.5) + np.log(columns.robust_sd(x)).sum()
-    finds = np.flatnonzero(
-        (surprise > tuning.SURPRISE) & (height + volume > evidence - _NEGLIGIBLE)
-    )
-    if not len(finds):
-        return state
-    picks = finds[resample(rng, normalised(np.minimum(surprise[finds], 30) / 10), n)]
-    return _absorb(chains, state, _survey(chains, _picked(climbers, picks), rng), rng)
+    return Peaks(climbers.ensemble.x, height, volume)
 
 
 def _starts(chains: Chains, state: State, rng: np.random.Generator) -> np.ndarray:
@@ -105,34 +113,12 @@ def _picked(climbers: State, picks: np.ndarray) -> State:
     return climbers._replace(ensemble=ensemble).tuned(scale=climbers.tuning.scale[picks])
 
 
-def _climb(chains: Chains, climbers: State) -> State:
-    """A round of local steps, after which each climber resizes its own."""
-    climbers, path, tally = chains.move(climbers, tuning.ROUND, 1)
-    surplus = tally.walk_accepted / tuning.ROUND - tuning.ACCEPTANCE["gaussian"]
-    scale = climbers.tuning.scale * np.exp(3 * surplus)
-    return tuning.remember(climbers, path, 0.5).tuned(scale=scale)
-
-
-def _survey(chains: Chains, climbers: State, rng: np.random.Generator) -> State:
-    """Learn the shape of what was found."""
-    for _ in range(4):
-        climbers = _climb(chains, climbers)
-    climbers = climbers.tuned(scale=first_tuning(chains.target.size, climbers.tuning.micro).scale)
-    for _ in range(3):
-        climbers = tuning.refit(climbers.tuned(regrow=True), rng)
-        climbers = tuning.adapt(chains, climbers.tuned(zeta=1.0), 1)[0]
-    return climbers
-
-
-def _absorb(chains: Chains, state: State, climbers: State, rng: np.random.Generator) -> State:
-    """Propose from both mixtures, mostly by macro moves, until each mode has its weight."""
-    x, half = state.ensemble.x, state.tuning.capacity // 2
-    samples = (rng.permutation(group.history.x)[:3000] for group in (state, climbers))
-    both = mixture.joined([mixture.grown(points, len(x), half) for points in samples])
-    geometry = plain_geometry(x)._replace(
-        mixture=both.reweighted(np.exp(both.log_weight) / 2), spread=state.geometry.spread
-    )
-    state = state._replace(geometry=geometry)
-    for _ in range(3):
+def _absorb(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """Mostly by macro moves, until each mode has its weight."""
+    state = tuning.refit(chains, state, rng)
+    for done in range(1, _ABSORBING[1] + 1):
+        before = state.ensemble.terms.likelihood
         state = tuning.adapt(chains, state.tuned(zeta=0.2), 2)[0]
+        if done >= _ABSORBING[0] and not has_shifted(before, state.ensemble.terms.likelihood):
+            break
     return state.tuned(regrow=True)

@@ -4,13 +4,20 @@ import numpy as np
 
 from jmmc._ensemble.block import RECORDS, Tally
 from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.state import State, first_tuning
+from jmmc._ensemble.state import History, State, first_tuning
+from jmmc._ensemble.target import Terms
+from jmmc._ensemble.warmup import survey
 from jmmc._ensemble.warmup.mixing import has_shifted, snapshot
 from jmmc._ensemble.warmup.tempering import stage_steps, with_setting
 from jmmc._ensemble.warmup.tuning import ROUND, adapt, is_uncovered, refit, strengthen
 
 _MOST_ROUNDS = 40
 _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
+_WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
+_FLOW_ROUNDS = 6  # at the least, while it stays below that
+_FLOW_WORK = 6e9  # of a round that is worth the training
+_PLAIN_ROUNDS = 2  # before the first
+_RECALLED = 30_000  # draws
 _IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
 _UPDATED = 0.5  # an acceptance at which an update needs no more tuning
 _MOST_WORK = 0.6  # of the cap
@@ -43,6 +50,20 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     return state.tuned(thin=thin)._replace(history=history)
 
 
+def learn_from(
+    chains: Chains, state: State, draws: np.ndarray, ess: float, rng: np.random.Generator
+) -> State:
+    """Tune on draws that did not pass. They have seen far more than the warm-up had."""
+    values = draws.reshape(-1, draws.shape[-1], order="F")
+    values = values[rng.integers(len(values) // 4, len(values), _RECALLED)]
+    if (x := chains.target.positions(values[:, :-1])) is None:
+        return state
+    terms = Terms(values[:, -1], np.zeros(len(x)))
+    state = state._replace(history=History(x, terms, max(ess, len(draws))))
+    state = survey.covered(chains, state, len(x), rng)
+    return refit(chains, state.tuned(regrow=True), rng, fine=True, flow=chains.is_costly)
+
+
 def _tune(
     chains: Chains, state: State, rng: np.random.Generator
 ) -> tuple[State, Tally, float, int]:
@@ -52,8 +73,16 @@ def _tune(
     fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, state)
     for done in range(_MOST_ROUNDS):
         regrow = state.tuning.regrow or done < 2 - target.is_update
-        state = refit(state.tuned(regrow=regrow), rng, fine=True)
-        thin = int(np.clip(state.tuning.thin, 1, max(1, stage_steps(chains, state) // ROUND)))
+        is_poor = chains.is_costly and done >= _PLAIN_ROUNDS and best < _WORTH_A_FLOW
+        if is_poor and not state.geometry.flow.is_used:
+            best = 0.0
+        elif state.geometry.flow.is_used and done % 2 == 0 and is_uncovered(state):
+            state = survey.covered(chains, state, ROUND * len(state.ensemble.x), rng)
+        state = refit(chains, state.tuned(regrow=regrow), rng, fine=True, flow=is_poor)
+        fewest = _FLOW_WORK / ROUND / chains.step_cost(state) * state.geometry.flow.is_used
+        thin = int(
+            np.clip(max(state.tuning.thin, fewest), 1, max(1, stage_steps(chains, state) // ROUND))
+        )
         earlier.append(snapshot(state))
         state, tally, memory = adapt(chains, state, thin)
         rate = tally.macro_rate
@@ -63,6 +92,7 @@ def _tune(
         is_spreading = (
             has_shifted(earlier[done // 2], snapshot(state))  # a slow spread takes several rounds
             or (done < _COVERING_ROUNDS and is_uncovered(state))
+            or (chains.is_costly and done < _FLOW_ROUNDS and rate < _WORTH_A_FLOW)
             or chains.counters.step - first_step < min(fewest_steps, affordable)
         )
         is_spent = done and chains.counters.work > _MOST_WORK * chains.plan.work_cap

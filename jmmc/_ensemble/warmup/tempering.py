@@ -52,7 +52,7 @@ def temper(chains: Chains, state: State, rng: np.random.Generator) -> State:
     spent = record.stage >= _MOST_STAGES or chains.counters.work > chains.plan.work_cap
     beta = 1.0 if spent else next_beta(terms.likelihood, now, _KEPT[record.is_retry])
     with ThreadPoolExecutor(1) as pool:  # the host would otherwise only wait for the solves
-        fitting = pool.submit(refit, state, rng, beta)
+        fitting = pool.submit(refit, chains, state, rng, beta)
         evaluate = chains.evaluator(state.tuning)
         setting, terms = chains.target.choose(setting, x, terms, (now, beta), evaluate)
     state, parents = _resampled(fitting.result(), Ensemble(x, terms, setting, beta), rng)
@@ -110,7 +110,7 @@ def _mix(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State,
         forgotten = correlation(start, snapshot(state)) < aim
         if left < ROUND or (forgotten and not has_shifted(before, state.ensemble.terms.likelihood)):
             return state, forgotten
-        state = refit(strengthen(chains, state, tally), rng)
+        state = refit(chains, strengthen(chains, state, tally), rng)
 
 
 def _resampled(state: State, new: Ensemble, rng: np.random.Generator) -> tuple[State, np.ndarray]:

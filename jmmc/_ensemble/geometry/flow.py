@@ -1,0 +1,168 @@
+"""A normalising flow of affine couplings (Dinh and others, 2017), for when solves are costly.
+
+It learns from the points, and also from the log density at each, which its own should match up to
+a constant. That tells it far more than a few hundred chains' positions alone can.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmmc._ensemble.geometry import mixture
+from jmmc._ensemble.geometry.coordinates import Sample
+from jmmc._jax.program import Program
+
+MOST_POINTS = 16_384
+_LAYERS, _HIDDEN = 8, 32
+_DF = 32.0  # of the Student t that it maps the points to
+_BATCH, _STEPS, _RATE, _DECAY = 128, (1500, 5000), 0.01, 0.05
+_PASSES = 40  # over the points
+_MATCHING = 1.0  # the weight of the log densities' misfit, beside that of the points' likelihood
+
+
+class Couplings(NamedTuple):
+    """Each shifts and scales the coordinates outside its `mask`, by a network of those inside."""
+
+    mask: Any  # every field has a leading axis of layers
+    inner: Any
+    inner_bias: Any
+    outer: Any
+    outer_bias: Any
+
+    def shift_and_log_scale(self, z: Any) -> tuple[Any, Any]:
+        hidden, d = (z * self.mask) @ self.inner + self.inner_bias, z.shape[-1]
+        both = _saturated(hidden) @ self.outer + self.outer_bias
+        return (1 - self.mask) * both[..., :d], (1 - self.mask) * 2 * _saturated(both[..., d:] / 2)
+
+
+class Flow(NamedTuple):
+    """Without layers it is the identity, and compiles to nothing."""
+
+    centre: Any
+    root: Any
+    inverse_root: Any
+    log_volume: Any
+    couplings: Couplings
+    is_used: Any
+
+    @classmethod
+    def identity(cls, d: int, layers: int = 0) -> "Flow":
+        shapes = (d,), (d, _HIDDEN), (_HIDDEN,), (_HIDDEN, 2 * d), (2 * d,)
+        zeros = Couplings(*(np.zeros((layers, *shape)) for shape in shapes))
+        return cls(np.zeros(d), np.eye(d), np.eye(d), np.zeros(()), zeros, np.array(False))
+
+    @classmethod
+    def candidates(cls, sample: Sample) -> list["Flow"]:
+        """Training takes seconds, so it happens only for a sample that brings its heights."""
+        return [cls.identity(sample.raw.shape[1]) if sample.heights is None else _trained(sample)]
+
+    def padded(self) -> "Flow":
+        """With the shapes of a trained one, so that one compiled program serves."""
+        return self if self.is_used else Flow.identity(len(self.centre), _LAYERS)
+
+    def forward(self, x: Any) -> Any:
+        return self._if_used(lambda: _pushed(self.couplings, self._whitened(x))[0], x)
+
+    def inverse(self, y: Any) -> Any:
+        def undo(z: Any, layer: Couplings) -> Any:
+            shift, log_scale = layer.shift_and_log_scale(z)
+            return z * z.__array_namespace__().exp(log_scale) + shift
+
+        return self._if_used(
+            lambda: _through(undo, y, self.couplings, reverse=True) @ self.root.T + self.centre, y
+        )
+
+    def log_jacobian(self, x: Any, y: Any = None) -> Any:
+        zero = x.__array_namespace__().zeros_like(x[..., 0])
+        return self._if_used(
+            lambda: _pushed(self.couplings, self._whitened(x))[1] - self.log_volume, zero
+        )
+
+    def _whitened(self, x: Any) -> Any:
+        return (x - self.centre) @ self.inverse_root.T
+
+    def _if_used(self, function: Any, otherwise: Any) -> Any:
+        if not len(self.couplings.mask):
+            return otherwise
+        if isinstance(otherwise, np.ndarray):
+            return function() if self.is_used else otherwise
+        return lax.cond(self.is_used, function, lambda: otherwise)
+
+
+def _saturated(x: Any) -> Any:
+    return x / (1 + x * x) ** 0.5 if isinstance(x, np.ndarray) else x * lax.rsqrt(1 + x * x)
+
+
+def _through(step: Any, start: Any, couplings: Couplings, reverse: bool = False) -> Any:
+    if not isinstance(jax.tree.leaves(start)[0], np.ndarray):
+        return lax.scan(lambda z, layer: (step(z, layer), None), start, couplings, reverse=reverse)[
+            0
+        ]
+    layers = [Couplings(*parts) for parts in zip(*couplings, strict=True)]
+    return functools.reduce(step, layers[::-1] if reverse else layers, start)
+
+
+def _pushed(couplings: Couplings, z: Any) -> tuple[Any, Any]:
+    """Also returns the log Jacobian."""
+    xp = z.__array_namespace__()
+
+    def step(carry: Any, layer: Couplings) -> Any:
+        shift, log_scale = layer.shift_and_log_scale(carry[0])
+        return (carry[0] - shift) * xp.exp(-log_scale), carry[1] - log_scale.sum(-1)
+
+    return _through(step, (z, xp.zeros_like(z[..., 0])), couplings)
+
+
+def _trained(sample: Sample) -> Flow:
+    points, heights = sample.points[:MOST_POINTS], sample.heights_here[:MOST_POINTS]
+    (n, d), whole, rng = points.shape, mixture.single(points), np.random.default_rng(len(points))
+    halves = [rng.permutation(d) < d // 2 for _ in range(_LAYERS // 2)]
+    flow = Flow.identity(d, _LAYERS)
+    first = flow.couplings._replace(
+        mask=np.array([mask for half in halves for mask in (half, ~half)]),
+        inner=rng.normal(0, (2 / d) ** 0.5, flow.couplings.inner.shape),
+        inner_bias=rng.normal(0, 0.5, flow.couplings.inner_bias.shape),
+    )
+    rows = np.arange(MOST_POINTS) % n  # one shape, so one program
+    data = ((points - whole.mean) @ whole.inverse[0].T)[rows], (heights - np.median(heights))[rows]
+    picks = rng.integers(n, size=(_STEPS[1], _BATCH), dtype=np.int32)
+    steps = np.int32(np.clip(_PASSES * n / _BATCH, *_STEPS))
+    arguments = *jax.tree.map(lambda x: x.astype(np.float32), (first, data)), picks, steps
+    with jax.enable_x64(False):
+        found = jax.tree.map(
+            lambda x: np.asarray(x, float), _TRAINER.compiled(*arguments)(*arguments)
+        )
+    if not all(np.isfinite(part).all() for part in found):
+        return Flow.identity(d)
+    log_volume = np.asarray(np.log(np.diag(whole.root[0])).sum())
+    return Flow(whole.mean[0], whole.root[0], whole.inverse[0], log_volume, found, np.array(True))
+
+
+def _train(first: Couplings, data: Any, picks: Any, steps: Any) -> Couplings:
+    import optax  # it takes a while to import, and most fits do without
+
+    def loss(weights: Any, rows: Any) -> Any:
+        z, log_jacobian = _pushed(Couplings(first.mask, *weights), data[0][rows])
+        own = log_jacobian - (_DF + z.shape[1]) / 2 * jnp.log1p((z * z).sum(1) / _DF)
+        misfit = data[1][rows] - own
+        # Huber's loss, so that a few points where the flow is far off do not rule.
+        return _MATCHING * 4 * jnp.sqrt(4 + (misfit - misfit.mean()) ** 2).mean() - own.mean()
+
+    adam = optax.adamw(lambda i: _RATE * jnp.cos(jnp.pi / 2 * i / steps) ** 2, weight_decay=_DECAY)
+    optimiser = optax.chain(optax.clip_by_global_norm(1.0), adam)
+
+    def step(i: Any, carry: Any) -> Any:
+        weights, moments = carry
+        change, moments = optimiser.update(jax.grad(loss)(weights, picks[i]), moments, weights)
+        return optax.apply_updates(weights, change), moments
+
+    weights = tuple(first[1:])
+    weights = lax.fori_loop(0, steps, step, (weights, optimiser.init(weights)))[0]
+    return Couplings(first.mask, *weights)
+
+
+_TRAINER = Program(_train, "plain", None)
