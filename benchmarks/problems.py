@@ -64,6 +64,13 @@ def _food_chain(y, k, out):
         out[i] = y[i] * (k[i] - k[5 + i] * y[i] - k[10 + i] * y[(i + 1) % 5])
 
 
+def _pathway(y, k, out):
+    for i in range(25):
+        out[i] = -k[i] * y[i] / (1 + y[i])
+    for i in range(24, 0, -1):
+        out[i] = out[i] - out[i - 1]
+
+
 def _log_normal(rhs, typical, centre, sd, initial, noise, log_noise, times, substeps):
     typical = np.array(typical, float)
     prior = np.log(centre) + 0 * typical, sd + 0 * typical, typical > 0
@@ -118,4 +125,13 @@ def competition():
     return _log_normal(_food_chain, typical, centre, 0.5, initial, [20] * 5, True, times, 2)
 
 
-PROBLEMS = {f.__name__: f for f in (lynx_hare, lorenz63, fitzhugh_nagumo, competition)}
+def pathway():
+    """Twenty-five saturable conversions in a row: their rates, the first amounts and the noise."""
+    rng = np.random.default_rng(2)
+    centre = np.repeat([0.6, 1.5, 0.1], [25, 25, 1])
+    typical = centre * np.exp(0.3 * rng.standard_normal(51))
+    initial, times = -26 - np.arange(25), np.linspace(0, 8, 17)
+    return _log_normal(_pathway, typical, centre, 0.5, initial, [50] * 25, True, times, 2)
+
+
+PROBLEMS = {f.__name__: f for f in (lynx_hare, lorenz63, fitzhugh_nagumo, competition, pathway)}

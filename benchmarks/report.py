@@ -57,15 +57,35 @@ def _inference(results):
         best = max(scores[peer] for peer in PEERS)
         ratio = f"{scores['jmmc'] / best:.1f}" if best else "no peer was right"
         rates.append([name, *map(_rate, scores.values()), ratio])
-        waits.append(
-            [name, *(f"{runs[k]['to_4000']:.0f}" if s else "wrong" for k, s in scores.items())]
-        )
+        times = [f"{runs[k]['to_4000']:,.1f}" if s else "wrong" for k, s in scores.items()]
+        waits.append([name, f"{runs['jmmc']['again']:.1f}", *times])
     return "\n".join(
         [
             _table("Smallest bulk ESS per second", ["", *runs, "jmmc / best peer"], rates),
-            _table("Seconds from process start to 4,000 effective draws", ["", *runs], waits),
+            _table(
+                "Seconds from process start to 4,000 effective draws",
+                ["", "jmmc, cached", *runs],
+                waits,
+            ),
         ]
     )
+
+
+def _published(results):
+    """A peer's rate counts even if its answer differs from ours."""
+    rows = []
+    for key, run in results.items():
+        ours = results[key.split(",")[0] + ", jmmc"]
+        (low, median, high), rate = np.array(ours["quantiles"]), run["ess"] / run["seconds"]
+        gap = np.max(np.abs(run["quantiles"][1] - median) / (high - low) * 2)
+        ratio = ours["ok"] * ours["ess"] / ours["seconds"] / rate
+        evidence = "" if run["log_evidence"] is None else f"{run['log_evidence']:.2f}"
+        against = ["", ""] if run is ours else [f"{gap:.2f}", f"{ratio:,.1f}"]
+        rows.append(
+            [key, f"{run['seconds']:.0f}", f"{run['ess']:,.0f}", f"{rate:,.2f}", evidence, *against]
+        )
+    header = ["", "seconds", "ESS", "a second", "log evidence", "medians off, sd", "jmmc / peer"]
+    return _table("Published posteriors, from process start", header, rows)
 
 
 def _proposals(results):
@@ -137,6 +157,7 @@ def _networks(runs):
 def tables(results):
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     parts = [f"{results['hardware']}; {versions}.\n"]
+    parts += [_published(results["published"])] if "published" in results else []
     parts += [_solves(results["solves"])] if "solves" in results else []
     parts += [_inference(results)] if "inference" in results else []
     parts += [_proposals(results)] if "proposals" in results else []

@@ -2,8 +2,8 @@
 
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
-The parts are solves, inference, proposals, command, scaling, tables, populations and networks.
-The published networks need the PEtab benchmark collection, in the folder $JMMC_PETAB.
+The parts are published, solves, inference, proposals, command, scaling, tables, populations and
+networks. The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
@@ -20,15 +20,16 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import networks, problems, report, samplers, solves
+from benchmarks import networks, problems, published, report, samplers, solves
 
 ROOT = Path(__file__).parent.parent
 
 
-def worker(*arguments):
+def worker(*arguments, cache="off"):
     print(*arguments[:3], file=sys.stderr, flush=True)
     command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]
-    done = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True)
+    env = os.environ | {"JMMC_CACHE": cache}
+    done = subprocess.run(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -39,10 +40,19 @@ def run_solves():
 
 def run_inference(names):
     for name in names:
-        yield (
-            name,
-            {s: worker("inference", name, s, time.time()) for s in ("jmmc", *samplers.PEERS)},
-        )
+        with tempfile.TemporaryDirectory() as cache:
+            runs = {"jmmc": worker("inference", name, "jmmc", time.time(), cache=cache)}
+            runs["jmmc"]["again"] = worker("first_fit", name, time.time(), cache=cache)["to_4000"]
+        yield name, runs | {s: worker("inference", name, s, time.time()) for s in samplers.PEERS}
+
+
+def run_published():
+    for name in published.names():
+        for entrant in published.ENTRANTS:
+            yield (
+                f"{name}, {entrant}",
+                worker("posterior", name, entrant, time.time(), published.CAP),
+            )
 
 
 def run_command():
@@ -60,7 +70,7 @@ def run_command():
             "pelts.csv",
         ]
         for name in ("first", "cached"):
-            start, env = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+            start, env = time.perf_counter(), os.environ | {"JMMC_CACHE": folder}
             child = subprocess.Popen(
                 [*command, "--no-progress"], cwd=folder, env=env, stdout=subprocess.DEVNULL
             )
@@ -88,6 +98,7 @@ def run_populations():
 
 
 PARTS = {
+    "published": lambda names: run_published(),
     "solves": lambda names: run_solves(),
     "inference": run_inference,
     "proposals": lambda names: ((name, worker("proposals", name)) for name in names),
@@ -105,6 +116,7 @@ def machine():
         lines = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
         name = lines[0].split(":")[1].strip() if lines else name
     packages = ("jmmc", "jax", "diffrax", "numpyro", "blackjax", "emcee", "numba", "scipy")
+    packages += ("nautilus-sampler", "pocomc", "pypesto")
     versions = {"python": platform.python_version()} | {p: metadata.version(p) for p in packages}
     return {"hardware": f"{os.cpu_count()} cores of {name}", "versions": versions}
 

@@ -106,7 +106,20 @@ def network(name):
     return networks.measure(name)
 
 
-JOBS = inference, proposals, scaling, solve, truth, population, table, network
+def first_fit(problem, launched):
+    from benchmarks import problems, samplers
+
+    samplers.ours(problems.PROBLEMS[problem]())
+    return {"to_4000": time.time() - float(launched)}
+
+
+def posterior(name, entrant, launched, cap):
+    from benchmarks import published
+
+    return published.measure(name, entrant, float(launched), float(cap))
+
+
+JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

@@ -33,6 +33,7 @@ from jmmc._verdict.convergence import review
 # The cost of a solve below which so many chains are affordable.
 _CHAINS = {1024: 1e5, 512: 4e5, 256: 1e6, 128: float("inf")}
 _FEWEST_CHAINS = {16: 512, 4: 256, 0: 128}  # that learn the shape of over so many parameters
+_VERY_COSTLY = 5e6  # a solve that makes do with fewer
 PROPOSALS = ("auto", "gaussian", "gradient", "micro-macro")
 _MASKED = "auto", "micro-macro"
 # With fewer subjects, or effects in all, one move for everything is as quick, and seeks modes.
@@ -121,9 +122,10 @@ class Request:
         return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)
 
     def _plan(self, target: Target, work_share: float) -> Plan:
+        size_to_learn = target.size / (2 if target.cost > _VERY_COSTLY else 1)
         usual = max(
             *(n for n, cost in _CHAINS.items() if target.cost <= cost),
-            *(n for size, n in _FEWEST_CHAINS.items() if target.size > size),
+            *(n for size, n in _FEWEST_CHAINS.items() if size_to_learn > size),
         )
         chains = self.chains or usual
         self.check_memory(chains, target.n_values)

@@ -23,7 +23,7 @@ from jmmc._model.priors import Space
 from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
 from jmmc._ode.stepping import Control
-from jmmc._targets.audit import POSTERIOR_ERROR, Audit, audit, subsample
+from jmmc._targets.audit import AUDITED, POSTERIOR_ERROR, Audit, audit, subsample
 from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Data, Inspection, Likelihood
 from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
@@ -33,6 +33,9 @@ from jmmc._targets.step_costs import step_costs
 ROUGH, _REFERENCE, _FINEST_REFERENCE = 1e-6, 1e-8, 1e-11  # the reference's relative tolerances
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
 _CHECKED_SELDOM = 3e5  # a solve whose check would cost more than a stage's moves
+_LONG_STEP = 1e5  # of all experiments; then few points are worth a thread
+_CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
+_COOL = 1e-3  # a β below which little accuracy is needed
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
 _TOLERATED = 2  # times the error that was aimed for; other draws measure it differently
 _STEADY_STEPS = 80  # that a steady state typically takes
@@ -137,12 +140,16 @@ class OdeTarget(PriorTarget):
 
     def _inspected(self, setting: Setting) -> Data:
         """The reference does not spend its steps on a solve that is too stiff to finish in them."""
-        data, most = self.arguments(setting), np.inf if setting.cost else setting.max_steps
+        data = self.arguments(setting)
+        most = np.inf if setting.cost or not setting.rtol else self.solvers.stable_steps(setting)
         return data._replace(control=data.control._replace(stiff_steps=most))
 
     def _inspector(self, setting: Setting) -> ParallelMap:
         batch = batch_size(self.bytes_per_chain)
-        piece = BATCH // 2 if self.solvers.row_cost > 1e5 else BATCH
+        step = len(self.solvers.spans) * self.solvers.step_costs["stiff"]
+        piece = BATCH // (
+            8 if step > _LONG_STEP else 2 if max(self.solvers.row_cost, 10 * step) > 1e5 else 1
+        )
         # Nor does the reference share the user's solver.
         options = self.likelihood.options if setting.cost else Options()
         key = "inspect", setting.kind, batch, options.solver is None
@@ -169,8 +176,9 @@ class OdeTarget(PriorTarget):
             self.data = self.data._replace(diffusion=diffusion)
         if start:
             self._start_from(start)
-        self.cost = self._typical_cost(self.draw(np.random.default_rng(0), BATCH))
-        self.prior_sensitivity = self.sensitivity(x)
+        self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size these samples
+        self.cost = self._typical_cost(self.cases(self.draw(np.random.default_rng(0), BATCH)))
+        self.prior_sensitivity = self.sensitivity(self.cases(x))
 
     def _diffusion(self, x: np.ndarray) -> np.ndarray:
         """With nothing observed the filter is a plain solve, so its compiled program serves."""
@@ -212,7 +220,7 @@ class OdeTarget(PriorTarget):
 
     def cases(self, x: np.ndarray) -> np.ndarray:
         """What `inspect` takes, for a sample of the points `x`."""
-        return x[:BATCH]
+        return x[: _audited(Setting(cost=self.cost)) // 2]
 
     def take_cost(self) -> tuple[int, float]:
         cost, self._solves, self._work = (self._solves, self._work), 0, 0.0
@@ -254,17 +262,19 @@ class OdeTarget(PriorTarget):
         betas: tuple[float, float],
         evaluate: Evaluate,
     ) -> tuple[Setting, Terms]:
-        # A costly solver is checked only when β passes a power of 8.
+        # A costly solver is checked only when β passes a power of 8, or at first of 4,096.
         is_costly = setting.kind in ("adaptive", "stiff") or setting.cost > _CHECKED_SELDOM
-        if is_costly and betas[0] and len({int(np.log2(beta) / 3) for beta in betas}) == 1:
+        is_stiff = setting.kind == "stiff" and setting.cost > _CHECKED_SELDOM
+        octaves = 12 if is_stiff and betas[1] < _COOL else 3
+        if is_costly and betas[0] and len({int(np.log2(beta) / octaves) for beta in betas}) == 1:
             return setting, terms
-        reference = self.solvers.reference(x, ROUGH)
+        reference = self.solvers.reference(x, ROUGH, is_stiff=is_stiff)
         measure, relevant = tempering_measure(reference, terms.at(betas[0]), betas[1])
         current = Trial(setting, terms, measure(terms))
         return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
 
     def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
-        rows, shares = subsample(x)
+        rows, shares = subsample(x, _audited(setting))
         check = self._audit(setting, x[rows], shares, evaluate)
         found = self._cheapest(setting, check, evaluate, True).setting
         if found.cost < COSTLY or found.kind == "fixed":
@@ -287,7 +297,7 @@ class OdeTarget(PriorTarget):
         """Of the kept draws, whose last column is the log density."""
         if not self._audited or self._audited[0] is not draws or self._audited[1] != setting:
             values = draws.reshape(-1, draws.shape[-1], order="F")
-            rows, shares = subsample(values)
+            rows, shares = subsample(values, _audited(setting))
             x = self.positions(values[rows, :-1])
             self._audited = draws, setting, self._audit(setting, x, shares, evaluate)
         return self._audited[2]
@@ -299,6 +309,8 @@ class OdeTarget(PriorTarget):
 
     def _exactly(self, setting: Setting) -> Callable[[np.ndarray, np.ndarray], Reference]:
         rtol = float(np.clip(setting.rtol / 10 or _REFERENCE, _FINEST_REFERENCE, _REFERENCE))
+        if setting.kind == "stiff" and _audited(setting) < AUDITED:
+            rtol = max(rtol, setting.rtol / 3000)  # the implicit solver's is then a hundredth
         return lambda x, needed: self.solvers.reference(x, rtol, needed)
 
     def _cheapest(self, setting: Setting, check: Audit, evaluate: Evaluate, may_fix: bool) -> Trial:
@@ -329,3 +341,7 @@ class OdeTarget(PriorTarget):
             f"The data are impossible under all {n:,} draws from the priors (as a positive "
             "value is, under log-normal noise around a state of 0). Check observe and the priors."
         )
+
+
+def _audited(setting: Setting) -> int:
+    return int(np.clip(_CHECKING / max(setting.cost, 1), AUDITED // 4, AUDITED))

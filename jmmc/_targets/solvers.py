@@ -16,6 +16,9 @@ from jmmc._ode.fallback import with_fallback
 from jmmc._targets.likelihood import Inspection
 
 _COMPILING = 1e5  # what another program costs, shared among a typical run's evaluations
+_WASTED = (
+    1e7  # the work of explicit steps at one point, beyond which the implicit solver is cheaper
+)
 _LONGEST = 50  # times the usual budget of steps
 # The share of points that is not worth a further solver.
 _MAY_STICK = {"stiff": 0.002, "adaptive": 0.1, "longest": 0.5}
@@ -77,7 +80,16 @@ class Solvers:
     def independent(self, kind: str, rtol: float, most_steps: float) -> Setting:
         return Setting(kind, 0.0, rtol, most_steps, 0.0, self.fewest_steps)
 
-    def reference(self, x: np.ndarray, rtol: float, needed: Any = False) -> Reference:
+    def stable_steps(self, setting: Setting) -> float:
+        """The most that an explicit reference spends for stability's sake, before it gives up."""
+        if setting.max_steps > self.budget:  # the implicit solver has failed already
+            return setting.max_steps
+        affordable = _WASTED / len(self.spans) / self.step_costs["adaptive"]
+        return min(max(affordable, 10 * setting.rtol**-0.25), setting.max_steps)
+
+    def reference(
+        self, x: np.ndarray, rtol: float, needed: Any = False, is_stiff: bool = False
+    ) -> Reference:
         """Slower solvers take over where the first is stuck, if at many or at `needed` points."""
         stiff = self.independent("stiff", 30 * rtol, self.budget)
         explicit = [self.independent("adaptive", rtol, n * self.budget) for n in (1, 4, _LONGEST)]
@@ -92,7 +104,8 @@ class Solvers:
             share = _MAY_STICK["longest" if setting is explicit[-1] else setting.kind]
             return stuck.mean() > share or (stuck & needed).any()
 
-        found, stuck = with_fallback(solve, x, [explicit[0], stiff, *explicit[1:]], is_worthwhile)
+        attempts = [*explicit[: not is_stiff], stiff, *explicit[1:]]
+        found, stuck = with_fallback(solve, x, attempts, is_worthwhile)
         return Reference(found[0], found[1], ~stuck, found[2])
 
     def cheapest(

@@ -70,7 +70,7 @@ def surveyed(chains: Chains, state: State, places: np.ndarray, rng: np.random.Ge
 
 
 def covered(chains: Chains, state: State, recent: int, rng: np.random.Generator) -> State:
-    """Survey where the mixture was far too thin, of `recent` positions that it was not fitted to."""
+    """Survey where the mixture was far too thin, at `recent` positions that it has not seen."""
     x, terms = state.history.x[-recent:], state.history.terms.take(slice(-recent, None))
     ratios = terms.at(1.0) - state.geometry.log_density(x)
     surprise = ratios - np.median(ratios)
