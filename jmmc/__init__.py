@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from jmmc._errors import InputError
+from jmmc._jax.garbage import uncollected as _uncollected
 
 if TYPE_CHECKING:
     from jmmc._inference.fit import fit
@@ -59,7 +60,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     if name in _HOMES:
-        return getattr(_import_module(f"jmmc.{_HOMES[name]}"), name)
+        with _uncollected():
+            return getattr(_import_module(f"jmmc.{_HOMES[name]}"), name)
     if name in ("kinetic", "mmc", "paper"):
         return _import_module(f"jmmc.{name}")
     raise AttributeError(f"module 'jmmc' has no attribute {name!r}")

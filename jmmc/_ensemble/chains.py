@@ -20,6 +20,8 @@ _SPARE_SLOTS = 3  # times the first capacity, where solves are costly
 
 
 class Chains:
+    learns_from_draws = True  # when it is tuned again
+
     def __init__(self, target: Target, plan: Plan) -> None:
         self.target, self.plan, self.counters = target, plan, Counters()
         self._idle = plain_geometry(np.outer([-1.0, 1.0], np.ones(target.size)))
@@ -116,7 +118,9 @@ class Chains:
             return rows if shared.records else rows.copy(), *result[1:]
 
         own = Chain(x, np.full(len(x), tuning.scale), np.arange(len(x), dtype=np.uint32))
-        geometry = shared.geometry.padded(self.slots(tuning), self.is_costly)
+        geometry = shared.geometry.padded(
+            self.slots(tuning), bool(np.any(self.target.layers)), self.is_costly
+        )
         shared = shared._replace(geometry=geometry, data=self.target.arguments(setting))
         with jax.enable_x64(not self.target.single_precision):
             results = self._program(tuning, setting.kind)(own, shared, filled, self.plan.population)

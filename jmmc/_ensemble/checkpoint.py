@@ -25,11 +25,12 @@ from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
 from jmmc._jax.devices import is_writer
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _APART = "draws.blocks", "draws.store"  # these have files of their own
-_OPTIONAL = "geometry.coordinates.", "geometry.moves."  # a newer map or move starts idle
+# A newer map or move starts idle, and formats before 4 have no outposts.
+_OPTIONAL = "geometry.coordinates.", "geometry.moves.", "outposts."
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
 
 

@@ -11,7 +11,7 @@ from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.checkpoint import Checkpoint
 from jmmc._ensemble.state import Draws, Plan, State, first_tuning
 from jmmc._ensemble.target import Setting
-from jmmc._ensemble.warmup import mode_search, settling, tempering, tuning
+from jmmc._ensemble.warmup import fitting, mode_search, settling, tempering, tuning
 from jmmc._ensemble.weights import log_mean_exp
 from jmmc._jax.blas import one_blas_thread
 from jmmc._progress import Progress
@@ -143,7 +143,7 @@ class Sampler:
                 return tempering.begin(chains, state.tuning, rng, is_retry=True)
             return mode_search.search(chains, state, rng)._replace(phase="settle")
         state = settling.settle(chains, state, rng)
-        return ready_to_draw(state, chains.plan, tuning.log_evidence_guess(state))
+        return ready_to_draw(state, chains.plan, fitting.log_evidence_guess(state))
 
 
 def ready_to_draw(state: State, plan: Plan, log_evidence: float) -> State:
@@ -198,9 +198,8 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
     else:
         wanted = min(kept * np.clip(review.more, *_GROWTH), limit)
         # Where many more draws are needed, better proposals may be the quicker way.
-        if may_restart and (kept * review.more - kept) * draw_cost > max(
-            _RETUNING * chains.counters.work, _CHEAP_WORK
-        ):
+        work, too_much = (review.more - 1) * kept * draw_cost, _RETUNING * chains.counters.work
+        if may_restart and chains.learns_from_draws and work > max(too_much, _CHEAP_WORK):
             wanted = 0.0
     draws_more, better = wanted > kept + (0 if review.passes else RECORDS / 2), None
     # Chains that are caught in a false mode fail the review, and more draws would not help.

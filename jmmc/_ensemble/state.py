@@ -44,7 +44,7 @@ class Tempering(NamedTuple):
 
 
 class History(NamedTuple):
-    """Recent positions, to which `tuning` fits the geometry."""
+    """Recent positions, to which `fitting` fits the geometry."""
 
     x: np.ndarray
     terms: Terms

@@ -14,6 +14,7 @@ from jax.experimental import serialize_executable
 
 from jmmc._jax import store
 from jmmc._jax.compiler import Use, tuned_jit
+from jmmc._jax.garbage import uncollected
 from jmmc._jax.store import Source, Store
 from jmmc._jax.tracing import calls_back, digest
 
@@ -40,6 +41,7 @@ class Program:
         if (key := _signature(args)) not in self._forms:
             self._forms[key] = pool.submit(self._maker(args))
 
+    @uncollected()
     def _maker(self, args: Any) -> Callable[[], Any]:
         disk, shapes = store.current(), str(_signature(args))
         shortcut = self._source and (self._source, self._use, shapes)

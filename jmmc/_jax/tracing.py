@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jmmc._jax.constants import copied_constants
+from jmmc._jax.garbage import uncollected
 
 # In additions' worth of time. Double-precision special functions do not vectorise on a CPU.
 _COSTS = {"div": 4, "sqrt": 4, "rsqrt": 8, "exp": 30, "tanh": 30, "logistic": 40, "pow": 200}
@@ -36,7 +37,7 @@ def trace(function: Callable[..., Any], *args: Any) -> ClosedJaxpr:
 
 def trace_with_shapes(function: Callable[..., Any], *args: Any) -> tuple[ClosedJaxpr, Any]:
     # JAX caches traces by function, which would hide a change in a global that it reads.
-    with copied_constants():
+    with copied_constants(), uncollected():
         return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jmmc._match.distance import Reference, distance
@@ -71,6 +70,8 @@ def improve(
         caution = 2e-3 * len(u) * weights @ weights
         fit = strength * distance(reference, cells, weights)
         return fit + entropy + caution + _DECAY * jnp.sqrt((layers[0] ** 2).sum(1) + 1e-4).sum()
+
+    import optax  # it takes a while to import, and a fit does without
 
     optimiser = optax.lbfgs(
         linesearch=optax.scale_by_backtracking_linesearch(12, increase_factor=4)

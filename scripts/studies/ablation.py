@@ -8,6 +8,7 @@ compiling not. A hard target gives the number of seeds on which the answer is ok
 
 import argparse
 import contextlib
+import os
 import time
 import warnings
 from unittest import mock
@@ -61,6 +62,7 @@ def rightness(name, seeds):
 
 
 def main():
+    os.environ["JMMC_CACHE"] = "off"  # a stored program would not notice what is patched here
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problem", choices=digests.NAMES)
     parser.add_argument("heuristics", nargs="*", default=[*IN_TUNING, *COMPILED])

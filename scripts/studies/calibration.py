@@ -9,6 +9,7 @@ Hastings terms of the population's moves.
 
 import argparse
 import contextlib
+import os
 import warnings
 from unittest import mock
 
@@ -145,6 +146,7 @@ def broken(part):
 
 
 def main():
+    os.environ["JMMC_CACHE"] = "off"  # a stored program would not notice what is patched here
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=[*MODELS, "population"])
     parser.add_argument("--sets", type=int, default=200)

@@ -9,6 +9,7 @@ than 97% are ok and right.
 
 import argparse
 import json
+import os
 import time
 import warnings
 from pathlib import Path
@@ -67,6 +68,7 @@ def logged(path):
 
 
 def main():
+    os.environ["JMMC_CACHE"] = "off"  # no model comes twice
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int)
     parser.add_argument("last", type=int)

@@ -21,7 +21,7 @@ model = jmmc.Model(lambda t, y, p: -p["k"] * y, 1.0, lambda t, y, p: {"y": dist.
 
 
 def command(*arguments, cwd):
-    env = os.environ | {"XDG_CACHE_HOME": str(cwd / "cache")}
+    env = os.environ | {"XDG_CACHE_HOME": str(cwd / "cache"), "JMMC_CACHE": ""}
     return subprocess.run(
         [sys.executable, *arguments], cwd=cwd, env=env, capture_output=True, text=True
     )
@@ -57,7 +57,7 @@ def test_the_cache_changes_no_draw_and_notices_a_changed_constant(tmp_path, monk
         monkeypatch.setenv("Y0", start)
         done = command("-m", "jmmc", "fit", "m.py", "d.csv", "--draws=25", cwd=tmp_path)
         assert done.returncode == 0, done.stderr
-        written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/**/*.bin")}
+        written = {path: path.stat().st_ino for path in tmp_path.glob("cache/jmmc/*.program")}
         return jmmc.load(tmp_path / "jmmc-fit/posterior.nc").draws["k"], written
 
     (first, written), (again, still), (other, _) = rates("1"), rates("1"), rates("100")

@@ -19,7 +19,7 @@ from jmmc._ensemble.geometry.noncentring import NonCentring
 from jmmc._ensemble.geometry.shear import Shear
 from jmmc._ensemble.moves import independent
 from jmmc._ensemble.moves.funnel import Funnel
-from jmmc._ensemble.moves.local import Local
+from jmmc._ensemble.moves.local import Local, Pulled
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
 from jmmc._jax.devices import ParallelMap
@@ -61,6 +61,7 @@ def moved(function, micro, own, shared):
         (mmc.Gradient, Local, 1.0),
         (mmc.Gaussian, independent.Independent, 0.6),
         (mmc.Gaussian, Funnel, 0.6),
+        (mmc.Gaussian, Pulled, 0.6),
     ],
 )
 def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeypatch):
@@ -121,7 +122,7 @@ def rates(x, _):
 @pytest.mark.parametrize("broken", [False, True])
 def test_a_sum_of_rates_is_straightened_and_needs_its_jacobian(broken, monkeypatch):
     own, shared = inputs(rates_draws(1, 12_000), rates_draws(0, 3000), 0.3)
-    np.testing.assert_allclose(shared.geometry.coordinates.maps[0].power, 1, atol=0.15)
+    np.testing.assert_allclose(shared.geometry.coordinates.of(BoxCox).power, 1, atol=0.15)
     # The funnel move is exact for any funnel, so it is made to take part.
     funnel = dataclasses.replace(Funnel.idle(3), share=np.array(0.5), axis=np.array([0.1, -0.1, 0]))
     if broken:

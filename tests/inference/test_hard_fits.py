@@ -46,6 +46,20 @@ def test_a_truncated_prior_on_the_initial_state():
     assert "do not inform 'idle[0]'" in " ".join(result.notes)
 
 
+@pytest.mark.slow
+def test_a_blow_up_ends_the_posterior_and_is_no_failure():
+    """y′ = k y² reaches infinity before t = 1 if k > 1, and the data do not see y."""
+    model = jmmc.Model(
+        lambda t, y, p: p["k"] * y**2,
+        1.0,
+        lambda t, y, p: {"y": dist.Normal(p["k"], 1.0)},
+        {"k": dist.Uniform(-9, 9)},
+    )
+    result, exact = jmmc.fit(model, {"t": [1.0], "y": [1.0]}, progress=False), 2 / np.pi
+    assert_moments(result, "k", 1 - exact**0.5, (1 - exact) ** 0.5)
+    assert "blows up" in " ".join(result.notes)
+
+
 def test_failures_are_counted_and_a_cut_posterior_is_reported():
     """No solve succeeds for k < 0, where the data would put half of the posterior."""
     priors = {"k": dist.Normal(0, 1)}

@@ -34,11 +34,16 @@ class Geometry(NamedTuple):
     def flow(self) -> Flow:
         return self.coordinates.of(Flow)
 
-    def padded(self, slots: int, with_flow: bool) -> "Geometry":
+    def padded(self, slots: int, with_box: bool, with_flow: bool) -> "Geometry":
         """In fixed shapes, which keep one compiled program."""
-        maps: Any = *self.coordinates.maps[:-1], self.flow.padded() if with_flow else self.flow
+        box, flow = self.coordinates.of(Box), self.flow
+        box, flow = (
+            box.padded(len(self.spread)) if with_box else box,
+            flow.padded() if with_flow else flow,
+        )
         return self._replace(
-            coordinates=Coordinates(maps), mixture=mixture.padded(self.mixture, slots)
+            coordinates=Coordinates((box, *self.coordinates.maps[1:-1], flow)),
+            mixture=mixture.padded(self.mixture, slots),
         )
 
     def log_density(self, x: np.ndarray) -> np.ndarray:

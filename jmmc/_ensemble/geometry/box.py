@@ -32,7 +32,11 @@ class Box(NamedTuple):
 
     @classmethod
     def identity(cls, d: int) -> "Box":
-        return cls(np.ones(d), np.ones(d))
+        """It is empty, and compiles to nothing."""
+        return cls(np.ones(0), np.ones(0))
+
+    def padded(self, d: int) -> "Box":
+        return self if len(self.before) else Box(np.ones(d), np.ones(d))
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["Box"]:
@@ -83,8 +87,8 @@ class Box(NamedTuple):
         def mapped() -> Any:
             return xp.where(is_used, function(xp), otherwise)
 
-        if xp is np:
-            return mapped() if is_used.any() else otherwise
+        if xp is np or not len(is_used):
+            return mapped() if len(is_used) and is_used.any() else otherwise
         return lax.cond(is_used.any(), mapped, lambda: otherwise)
 
 

@@ -21,7 +21,7 @@ _LAYERS, _HIDDEN = 8, 32
 _DF = 32.0  # of the Student t that it maps the points to
 _BATCH, _STEPS, _RATE, _DECAY = 128, (1500, 5000), 0.01, 0.05
 _PASSES = 40  # over the points
-_MATCHING = 1.0  # the weight of the log densities' misfit, beside that of the points' likelihood
+_MATCHING = 2.0  # the weight of the log densities' misfit, beside that of the points' likelihood
 
 
 class Couplings(NamedTuple):

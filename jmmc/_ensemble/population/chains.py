@@ -40,6 +40,7 @@ class Framed(NamedTuple):
 
 
 class PopulationChains(Chains):
+    learns_from_draws = False
     target: Population
 
     def __init__(self, target: Population, plan: Plan) -> None:

@@ -5,8 +5,7 @@ effects are one of the points, which makes the bridge exact for any number of th
 """
 
 import numpy as np
-from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, gammaln, logsumexp
 
 from jmmc._ensemble.population.chains import PIECE, PopulationChains, geometry_of
 from jmmc._ensemble.state import State
@@ -29,7 +28,8 @@ def evidence(
     subjects, d = effects.shape[1:]
     inner = int(np.clip(subjects // _SUBJECTS_EACH, *_INNER))
     sd, sums = np.sqrt(own.variance), np.full((2 * n, subjects), -np.inf)
-    peak = stats.multivariate_t(np.zeros(d), df=_DEGREES).logpdf(np.zeros(d)) - np.log(sd).sum(1)
+    peak = gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES * np.pi)
+    peak -= np.log(sd).sum(1)
     for k in range(inner):
         noise = rng.standard_normal((2 * n, subjects, d))
         noise /= np.sqrt(rng.chisquare(_DEGREES, (2 * n, subjects, 1)) / _DEGREES)
@@ -40,7 +40,7 @@ def evidence(
         proposed = peak - (_DEGREES + d) / 2 * np.log1p((noise**2).sum(-1) / _DEGREES)
         sums = np.logaddexp(sums, np.nan_to_num(levels - proposed, nan=-np.inf))
     xi = (theta - mean) @ inverse_root.T
-    proposed = stats.norm.logpdf(xi).sum(1) - np.linalg.slogdet(root)[1]
+    proposed = -(xi**2 + np.log(2 * np.pi)).sum(1) / 2 - np.linalg.slogdet(root)[1]
     ratios = framed.log_prior + (sums - np.log(inner)).sum(1) - proposed
     found = _bridge(*np.split(np.nan_to_num(ratios, nan=-1e300, neginf=-1e300), 2))
     return found if found[1] < _LARGEST_ERROR else None

@@ -12,7 +12,7 @@ import numpy as np
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.geometry import columns
 from jmmc._ensemble.state import WORK_CAP, State, first_tuning
-from jmmc._ensemble.warmup import multistart, survey, tuning
+from jmmc._ensemble.warmup import fitting, multistart, survey, tuning
 from jmmc._ensemble.warmup.gauss_newton import Peaks
 from jmmc._ensemble.warmup.mixing import has_shifted
 
@@ -30,16 +30,16 @@ _NEGLIGIBLE = 12.0  # a log mass this far below the evidence
 def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
     """Climb from fresh starts, and extend the mixture to what they find."""
     affordable = chains.plan.work_cap / 100 / (tuning.ROUND * chains.step_cost(state))
-    state, look = tuning.refit(chains, state, rng), multistart.looker(chains, state)
+    state, look = fitting.refit(chains, state, rng), multistart.looker(chains, state)
     found = [multistart.peaks(chains, state, look, rng)] if look else []
     if not look or affordable >= _ROUNDS[1]:
         found.append(_climbed(chains, state, int(np.clip(affordable, *_ROUNDS)), rng))
     x, height, volume = map(np.concatenate, zip(*found, strict=True))
-    evidence = tuning.log_evidence_guess(state)
+    evidence = fitting.log_evidence_guess(state)
     with np.errstate(invalid="ignore"):
         surprise, mass = height - state.geometry.log_density(x) - evidence, height + volume
     matters = mass > max(evidence, mass.max()) - _NEGLIGIBLE
-    if not len(finds := np.flatnonzero((surprise > tuning.SURPRISE) & matters)):
+    if not len(finds := np.flatnonzero((surprise > fitting.SURPRISE) & matters)):
         return state
     # Likelier first if heavier, but a find's volume is only roughly known.
     order = np.argsort(-mass[finds] / 3 - rng.gumbel(size=len(finds)))
@@ -115,7 +115,7 @@ def _picked(climbers: State, picks: np.ndarray) -> State:
 
 def _absorb(chains: Chains, state: State, rng: np.random.Generator) -> State:
     """Mostly by macro moves, until each mode has its weight."""
-    state = tuning.refit(chains, state, rng)
+    state = fitting.refit(chains, state, rng)
     for done in range(1, _ABSORBING[1] + 1):
         before = state.ensemble.terms.likelihood
         state = tuning.adapt(chains, state.tuned(zeta=0.2), 2)[0]

@@ -11,6 +11,7 @@ from jmmc._ensemble.warmup.gauss_newton import Look, Peaks
 
 _USUAL_WORK = 0.2  # of that of the warm-up so far
 _MOST_WORK = 0.1  # of the cap, on a rugged posterior
+_OVERHEAD = 1e5  # of a solve with error control, and the algebra on the host
 _STARTS = 16, 256  # in one batch
 _MOST_STARTS = 4096
 _AT_TOP = 2.0  # in log density
@@ -33,7 +34,7 @@ def prior_sd(chains: Chains, rng: np.random.Generator) -> np.ndarray:
 def peaks(chains: Chains, state: State, look: Look, rng: np.random.Generator) -> Peaks:
     """From the prior, the hints, and the best peaks with some coordinates drawn anew."""
     target, x, sd = chains.target, state.ensemble.x, prior_sd(chains, rng)
-    price = gauss_newton.solves_of_a_climb(target.size) * max(state.ensemble.setting.cost, 1e4)
+    price = gauss_newton.solves_of_a_climb(target.size) * (state.ensemble.setting.cost + _OVERHEAD)
     first, began = (
         int(np.clip(_USUAL_WORK * chains.counters.work / price, *_STARTS)),
         chains.spent(),

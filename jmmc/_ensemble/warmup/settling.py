@@ -7,9 +7,10 @@ from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.state import History, State, first_tuning
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.warmup import survey
+from jmmc._ensemble.warmup.fitting import is_uncovered, refit
 from jmmc._ensemble.warmup.mixing import has_shifted, snapshot
 from jmmc._ensemble.warmup.tempering import stage_steps, with_setting
-from jmmc._ensemble.warmup.tuning import ROUND, adapt, is_uncovered, refit, strengthen
+from jmmc._ensemble.warmup.tuning import ROUND, adapt, strengthen
 
 _MOST_ROUNDS = 40
 _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
@@ -80,9 +81,7 @@ def _tune(
             state = survey.covered(chains, state, ROUND * len(state.ensemble.x), rng)
         state = refit(chains, state.tuned(regrow=regrow), rng, fine=True, flow=is_poor)
         fewest = _FLOW_WORK / ROUND / chains.step_cost(state) * state.geometry.flow.is_used
-        thin = int(
-            np.clip(max(state.tuning.thin, fewest), 1, max(1, stage_steps(chains, state) // ROUND))
-        )
+        thin = int(max(1, min(max(state.tuning.thin, fewest), stage_steps(chains, state) // ROUND)))
         earlier.append(snapshot(state))
         state, tally, memory = adapt(chains, state, thin)
         rate = tally.macro_rate

@@ -8,7 +8,7 @@ import numpy as np
 
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.state import History, Outposts, State, first_tuning, plain_geometry
-from jmmc._ensemble.warmup import gauss_newton, multistart, tuning
+from jmmc._ensemble.warmup import fitting, gauss_newton, multistart, tuning
 
 _EACH = 16  # chains for each place
 _WALKS, _ROUNDS = 4, 4  # of steps: with no shape to go by, and with a fitted one
@@ -39,7 +39,7 @@ def most_places(state: State) -> int:
 def surveyed(chains: Chains, state: State, places: np.ndarray, rng: np.random.Generator) -> State:
     """`state`, with outposts around the `places`."""
     n, d = state.ensemble.x.shape
-    places, home = places[:n], tuning.log_evidence_guess(state) + tuning.THIN_COVER
+    places, home = places[:n], fitting.log_evidence_guess(state) + fitting.THIN_COVER
     if look := multistart.looker(chains, state):
         sd = multistart.prior_sd(chains, rng)
         x = gauss_newton.scatter(look, places[: most_places(state)], sd, n, rng)
@@ -53,7 +53,7 @@ def surveyed(chains: Chains, state: State, places: np.ndarray, rng: np.random.Ge
             party = walk(chains, party)
     party, brought = party.tuned(scale=first_tuning(d, state.tuning.micro).scale), []
     for _ in range(_ROUNDS):
-        party = tuning.refit(chains, party.tuned(regrow=True), rng)
+        party = fitting.refit(chains, party.tuned(regrow=True), rng)
         party = tuning.adapt(chains, party.tuned(zeta=1.0), 2)[0]
         x, height = party.history.x, party.history.terms.at(1.0)
         is_away = height - state.geometry.log_density(x) > home
@@ -74,7 +74,7 @@ def covered(chains: Chains, state: State, recent: int, rng: np.random.Generator)
     x, terms = state.history.x[-recent:], state.history.terms.take(slice(-recent, None))
     ratios = terms.at(1.0) - state.geometry.log_density(x)
     surprise = ratios - np.median(ratios)
-    if not len(rows := np.flatnonzero(surprise > tuning.SURPRISE)):
+    if not len(rows := np.flatnonzero(surprise > fitting.SURPRISE)):
         return state
     order = np.argsort(-np.log(surprise[rows]) - rng.gumbel(size=len(rows)))
     return surveyed(chains, state, x[rows[order]], rng)

@@ -7,8 +7,9 @@ import numpy as np
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.state import Ensemble, State, Tempering, Tuning, first_state
 from jmmc._ensemble.target import Setting, Terms
+from jmmc._ensemble.warmup.fitting import refit
 from jmmc._ensemble.warmup.mixing import correlation, has_shifted, snapshot
-from jmmc._ensemble.warmup.tuning import ROUND, adapt, refit, strengthen
+from jmmc._ensemble.warmup.tuning import ROUND, adapt, strengthen
 from jmmc._ensemble.weights import GROUPS, effective_size, log_mean_exp, next_beta, resample_groups
 from jmmc._errors import InputError
 
