@@ -42,6 +42,7 @@ class Shared(NamedTuple):
     beta: Any = 1.0
     zeta: Any = 1.0
     log_evidence: Any = 0.0  # a guess, to keep the importance weights in range
+    usual_excess: Any = np.inf  # of the log density over the mixture's; beyond it steps shorten
     keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
 
@@ -98,7 +99,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
 
         local: mmc.Proposal = Local(micro, chain.scale)
         if micro is mmc.Gaussian:  # without macro moves, the mixture is not trusted as a density
-            local = Pulled(micro, chain.scale, shared.zeta < 1)
+            local = Pulled(micro, chain.scale, shared.zeta < 1, shared.usual_excess)
         for move in geometry.moves:
             local = mmc.MicroMacro(local, move, 1 - move.share)
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)

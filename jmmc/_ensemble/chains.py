@@ -69,6 +69,7 @@ class Chains:
             beta=ensemble.beta,
             zeta=state.tuning.zeta,
             log_evidence=state.draws.log_evidence,
+            usual_excess=state.draws.log_evidence + 1 if state.geometry.flow.is_used else np.inf,
             keeps_values=state.phase == "sample",
         )
         path, x, tally = self._call(state.tuning, ensemble.setting, ensemble.x, shared)

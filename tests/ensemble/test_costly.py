@@ -108,7 +108,7 @@ def test_a_run_with_a_flow_and_outposts_is_right_and_resumes_as_it_was(tmp_path,
         return jmmc.sample(log_likelihood, priors, progress=False, checkpoint=tmp_path, **options)
 
     monkeypatch.setattr(chains, "COSTLY", 0)
-    monkeypatch.setattr(settling, "_WORTH_A_FLOW", 1.0)
+    monkeypatch.setattr(settling, "_wants_flow", lambda *args: True)
     monkeypatch.setattr(fitting, "SURPRISE", 1.5)
     first = sample(draws=50)
     with np.load(tmp_path / "state.npz") as state:

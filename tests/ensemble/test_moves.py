@@ -43,7 +43,9 @@ def inputs(x, points, zeta, data=(), coordinates=None):
     fitted = mixture.padded(mixture.grown(coordinates.forward(points), len(points), 8), 8)
     moves = (Funnel.fit(np.random.default_rng(0), points, len(points)),)
     geometry = Geometry(coordinates, fitted, np.ones(x.shape[1]), moves)
-    shared = Shared(geometry, data, records=np.int32(1), thin=np.int32(40), zeta=zeta)
+    shared = Shared(
+        geometry, data, records=np.int32(1), thin=np.int32(40), zeta=zeta, usual_excess=1.0
+    )
     return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
 
 
@@ -61,7 +63,8 @@ def moved(function, micro, own, shared):
         (mmc.Gradient, Local, 1.0),
         (mmc.Gaussian, independent.Independent, 0.6),
         (mmc.Gaussian, Funnel, 0.6),
-        (mmc.Gaussian, Pulled, 0.6),
+        (mmc.Gaussian, None, 0.99),
+        (mmc.Gaussian, Pulled, 0.99),
     ],
 )
 def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeypatch):

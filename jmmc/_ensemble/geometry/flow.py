@@ -17,11 +17,12 @@ from jmmc._ensemble.geometry.coordinates import Sample
 from jmmc._jax.program import Program
 
 MOST_POINTS = 16_384
-_LAYERS, _HIDDEN = 8, 32
+_LAYERS, _HIDDEN = 8, 48
 _DF = 32.0  # of the Student t that it maps the points to
 _BATCH, _STEPS, _RATE, _DECAY = 128, (1500, 5000), 0.01, 0.05
 _PASSES = 40  # over the points
-_MATCHING = 2.0  # the weight of the log densities' misfit, beside that of the points' likelihood
+_MOST_WORK = 70_000  # steps times dimensions
+_MATCHING = 0.7  # the weight of the log densities' misfit, beside that of the points' likelihood
 
 
 class Couplings(NamedTuple):
@@ -130,7 +131,7 @@ def _trained(sample: Sample) -> Flow:
     rows = np.arange(MOST_POINTS) % n  # one shape, so one program
     data = ((points - whole.mean) @ whole.inverse[0].T)[rows], (heights - np.median(heights))[rows]
     picks = rng.integers(n, size=(_STEPS[1], _BATCH), dtype=np.int32)
-    steps = np.int32(np.clip(_PASSES * n / _BATCH, *_STEPS))
+    steps = np.int32(np.clip(min(_PASSES * n / _BATCH, _MOST_WORK / d), *_STEPS))
     arguments = *jax.tree.map(lambda x: x.astype(np.float32), (first, data)), picks, steps
     with jax.enable_x64(False):
         found = jax.tree.map(

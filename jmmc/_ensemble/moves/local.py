@@ -11,6 +11,8 @@ from jmmc._ensemble.geometry import Geometry
 from jmmc._ensemble.geometry.mixture import Mixture
 from jmmc._ensemble.moves.base import Candidate, pick, times_root
 
+_CAUTION, _MOST_SURPRISE = 0.35, 5.0  # the log of a step's length falls by the first for each unit
+
 
 def _whitened(point: mmc.Point, mixture: Mixture, k: Array) -> mmc.Point:
     """The point as the origin of coordinates in which component k is round."""
@@ -60,38 +62,39 @@ class Pulled(Local):
     """A Crank–Nicolson step: a random walk that is drawn towards its component's mean.
 
     A walk must shorten as the dimension grows, even on a Gaussian. This step need only be as short
-    as the component's misfit asks, and a long one is a fresh draw. Unless `is_pulled`, it walks.
+    as the component's misfit asks. Unless `is_pulled`, it walks. It is shorter where the target
+    stands above the mixture by more than `usual`, as the mixture's shape is wrong there too.
     """
 
     is_pulled: Array
+    usual: Array
 
-    def _kept(self, length: Array) -> Array:
-        return lax.rsqrt(1 + self.is_pulled * length**2)
-
-    def _spread(self, point: mmc.Point, mixture: Mixture, k: Array) -> tuple[Array, Array]:
-        """The squared distance, and the variance of the Gaussians that make up the t there."""
-        distance, df = (_entry(x, k) for x in (point.extras.distances, mixture.df))
-        return distance, jnp.where(self.is_pulled, (df + distance) / (df + len(point.x)), 1)
+    def _step(self, point: mmc.Point, mixture: Mixture, k: Array, length: Array) -> Any:
+        """The squared distance from the mean, the share of it that is kept, and the noise's sd."""
+        distance, df = point.extras.distances[k], jnp.asarray(mixture.df)[k]
+        surprise = point.log_density - point.extras.log_mixture - self.usual
+        length *= jnp.exp(-_CAUTION * jnp.fmin(jnp.fmax(surprise, 0), _MOST_SURPRISE))
+        kept = lax.rsqrt(1 + self.is_pulled * length**2)
+        # That of the Gaussians which make up the t there.
+        variance = jnp.where(self.is_pulled, (df + distance) / (df + len(point.x)), 1)
+        return distance, kept, kept * length * jnp.sqrt(variance)
 
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Geometry) -> tuple[Any, Any]:
         k, length = self._choose(noise, current)
-        kept, variance = self._kept(length), self._spread(current, moments.mixture, k)[1]
+        _, kept, sd = self._step(current, moments.mixture, k, length)
         origin = current.x + (1 - kept) * (jnp.asarray(moments.mixture.mean)[k] - current.x)
-        step = kept * length * jnp.sqrt(variance) * noise.normal
-        return Candidate(origin, k, step), (k, length, (noise.normal**2).sum())
+        return Candidate(origin, k, sd * noise.normal), (k, length, (noise.normal**2).sum())
 
     def log_correction(
         self, current: mmc.Point, proposed: mmc.Point, moments: Geometry, note: Any
     ) -> Array:
-        k, _, out = note
-        (here, now), (there, then) = (
-            self._spread(point, moments.mixture, k) for point in (current, proposed)
+        k, length, out = note
+        (here, kept, sd), (there, kept_back, sd_back) = (
+            self._step(point, moments.mixture, k, length) for point in (current, proposed)
         )
         # The squared noise of the way back follows from the two distances.
-        back = (now * out + jnp.where(self.is_pulled, here - there, 0)) / then
-        shares = _entry(proposed.extras.shares, k) / _entry(current.extras.shares, k)
-        return (out - back + len(current.x) * jnp.log(now / then)) / 2 + jnp.log(shares)
-
-
-def _entry(vector: Array, k: Array) -> Array:
-    return jnp.asarray(vector)[k]
+        lost, along = 1 - kept * kept_back, (there - kept**2 * here - sd**2 * out) / kept
+        pull = jnp.where(self.is_pulled, lost * (lost * here - kept_back * along), 0)
+        back = (pull + (kept_back * sd) ** 2 * out) / sd_back**2
+        shares = proposed.extras.shares[k] / current.extras.shares[k]
+        return (out - back) / 2 + len(current.x) * jnp.log(sd / sd_back) + jnp.log(shares)

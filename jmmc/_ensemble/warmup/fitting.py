@@ -18,7 +18,7 @@ THIN_COVER = 2.0  # and one this far above is covered thinly
 _UNCOVERED = 0.004  # the share of such chains that may be a minor mode
 _FLOWN, _FAINT = 0.1, 15.0  # outposts in a flow's sample: their share, and how low they may lie
 _POINTS_EACH = 8  # of outposts, for each dimension
-_NO_MASS, _OUTPOSTS_SHARE = 1e-6, (0.05, 0.5)  # of the posterior, and of the macro moves
+_NO_MASS, _OUTPOSTS_SHARE = 1e-6, (0.15, 0.5)  # of the posterior, and of the macro moves
 
 
 def excess(state: State) -> np.ndarray:
@@ -111,7 +111,7 @@ def _with_outposts(state: State, most: int) -> State:
     mass = np.exp(np.minimum(mixture.log_masses(parts, path[-1], height), 0))
     if not (kept := mass > _NO_MASS).any():
         return state
-    share = float(np.clip(np.sqrt(mass.sum()), *_OUTPOSTS_SHARE))
+    share = float(np.clip(mass.sum() / 2, *_OUTPOSTS_SHARE))
     weights = np.sqrt(mass[kept]) + np.sqrt(mass).mean()
     weights = (1 - share) * np.exp(geometry.mixture.log_weight), share * weights / weights.sum()
     both = mixture.joined([geometry.mixture, parts.select(kept)])

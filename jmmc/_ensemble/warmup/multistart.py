@@ -9,7 +9,7 @@ from jmmc._ensemble.state import State
 from jmmc._ensemble.warmup import gauss_newton
 from jmmc._ensemble.warmup.gauss_newton import Look, Peaks
 
-_USUAL_WORK = 0.2  # of that of the warm-up so far
+_USUAL_WORK = 0.1  # of that of the warm-up so far
 _MOST_WORK = 0.1  # of the cap, on a rugged posterior
 _OVERHEAD = 1e5  # of a solve with error control, and the algebra on the host
 _STARTS = 16, 256  # in one batch

@@ -4,6 +4,7 @@ import numpy as np
 
 from jmmc._ensemble.block import RECORDS, Tally
 from jmmc._ensemble.chains import Chains
+from jmmc._ensemble.geometry.box import Box
 from jmmc._ensemble.state import History, State, first_tuning
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.warmup import survey
@@ -15,6 +16,7 @@ from jmmc._ensemble.warmup.tuning import ROUND, adapt, strengthen
 _MOST_ROUNDS = 40
 _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
+_SLOW_SOLVE = 5e5
 _FLOW_ROUNDS = 6  # at the least, while it stays below that
 _FLOW_WORK = 6e9  # of a round that is worth the training
 _PLAIN_ROUNDS = 2  # before the first
@@ -74,7 +76,7 @@ def _tune(
     fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, state)
     for done in range(_MOST_ROUNDS):
         regrow = state.tuning.regrow or done < 2 - target.is_update
-        is_poor = chains.is_costly and done >= _PLAIN_ROUNDS and best < _WORTH_A_FLOW
+        is_poor = done >= _PLAIN_ROUNDS and _wants_flow(chains, state, best)
         if is_poor and not state.geometry.flow.is_used:
             best = 0.0
         elif state.geometry.flow.is_used and done % 2 == 0 and is_uncovered(state):
@@ -91,7 +93,7 @@ def _tune(
         is_spreading = (
             has_shifted(earlier[done // 2], snapshot(state))  # a slow spread takes several rounds
             or (done < _COVERING_ROUNDS and is_uncovered(state))
-            or (chains.is_costly and done < _FLOW_ROUNDS and rate < _WORTH_A_FLOW)
+            or (done < _FLOW_ROUNDS and _wants_flow(chains, state, rate))
             or chains.counters.step - first_step < min(fewest_steps, affordable)
         )
         is_spent = done and chains.counters.work > _MOST_WORK * chains.plan.work_cap
@@ -100,6 +102,13 @@ def _tune(
         best, wanted = max(best, rate, 1e-9), round(thin * np.log(_MEMORY) / np.log(memory))
         state = strengthen(chains, state.tuned(thin=int(np.clip(wanted, 1, 2 * thin))), tally)
     return state, tally, memory, thin
+
+
+def _wants_flow(chains: Chains, state: State, macro_rate: float) -> bool:
+    """Other posteriors get one only once their draws have failed, as those are quick to make."""
+    reaches_bounds = len(state.geometry.coordinates.of(Box).before) > 0
+    is_hard = reaches_bounds or state.ensemble.setting.cost > _SLOW_SOLVE
+    return chains.is_costly and is_hard and macro_rate < _WORTH_A_FLOW
 
 
 def _tune_micro_alone(chains: Chains, state: State) -> tuple[State, Tally, float, int]:

@@ -6,7 +6,7 @@ from jmmc._ensemble.block import Path, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.state import History, State, first_tuning
 from jmmc._ensemble.target import Terms
-from jmmc._ensemble.warmup.fitting import is_uncovered
+from jmmc._ensemble.warmup.fitting import is_uncovered, log_evidence_guess
 from jmmc._ensemble.warmup.mixing import correlation, snapshot
 
 ROUND = 8  # records between two adaptations
@@ -46,6 +46,8 @@ def remember(state: State, path: Path, memory: float, adds_up: bool = False) -> 
 def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Tally, float]:
     """Take one round of steps and retune. Also returns its tally, and the correlation across it."""
     start, tuning = snapshot(state), state.tuning
+    if state.geometry.flow.is_used:  # its micro moves go by that
+        state = state._replace(draws=state.draws._replace(log_evidence=log_evidence_guess(state)))
     state, path, tally = chains.move(state, ROUND, thin)
     tally, memory = tally.summed(), correlation(start, snapshot(state))
     surplus = tally.walk_accepted / max(tally.walk_tries, 1) - ACCEPTANCE[tuning.micro]
