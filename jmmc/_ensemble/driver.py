@@ -23,6 +23,7 @@ _GROWTH = 1.5, 4  # of the draws, from one failed review to the next
 _MOST_BYTES, _FEWEST_BLOCKS = 2**29, 8  # of the draws, unless so many blocks take more
 _CHEAP_WORK = 3e10  # a few seconds
 _RETUNING = 1.5  # times the work so far
+_PATIENCE = 0.35  # of the cap, that costly draws may take once they suffice
 _SHORTFALL = 2.0  # in the log evidence
 _FEWEST_WEIGHTS = 300  # effective ones, for an estimate of the evidence by importance sampling
 
@@ -35,6 +36,7 @@ class Review(NamedTuple):
     more: float  # the factor by which the draws should grow to pass
     more_for_plain: float  # and for plain R-hat to pass too; at most 1 once it does
     diagnostics: Any
+    suffices: bool = False  # for the verdict, which asks less of a far tail than passing does
 
 
 def most_draws(chains: int, n_values: int) -> int:
@@ -195,12 +197,13 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
     elif review.passes:  # plain R-hat is a courtesy, paid only where it is cheap
         wanted = kept * review.more_for_plain
         wanted = wanted if wanted <= min(limit, kept + _CHEAP_WORK / draw_cost) else 0.0
+    elif may_restart and _is_worth_retuning(chains, state, (review.more - 1) * kept * draw_cost):
+        wanted = 0.0
     else:
         wanted = min(kept * np.clip(review.more, *_GROWTH), limit)
-        # Where many more draws are needed, better proposals may be the quicker way.
-        work, too_much = (review.more - 1) * kept * draw_cost, _RETUNING * chains.counters.work
-        if may_restart and chains.learns_from_draws and work > max(too_much, _CHEAP_WORK):
-            wanted = 0.0
+        if review.suffices and chains.is_costly:
+            left = (_PATIENCE * plan.work_cap - chains.counters.work) / draw_cost
+            wanted, may_restart = min(wanted, kept + left), False
     draws_more, better = wanted > kept + (0 if review.passes else RECORDS / 2), None
     # Chains that are caught in a false mode fail the review, and more draws would not help.
     if not (draws_more and review.passes):
@@ -217,3 +220,12 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
             return state._replace(phase="done"), None
     draws = draws._replace(restarts=draws.restarts + 1, kept=0, blocks=(), store=None)
     return state._replace(phase="settle", draws=draws), better
+
+
+def _is_worth_retuning(chains: Chains, state: State, work: float) -> bool:
+    """Whether better proposals may be quicker than the `work` that more draws would take."""
+    if not chains.learns_from_draws or work < _CHEAP_WORK:
+        return False
+    # The first draws under a flow fill the remote places that it had not seen.
+    is_new_flow = state.geometry.flow.is_used and not state.draws.restarts
+    return work > _RETUNING * chains.counters.work or (is_new_flow and fitting.is_uncovered(state))

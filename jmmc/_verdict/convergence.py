@@ -6,23 +6,30 @@ import numpy as np
 
 from jmmc._ensemble.driver import Review
 from jmmc._ensemble.weights import GROUPS
-from jmmc._verdict.diagnostics import Diagnostics, diagnose
-from jmmc._verdict.facts import MORE_WORK, Facts, Failure
+from jmmc._errors import listed
+from jmmc._verdict.diagnostics import ENOUGH, Diagnostics, diagnose
+from jmmc._verdict.facts import MORE_WORK, Facts, Failure, Finding
 
 _R_HAT = 1.01
-_ESS, _FIXED_ESS = 4000, 400  # the second where the user set the number of draws
+_FIXED_ESS = 400  # enough where the user set the number of draws
+_FOR_A_MEAN, _FOR_A_MEAN_EACH = 1000, 2  # where only a far tail mixes slowly: in all, and by chain
 _ESS_EACH = 3  # fewer for each chain could be the mere starting points, counted once each
 _ODD = 0.02  # the share of chains that may be frozen, or copies
 _FROZEN_DRAWS = 20  # among fewer, a chain may stand still by chance
 _MARGIN = 1.15  # so that a user who computes these from all draws finds that they pass too
 
 
-def check(facts: Facts) -> Iterator[Failure]:
+def check(facts: Facts) -> Iterator[Finding]:
     found, names = facts.diagnostics, np.array([*facts.names, "the log density"])
     if facts.is_own is not None:  # the subjects have their own check
         shared = np.append(~facts.is_own, True)
         found, names = Diagnostics(*(x[shared] if np.ndim(x) else x for x in found)), names[shared]  # type: ignore[arg-type,index]
-    return failures(found, names.tolist(), facts.draws_were_fixed)
+    yield from (failed := list(failures(found, names.tolist(), facts.draws_were_fixed)))
+    if not failed and (is_slow := found.ess < _needed_ess(found, facts.draws_were_fixed)).any():
+        yield Finding(
+            f"A far tail of {listed(names[is_slow].tolist())} mixes slowly. The quantiles have "
+            f"enough effective draws, but a mean has only {found.ess.min():,.0f}, and an sd fewer."
+        )
 
 
 def remedy(fixed: bool) -> str:
@@ -33,13 +40,14 @@ def review(fixed: bool, draws: np.ndarray) -> Review:
     found = diagnose(draws, GROUPS)
     more = _MARGIN * _needed_ess(found, fixed) / max(found.ess.min(), 1)
     excess = (np.nan_to_num(found.r_hat, nan=2).max() ** 2 - 1) / (1.009**2 - 1)
-    passes = not any(failures(found, [""] * len(found.ess), fixed)) and (fixed or more <= 1)
+    suffices = not any(failures(found, [""] * len(found.ess), fixed))
+    passes = suffices and (fixed or more <= 1)
     for_plain = excess * (_MARGIN if excess > 1 else 1)
-    return Review(passes, bool(found.drift.any()), 1.1 * more, for_plain, found)
+    return Review(passes, bool(found.drift.any()), 1.1 * more, for_plain, found, suffices)
 
 
 def _needed_ess(found: Diagnostics, fixed: bool) -> int:
-    return max(_FIXED_ESS if fixed else _ESS, _ESS_EACH * found.chains)
+    return max(_FIXED_ESS if fixed else ENOUGH, _ESS_EACH * found.chains)
 
 
 def failures(found: Diagnostics, names: Sequence[str], fixed: bool = False) -> Iterator[Failure]:
@@ -68,8 +76,9 @@ def failures(found: Diagnostics, names: Sequence[str], fixed: bool = False) -> I
             f"them differently. {remedy(fixed)}"
         )
     needed = _needed_ess(found, fixed)
-    if found.ess.min() < needed:
-        worst = int(found.ess.argmin())
+    for_a_mean = needed if fixed else max(_FOR_A_MEAN, _FOR_A_MEAN_EACH * found.chains)
+    if (is_short := (found.rank_ess < needed) | (found.ess < for_a_mean)).any():
+        worst = int(np.where(is_short, found.ess, np.inf).argmin())
         yield Failure(
             f"The chains mix slowly: {names[worst]} has {found.ess[worst]:,.0f} effective draws, "
             f"and {needed:,} are needed. {remedy(fixed)}"

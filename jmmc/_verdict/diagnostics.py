@@ -5,9 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
 
+ENOUGH = 4000  # effective draws
 _RANKED = 40_000  # draws in the subset
 _TAIL = 0.02
 _MANY = 64  # chains, whose means say something by themselves
@@ -26,6 +28,7 @@ class Diagnostics(NamedTuple):
     distinct: int
     chains: int
     draws: int
+    rank_ess: np.ndarray  # as `ess`, but where a far tail weighs by its ranks and not by its values
 
 
 def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
@@ -37,17 +40,17 @@ def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:
     still = np.flatnonzero((draws[:, 0] == draws[:, -1]).all(1))
     frozen = sum(bool((draws[i] == draws[i, 0]).all()) for i in still) / chains
     distinct = len(np.unique(draws[:, [n // 2, -1]].reshape(chains, -1), axis=0))
-    ess, r_hat, nested, mcse, drift = np.array(rows).T
-    return Diagnostics(ess, r_hat, nested, mcse, drift, frozen, distinct, chains, n)
+    ess, r_hat, nested, mcse, drift, rank_ess = np.array(rows).T
+    return Diagnostics(ess, r_hat, nested, mcse, drift, frozen, distinct, chains, n, rank_ess)
 
 
 def _of_one(x: np.ndarray, subset: np.ndarray, groups: int) -> tuple[float, ...]:
     chains, n = x.shape
     if n < 4:
-        return 0.0, np.nan, np.nan, np.nan, 0.0
+        return 0.0, np.nan, np.nan, np.nan, 0.0, 0.0
     low, left, median, right, high = np.quantile(subset, [0.002, _TAIL, 0.5, 1 - _TAIL, 0.998])
     if low == high and x.min() == x.max():  # a constant, such as a correlation's diagonal
-        return float(x.size), 1.0, 1.0, 0.0, 0.0
+        return float(x.size), 1.0, 1.0, 0.0, 0.0, float(x.size)
     with np.errstate(all="ignore"):
         # Clipping does for heavy tails what ranks do, at a hundredth of the cost.
         clipped = x - median
@@ -56,10 +59,12 @@ def _of_one(x: np.ndarray, subset: np.ndarray, groups: int) -> tuple[float, ...]
             np.clip(clipped, low - median, high - median, out=clipped)
         views = _Halves.of(clipped), _Halves.of(np.abs(clipped, out=clipped))
         r_hat = np.max([view.r_hat() for view in views])
-        ess = bulk_ess(subset) * chains / len(subset)
+        ess = rank_ess = bulk_ess(subset) * chains / len(subset)
         # The chains' means show what autocorrelations miss: a stuck chain, or very short ones.
         if chains >= _MANY:
             ess = min(ess, views[0].ess(), x.size)
+            is_in_doubt = ess < min(rank_ess, ENOUGH)
+            rank_ess = min(rank_ess, _scored(x, subset).ess(), x.size) if is_in_doubt else ess
         if 1 < chains == len(subset):
             r_hat = max(r_hat, ranked_r_hat(subset))
         ess, nested, mcse = float(np.nan_to_num(ess)), r_hat, sd / np.sqrt(ess)
@@ -70,7 +75,14 @@ def _of_one(x: np.ndarray, subset: np.ndarray, groups: int) -> tuple[float, ...]
             mcse = max(mcse, means.std(ddof=1) / groups**0.5)
         # A tail that is still filling hardly moves the mean or the spread.
         tails = [_Halves.of_events(beyond) for beyond in (x < left, x > right)] * (chains >= _MANY)
-        return ess, r_hat, nested, mcse, max(view.drift(ess) for view in (*views, *tails))
+        drift = max(view.drift(ess) for view in (*views, *tails))
+        return ess, r_hat, nested, mcse, drift, max(ess, float(np.nan_to_num(rank_ess)))
+
+
+def _scored(x: np.ndarray, subset: np.ndarray) -> "_Halves":
+    """Each value as a Gaussian's of the same rank."""
+    scores = np.linspace(-3.5, 3.5, 71)
+    return _Halves.of(np.interp(x, np.quantile(subset, ndtr(scores)), scores))
 
 
 def _by_group(values: np.ndarray, groups: int) -> np.ndarray:

@@ -32,7 +32,7 @@ def review(is_own: np.ndarray, fixed: bool, draws: np.ndarray) -> Review:
         [of_many(draws[..., k], len(columns)) for k in lots], 1
     )
     found, own = shared.diagnostics, {"ess": ess, "r_hat": r_hat, "mcse": mcse, "drift": drift}
-    for name, values in (own | {"nested_r_hat": np.nan}).items():
+    for name, values in (own | {"nested_r_hat": np.nan, "rank_ess": ess}).items():
         merged = np.empty(len(is_own))
         merged[is_own], merged[~is_own] = values, getattr(found, name)
         found = found._replace(**{name: merged})

@@ -8,7 +8,7 @@ from scipy import signal
 from jmmc._targets.priors import Range
 from jmmc._verdict import convergence, priors, residuals
 from jmmc._verdict.diagnostics import diagnose
-from jmmc._verdict.facts import Marginals
+from jmmc._verdict.facts import Facts, Marginals
 from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
 
 
@@ -33,6 +33,25 @@ def said(draws):
 )
 def test_each_failure_has_its_reason(draws, reason):
     assert reason in said(draws)
+
+
+@pytest.mark.parametrize("stuck, passes", [(2, True), (12, False)])
+def test_a_slow_far_tail_is_a_note_until_it_rules_the_mean(stuck, passes):
+    draws = np.exp(0.3 * noise(512))
+    draws[:stuck] += 3
+    found = diagnose(draws, 8)
+    assert found.ess[0] < 4000 and (said(draws) == "") == passes
+    facts = Facts(
+        ["x"],
+        found._replace(**{k: np.tile(v, 2) for k, v in found._asdict().items() if np.ndim(v)}),
+        False,
+        None,
+        None,
+        None,
+        None,
+        None,
+    )
+    assert ("far tail of 'x'" in " ".join(convergence.check(facts))) == passes
 
 
 def test_good_chains_pass_and_the_figures_are_arviz_s():

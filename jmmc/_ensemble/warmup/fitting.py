@@ -16,7 +16,7 @@ from jmmc._ensemble.weights import effective_size, normalised, resample
 SURPRISE = 4.0  # a log density this far above what the mixture explains is not covered by it
 THIN_COVER = 2.0  # and one this far above is covered thinly
 _UNCOVERED = 0.004  # the share of such chains that may be a minor mode
-_FLOWN, _FAINT = 0.1, 15.0  # outposts in a flow's sample: their share, and how low they may lie
+_FLOWN, _FAINT = 0.15, 15.0  # outposts in a flow's sample: their share, and how low they may lie
 _POINTS_EACH = 8  # of outposts, for each dimension
 _NO_MASS, _OUTPOSTS_SHARE = 1e-6, (0.15, 0.5)  # of the posterior, and of the macro moves
 

@@ -12,15 +12,17 @@ from jmmc._ensemble.warmup.fitting import is_uncovered, refit
 from jmmc._ensemble.warmup.mixing import has_shifted, snapshot
 from jmmc._ensemble.warmup.tempering import stage_steps, with_setting
 from jmmc._ensemble.warmup.tuning import ROUND, adapt, strengthen
+from jmmc._ensemble.weights import resample
 
 _MOST_ROUNDS = 40
 _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
 _SLOW_SOLVE = 5e5
-_FLOW_ROUNDS = 6  # at the least, while it stays below that
+_FLOW_ROUNDS = 5  # after which draws teach it more
 _FLOW_WORK = 6e9  # of a round that is worth the training
 _PLAIN_ROUNDS = 2  # before the first
 _RECALLED = 30_000  # draws
+_FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
 _IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
 _UPDATED = 0.5  # an acceptance at which an update needs no more tuning
 _MOST_WORK = 0.6  # of the cap
@@ -38,7 +40,11 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if not state.draws.restarts:  # else the kept draws have chosen, which know better
         setting = chains.target.refine(ensemble.setting, ensemble.x, chains.evaluator(state.tuning))
         state = with_setting(chains, state, setting, rng)
-    state, tally, memory, thin = _tune(chains, state, rng)
+    if state.draws.restarts and state.geometry.flow.is_used:
+        # Short rounds of fitting would wear away the remote places that the draws had reached.
+        state, tally, memory = adapt(chains, state, thin := state.tuning.thin)
+    else:
+        state, tally, memory, thin = _tune(chains, state, rng)
     if plan.proposal in ("gaussian", "gradient"):
         state, tally, memory, thin = _tune_micro_alone(chains, state)
     steps_to_forget = 2 * ROUND * thin / -np.log(memory)
@@ -58,7 +64,10 @@ def learn_from(
 ) -> State:
     """Tune on draws that did not pass. They have seen far more than the warm-up had."""
     values = draws.reshape(-1, draws.shape[-1], order="F")
-    values = values[rng.integers(len(values) // 4, len(values), _RECALLED)]
+    values = values[rng.integers(len(values) // 4, len(values), 4 * _RECALLED)]
+    # Far ones the more often, as they weigh most in a mean, and chains are slowest to leave them.
+    far = np.nan_to_num(np.abs(values - values.mean(0)) / (values.std(0) + 1e-300)).max(1)
+    values = values[rng.permutation(resample(rng, np.clip(far, *_FAR), _RECALLED))]
     if (x := chains.target.positions(values[:, :-1])) is None:
         return state
     terms = Terms(values[:, -1], np.zeros(len(x)))
@@ -97,7 +106,8 @@ def _tune(
             or chains.counters.step - first_step < min(fewest_steps, affordable)
         )
         is_spent = done and chains.counters.work > _MOST_WORK * chains.plan.work_cap
-        if (is_tuned and not is_spreading) or is_spent:
+        is_ready = done >= _FLOW_ROUNDS and state.geometry.flow.is_used  # to learn from draws
+        if (is_tuned and not is_spreading) or is_spent or is_ready:
             break
         best, wanted = max(best, rate, 1e-9), round(thin * np.log(_MEMORY) / np.log(memory))
         state = strengthen(chains, state.tuned(thin=int(np.clip(wanted, 1, 2 * thin))), tally)

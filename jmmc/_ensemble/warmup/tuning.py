@@ -53,7 +53,8 @@ def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Tally, float]
     surplus = tally.walk_accepted / max(tally.walk_tries, 1) - ACCEPTANCE[tuning.micro]
     micro = tally.micro_jump / max(tally.micro_tries, 1)
     macro = tally.macro_jump / max(tally.macro_tries, 1)
-    is_special = state.geometry.has_special_move or state.geometry.flow.is_used
+    is_spared = chains.is_costly and tally.macro_rate > _GOOD
+    is_special = (state.geometry.has_special_move and not is_spared) or state.geometry.flow.is_used
     least = _SPECIAL_ZETA if is_special else _ZETA[0]
     longest = _LONGEST_PULLED if tuning.micro == "gaussian" and tuning.zeta < 1 else _LONGEST
     grown_rate = tuning.grown_rate or tally.macro_rate
