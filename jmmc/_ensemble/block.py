@@ -42,6 +42,7 @@ class Shared(NamedTuple):
     beta: Any = 1.0
     zeta: Any = 1.0
     log_evidence: Any = 0.0  # a guess, to keep the importance weights in range
+    most_excess: Any = 40.0  # over that, at which the weights are cut
     usual_excess: Any = np.inf  # of the log density over the mixture's; beyond it steps shorten
     keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
@@ -145,7 +146,9 @@ def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:
     squared = (((proposed.x - before.x) / shared.geometry.spread) ** 2).mean()
     jump = info.probability * jnp.fmin(squared, _LONGEST_JUMP)
     excess = proposed.log_density - proposed.extras.log_mixture - shared.log_evidence
-    weight = jnp.where(info.note[0] | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, 40)))
+    weight = jnp.where(
+        info.note[0] | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, shared.most_excess))
+    )
     terms = proposed.extras.terms
     failed = jnp.isnan(terms.likelihood) & jnp.isfinite(terms.base)
     walk, macro, note = micro, 1 - micro, info.note

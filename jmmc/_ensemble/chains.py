@@ -17,6 +17,12 @@ from jmmc._jax.store import source_of
 
 _MICRO = {"gaussian": mmc.Gaussian, "gradient": mmc.Gradient}
 _SPARE_SLOTS = 3  # times the first capacity, where solves are costly
+_MOST_EXCESS = {False: 40.0, True: 4.0}  # by whether there is a flow, whose weights have long tails
+
+
+def most_excess(state: State) -> float:
+    """The log weight of a macro proposal, over the typical one, at which it is cut."""
+    return _MOST_EXCESS[bool(state.geometry.flow.is_used)]
 
 
 class Chains:
@@ -70,6 +76,7 @@ class Chains:
             zeta=state.tuning.zeta,
             log_evidence=state.draws.log_evidence,
             usual_excess=state.draws.log_evidence + 1 if state.geometry.flow.is_used else np.inf,
+            most_excess=most_excess(state),
             keeps_values=state.phase == "sample",
         )
         path, x, tally = self._call(state.tuning, ensemble.setting, ensemble.x, shared)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._ensemble.block import RECORDS, Tally
-from jmmc._ensemble.chains import Chains
+from jmmc._ensemble.chains import Chains, most_excess
 from jmmc._ensemble.checkpoint import Checkpoint
 from jmmc._ensemble.state import Draws, Plan, State, first_tuning
 from jmmc._ensemble.target import Setting
@@ -85,11 +85,15 @@ class Sampler:
         if not tally.weight_squared:
             return tempered
         size = tally.weight**2 / tally.weight_squared
-        direct = float(state.draws.log_evidence + np.log(tally.weight / tally.macro_tries))
+        # The chains show what share of the mass is left once the weights are cut.
+        cut = state.draws.log_evidence + most_excess(state)
+        left = np.exp(np.minimum(cut - fitting.excess(state), 0))
+        direct = state.draws.log_evidence + np.log(tally.weight / tally.macro_tries / left.mean())
+        variance = max(1 / size - 1 / tally.macro_tries, 0) + (left / left.mean()).var() / len(left)
         # Even a poor importance sample seldom overshoots, so it can show that tempering fell short.
         if size < _FEWEST_WEIGHTS and direct < tempered[0] + _SHORTFALL + 3 * tempered[1]:
             return tempered
-        return direct, float(np.sqrt(max(1 / size - 1 / tally.macro_tries, 0)))
+        return float(direct), float(np.sqrt(variance))
 
     def _run(self, state: State | None, until: tuple[str, ...]) -> State:
         chains = self.chains
