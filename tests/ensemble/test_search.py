@@ -7,7 +7,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jmmc
-from jmmc._ensemble.warmup import gauss_newton, multistart
+from jmmc._ensemble.warmup import gauss_newton, mode_search
 
 
 def look_at(residuals):
@@ -64,8 +64,9 @@ MODEL = jmmc.Model(
 
 @pytest.mark.parametrize("broken", [False, True])
 def test_the_warm_up_starts_again_at_a_mode_that_tempering_cannot_reach(broken, monkeypatch):
+    monkeypatch.setattr(mode_search, "_ROUNDS", (3, np.inf))  # no random climbers
     if broken:
-        monkeypatch.setattr(multistart, "looker", lambda chains, state: None)
+        monkeypatch.setattr(mode_search, "search", lambda chains, state, rng: state)
     result = jmmc.fit(MODEL, {"t": [1.0], "y": [0.0]}, draws=100, progress=False)
     r = np.geomspace(1e-8, 4, 20_001)
     mass = 2 * np.pi**2 * r**4 * stats.norm.pdf(misfit(r**2)) / 10**4

@@ -103,7 +103,7 @@ def test_stiffness_is_noticed_early():
         jax.debug.callback(calls.append, t)
         return p["k"] * (1 - y)
 
-    states, _ = jax.jit(solver_of(ode(rhs, 0.0), "adaptive", stiff_steps=1000.0))(1e6)
+    states, *_ = jax.jit(solver_of(ode(rhs, 0.0), "adaptive", stiff_steps=1000.0))(1e6)
     assert np.isnan(states).all() and 0 < len(calls) < 2000
 
 

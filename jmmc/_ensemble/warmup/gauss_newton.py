@@ -88,6 +88,9 @@ def _shape(
             near.reshape(n, d, -1) - residuals[:, None],
         )
         slope, jacobian = (np.where(np.abs(c) < 1e100, c, 0) / _NUDGE for c in changes)
+    slope += (
+        _NUDGE / 2 * (jacobian**2).sum(2)
+    )  # what the curvature took from a one-sided difference
     curvatures, axes = np.linalg.eigh(jacobian @ jacobian.mT)
     # Those far below the largest are lost in rounding.
     return slope, 1 + np.maximum(curvatures, 1e-14 * curvatures[:, -1:]), axes
