@@ -68,9 +68,9 @@ def by_nautilus(name, deadline):
     import nautilus
 
     function, low, high = _likelihood(name)
-    sampler = nautilus.Sampler(
-        lambda u: low + u * (high - low), function, len(low), vectorized=True, n_batch=256, seed=0
-    )
+    # With its defaults, it is still training networks after seven minutes.
+    options = {"n_live": 500, "n_networks": 1, "n_batch": 256, "vectorized": True, "seed": 0}
+    sampler = nautilus.Sampler(lambda u: low + u * (high - low), function, len(low), **options)
     sampler.run(timeout=deadline - time.time())
     ended, (x, log_weights, _) = time.time(), sampler.posterior()
     return ended, x, np.exp(log_weights), {"log_evidence": sampler.log_z, "ess": sampler.n_eff}
@@ -112,6 +112,16 @@ def by_pypesto(name, deadline):
     np.random.seed(0)
     tables = petab.Problem.from_yaml(path_of(name))
     problem = pypesto.petab.PetabImporter(tables, simulator_type="roadrunner").create_problem()
+    objective = problem.objective
+
+    def misfit(x):
+        try:
+            return objective(x)
+        except RuntimeError:  # libRoadRunner's failed solves would end the run
+            return np.inf
+
+    names = [problem.x_names[i] for i in problem.x_free_indices]
+    problem = pypesto.Problem(pypesto.Objective(misfit), problem.lb, problem.ub)
     optimiser, found = pypesto.optimize.ScipyOptimizer(), None
     until = time.time() + (deadline - time.time()) / 3
     for _ in range(_STARTS):
@@ -127,13 +137,21 @@ def by_pypesto(name, deadline):
     sampler.initialize(problem, [best] * _TEMPERATURES)
     while time.time() < deadline:
         sampler.sample(500)
-    order = np.argsort([problem.x_names[i] for i in problem.x_free_indices])
-    ended, x = time.time(), sampler.get_samples().trace_x[0][:, order]
+    ended, x = time.time(), sampler.get_samples().trace_x[0][:, np.argsort(names)]
     x = x[len(x) // 4 :]
     return ended, x, None, {"log_evidence": None, "ess": smallest_ess(x[None])}
 
 
 ENTRANTS = {"jmmc": by_jmmc, "nautilus": by_nautilus, "pocoMC": by_pocomc, "pyPESTO": by_pypesto}
+
+
+def entrants(name):
+    """pyPESTO's interface to libRoadRunner takes no noise that differs from row to row."""
+    import petab.v1 as petab
+
+    rows = petab.Problem.from_yaml(path_of(name)).measurement_df
+    by_row = petab.measurement_table_has_timepoint_specific_mappings(rows)
+    return [entrant for entrant in ENTRANTS if not (by_row and entrant == "pyPESTO")]
 
 
 def measure(name, entrant, launched, cap):

@@ -48,7 +48,7 @@ def run_inference(names):
 
 def run_published():
     for name in published.names():
-        for entrant in published.ENTRANTS:
+        for entrant in published.entrants(name):
             yield (
                 f"{name}, {entrant}",
                 worker("posterior", name, entrant, time.time(), published.CAP),

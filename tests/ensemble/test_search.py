@@ -51,7 +51,7 @@ WIDTH, NAMES = 1e-3, "abcd"
 def misfit(squared, xp=np):
     """It falls so slowly at first that every tempered posterior is nearly the prior."""
     level = xp.log1p(squared / WIDTH**2)
-    return xp.sqrt(24 * level / xp.sqrt(1 + level) + 1e-12)
+    return xp.sqrt(60 * level / (1 + level) ** 0.75 + 1e-12)
 
 
 MODEL = jmmc.Model(
