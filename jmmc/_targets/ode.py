@@ -36,6 +36,8 @@ _CHECKED_SELDOM = 3e5  # a solve whose check would cost more than a stage's move
 _LONG_STEP = 1e5  # of all experiments; then few points are worth a thread
 _CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
 _COOL = 1e-3  # a β below which little accuracy is needed
+_CRAWLING = 5e6  # a solve so slow that tempering gives up on the slowest draws
+_UNHURRIED, _STRAGGLING = 0.8, 1.5  # it prices by that quantile of their steps, times this
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
 _TOLERATED = 2  # times the error that was aimed for; other draws measure it differently
 _STEADY_STEPS = 80  # that a steady state typically takes
@@ -271,7 +273,22 @@ class OdeTarget(PriorTarget):
         reference = self.solvers.reference(x, ROUGH, is_stiff=is_stiff)
         measure, relevant = tempering_measure(reference, terms.at(betas[0]), betas[1])
         current = Trial(setting, terms, measure(terms))
-        return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
+        found = self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)
+        if found.setting.cost < _CRAWLING or found.setting.kind == "fixed":
+            return found.setting, found.terms
+        return self._without_stragglers(found.setting, x, evaluate)
+
+    def _without_stragglers(
+        self, setting: Setting, x: np.ndarray, evaluate: Evaluate
+    ) -> tuple[Setting, Terms]:
+        """A few prior draws that take far more steps than the rest would hold up every stage."""
+        found = self.inspect(setting, x)
+        steps = np.nan_to_num(found.steps)
+        most = np.minimum(_STRAGGLING * np.quantile(steps, _UNHURRIED, 0), steps.max(0))
+        short = self.solvers.priced(setting.kind, setting.rtol, most, setting.fewest_steps)
+        return (
+            (short, evaluate(short, x)) if short.cost < setting.cost / 2 else (setting, found.terms)
+        )
 
     def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
         rows, shares = subsample(x, _audited(setting))

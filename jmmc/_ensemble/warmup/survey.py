@@ -44,6 +44,11 @@ def surveyed(chains: Chains, state: State, places: np.ndarray, rng: np.random.Ge
         sd = multistart.prior_sd(chains, rng)
         x = gauss_newton.scatter(look, places[: most_places(state)], sd, n, rng)
         terms = chains.evaluator(state.tuning)(state.ensemble.setting, x)
+        if not len(alive := np.flatnonzero(np.isfinite(terms.at(1.0)))):
+            return state
+        # The chains' solver may fail where the climb's did not.
+        rows = alive[np.arange(n) % len(alive)]
+        x, terms = x[rows], terms.take(rows)
         party = walkers(state, x, np.ones(n))._replace(history=History(x, terms, n))
     else:
         party = walkers(state, places[np.arange(n) % len(places)], np.full(n, 0.1 / d**0.5))
