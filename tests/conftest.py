@@ -44,7 +44,8 @@ def full_compiler(monkeypatch):
 
 def pytest_collection_modifyitems(items):
     """The slowest files go first, so that the workers finish together."""
-    items.sort(key=lambda item: item.path.parent.name != "inference")
+    slowest = {"inference", "test_project.py"}
+    items.sort(key=lambda item: slowest.isdisjoint(item.path.parts[-2:]))
 
 
 @pytest.fixture

@@ -69,7 +69,9 @@ def test_each_map_has_the_inverse_and_the_jacobian_that_it_claims(geometry, kind
     np.testing.assert_allclose(found.log_jacobian(x, y), np.linalg.slogdet(slopes)[1], atol=1e-7)
 
 
-@pytest.mark.parametrize("broken", [None, Flow, pytest.param(Box, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "broken", [None, *(pytest.param(k, marks=pytest.mark.slow) for k in (Box, Flow))]
+)
 def test_macro_moves_follow_a_ridge_to_its_bound_and_need_the_jacobians(
     geometry, broken, monkeypatch
 ):

@@ -62,7 +62,7 @@ MODEL = jmmc.Model(
 )
 
 
-@pytest.mark.parametrize("broken", [False, True])
+@pytest.mark.parametrize("broken", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_warm_up_starts_again_at_a_mode_that_tempering_cannot_reach(broken, monkeypatch):
     monkeypatch.setattr(mode_search, "_ROUNDS", (3, np.inf))  # no random climbers
     if broken:
