@@ -115,18 +115,19 @@ def trace_model(
             warnings.warn(_LARGE.format(sum(sizes), _MOST_STATES), stacklevel=5)
         compiled[key] = (identity, list(laws)), {}
     programs = compiled[key][1]
-    forcing = kept(programs, "forcing", lambda: Forcing(dynamics.slope_program(example)))
+    slope = kept(programs, "slope", lambda: dynamics.slope_program(example))
+    forcing = kept(programs, "forcing", lambda: Forcing(slope))
     is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
     return TracedModel(
         *(laws, used, dose_times, cost(program), sum(sizes), programs, identity, forcing),
         calls_back=calls_back(program),
-        has_own_rules=kept(programs, "rules", lambda: _has_rules(dynamics, example)),
+        has_own_rules=kept(programs, "rules", lambda: _has_rules(slope)),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),
     )
 
 
-def _has_rules(dynamics: Dynamics, example: Params) -> bool:
-    return any(name.startswith("custom_") for name in primitives(dynamics.slope_program(example)))
+def _has_rules(slope: Any) -> bool:
+    return any(name.startswith("custom_") for name in primitives(slope))
 
 
 def _has_gradient(dynamics: Dynamics, example: Params) -> bool:

@@ -222,7 +222,7 @@ class OdeTarget(PriorTarget):
 
     def cases(self, x: np.ndarray) -> np.ndarray:
         """What `inspect` takes, for a sample of the points `x`."""
-        return x[: _audited(Setting(cost=self.cost)) // 2]
+        return x[: _audited(self.cost) // 2]
 
     def take_cost(self) -> tuple[int, float]:
         cost, self._solves, self._work = (self._solves, self._work), 0, 0.0
@@ -291,7 +291,7 @@ class OdeTarget(PriorTarget):
         )
 
     def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
-        rows, shares = subsample(x, _audited(setting))
+        rows, shares = subsample(x, _audited(setting.cost))
         check = self._audit(setting, x[rows], shares, evaluate)
         found = self._cheapest(setting, check, evaluate, True).setting
         if found.cost < COSTLY or found.kind == "fixed":
@@ -314,7 +314,7 @@ class OdeTarget(PriorTarget):
         """Of the kept draws, whose last column is the log density."""
         if not self._audited or self._audited[0] is not draws or self._audited[1] != setting:
             values = draws.reshape(-1, draws.shape[-1], order="F")
-            rows, shares = subsample(values, _audited(setting))
+            rows, shares = subsample(values, _audited(setting.cost))
             x = self.positions(values[rows, :-1])
             self._audited = draws, setting, self._audit(setting, x, shares, evaluate)
         return self._audited[2]
@@ -326,7 +326,7 @@ class OdeTarget(PriorTarget):
 
     def _exactly(self, setting: Setting) -> Callable[[np.ndarray, np.ndarray], Reference]:
         rtol = float(np.clip(setting.rtol / 10 or _REFERENCE, _FINEST_REFERENCE, _REFERENCE))
-        if setting.kind == "stiff" and _audited(setting) < AUDITED:
+        if setting.kind == "stiff" and _audited(setting.cost) < AUDITED:
             rtol = max(rtol, setting.rtol / 3000)  # the implicit solver's is then a hundredth
         return lambda x, needed: self.solvers.reference(x, rtol, needed)
 
@@ -360,5 +360,6 @@ class OdeTarget(PriorTarget):
         )
 
 
-def _audited(setting: Setting) -> int:
-    return int(np.clip(_CHECKING / max(setting.cost, 1), AUDITED // 4, AUDITED))
+def _audited(cost: float) -> int:
+    """The draws that a check takes, where a solve costs so much."""
+    return int(np.clip(_CHECKING / max(cost, 1), AUDITED // 4, AUDITED))

@@ -32,17 +32,13 @@ def walk(chains: Chains, state: State) -> State:
     return tuning.remember(state, path, 0.5).tuned(scale=state.tuning.scale * np.exp(3 * surplus))
 
 
-def most_places(state: State) -> int:
-    return len(state.ensemble.x) // _EACH
-
-
 def surveyed(chains: Chains, state: State, places: np.ndarray, rng: np.random.Generator) -> State:
     """`state`, with outposts around the `places`."""
     n, d = state.ensemble.x.shape
     places, home = places[:n], fitting.log_evidence_guess(state) + fitting.THIN_COVER
     if look := multistart.looker(chains, state):
         sd = multistart.prior_sd(chains, rng)
-        x = gauss_newton.scatter(look, places[: most_places(state)], sd, n, rng)
+        x = gauss_newton.scatter(look, places[: n // _EACH], sd, n, rng)
         terms = chains.evaluator(state.tuning)(state.ensemble.setting, x)
         if not len(alive := np.flatnonzero(np.isfinite(terms.at(1.0)))):
             return state
