@@ -114,7 +114,7 @@ class Chains:
             # A gradient may follow rules of the user's that the source does not show.
             source = None if micro == "gradient" else source_of(target.source, *key)
             return ParallelMap(
-                steps, batch, threads=target.is_thread_safe, lanes=True, source=source
+                steps, batch, threads=target.is_thread_safe, lanes=True, source=source, native=True
             )
 
         return kept(target.programs, key, build)

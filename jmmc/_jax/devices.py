@@ -14,6 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmmc._jax.compiler import Use, in_batches, map_rows
 from jmmc._jax.lanes import vmap_last
+from jmmc._jax.native.machine import IS_AVAILABLE
+from jmmc._jax.native.program import NativeProgram, arrays_of
 from jmmc._jax.program import Program
 from jmmc._jax.store import Source
 
@@ -26,6 +28,13 @@ _MOST_THREADS = 8
 def is_writer() -> bool:
     """Of several processes, only the first writes files."""
     return jax.process_index() == 0
+
+
+def is_native() -> bool:
+    """Whether jmmc's own compiler may serve. It knows one CPU, of one kind."""
+    is_off = os.environ.get("JMMC_COMPILER") == "xla"
+    is_one = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return IS_AVAILABLE and is_one and not is_off
 
 
 def cores() -> int:
@@ -68,6 +77,7 @@ class ParallelMap:
         lanes: bool = False,
         source: Source | None = None,
         fewest: int = _FEWEST_FOR_A_THREAD,
+        native: bool = False,
     ) -> None:
         is_cpu = jax.default_backend() == "cpu"
         lanes = lanes and is_cpu
@@ -95,6 +105,7 @@ class ParallelMap:
             return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), self.traceable(own, shared))
 
         self._program = Program(laid_out, use, source)
+        self._native = NativeProgram(function, source) if native and is_native() else None
 
     def __call__(
         self, own: Any, shared: Any, wanted: Callable[[Any], Any] = lambda x: x, usual: int = 0
@@ -103,6 +114,8 @@ class ParallelMap:
 
         With `usual`, any number of rows runs in the program that is compiled for that many.
         """
+        if machine := self._native and self._native.compiled(own, shared):
+            return wanted(machine(arrays_of(own), arrays_of(shared), _pool(os.getpid()), cores()))
         n, double = len(jax.tree.leaves(own)[0]), jnp.result_type(float) == np.float64
         workers, pieces = self._cut(own, usual or n)
         shared = self._placed(shared, None)
@@ -119,6 +132,8 @@ class ParallelMap:
 
     def prepare(self, own: Any, shared: Any) -> None:
         """Start to compile for arguments like these, and return at once."""
+        if self._native and self._native.start(_pool(os.getpid()), own, shared):
+            return
         piece = self._cut(own, len(jax.tree.leaves(own)[0]))[1][0]
         self._program.start(_pool(os.getpid()), piece, self._placed(shared, None))
 

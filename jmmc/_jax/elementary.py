@@ -73,6 +73,16 @@ def exp(x: Array) -> Array:
     return (even + odd) * up / ((even - odd) * down)
 
 
+def expm1(x: Array) -> Array:
+    even, odd = _series(_PADE[::2], x * x), x * _series(_PADE[1::2], x * x)
+    return jnp.where(lax.abs(x) < math.log(2) / 2, 2 * odd / (even - odd), lax.exp(x) - 1)
+
+
+def tanh(x: Array) -> Array:
+    growth = lax.expm1(2 * lax.clamp(-20.0, x, 20.0))
+    return growth / (growth + 2)
+
+
 @jax.custom_jvp
 def power(x: Array, y: Array) -> Array:
     """Its relative error grows with its logarithm, and 10² is not 100. It suits a state's power."""

@@ -101,7 +101,9 @@ def run_job(
             return in_batches(lambda own: one(own, common), size)(sets)
 
         def build() -> Any:
-            return jax.jit(batch) if traced else ParallelMap(one, size, piece, alone=True)
+            return (
+                jax.jit(batch) if traced else ParallelMap(one, size, piece, alone=True, native=True)
+            )
 
         usual = {} if traced else {"usual": n}
         return kept(programs, (method, traced, piece), build)(some, (control, shared), **usual)

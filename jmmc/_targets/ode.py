@@ -160,7 +160,9 @@ class OdeTarget(PriorTarget):
             likelihood = dataclasses.replace(self.likelihood, options=options)
             function = jax.jit(functools.partial(likelihood.inspect, setting.kind))
             source = source_of(self.source, *key)
-            return ParallelMap(function, batch, piece, use="light", lanes=True, source=source)
+            return ParallelMap(
+                function, batch, piece, use="light", lanes=True, source=source, native=True
+            )
 
         return kept(self.programs, key, build)
 

@@ -92,7 +92,7 @@ def predicted(
 
     def build() -> ParallelMap:
         frozen = trace_with_shapes(simulate, jax.tree.map(lambda x: x[0], own), arguments)
-        return ParallelMap(as_function(*frozen), piece, piece, alone=True, use="light")
+        return ParallelMap(as_function(*frozen), piece, piece, alone=True, use="light", native=True)
 
     program = kept(target.programs, (*key, str(jax.tree.map(np.shape, arguments))), build)
     times = np.take_along_axis(np.asarray(rows.clock), places.band, 1)

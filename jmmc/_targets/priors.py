@@ -60,7 +60,9 @@ class PriorTarget(Target):
             u = space.draw(jax.random.key(own[0]), own[1])
             return u, joined(space.constrain(u)[0])
 
-        program = kept(self.programs, "draw", lambda: ParallelMap(one, BATCH, BATCH, use="once"))
+        program = kept(
+            self.programs, "draw", lambda: ParallelMap(one, BATCH, BATCH, use="once", native=True)
+        )
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
         return program((seeds, uniforms), ())
 
@@ -74,7 +76,7 @@ class PriorTarget(Target):
         return kept(
             self.programs,
             "unconstrain",
-            lambda: ParallelMap(one, BATCH, BATCH, use="once"),
+            lambda: ParallelMap(one, BATCH, BATCH, use="once", native=True),
         )
 
     def positions(self, values: np.ndarray) -> np.ndarray:

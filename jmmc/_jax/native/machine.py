@@ -1,0 +1,128 @@
+"""Machine code: compiled by LLVM, loaded into this process, and run on several threads."""
+
+import ctypes
+import functools
+import itertools
+import platform
+import sys
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jmmc._jax.native.flat import Loop, Unsupported, flattened
+from jmmc._jax.native.lowering import lowered
+from jmmc._jax.native.views import ALIGNMENT
+
+IS_AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64"  # where it is tested
+_MOST_SCRATCH = 2**28  # bytes
+_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
+_LIBRARIES = itertools.count()
+
+
+class Image(NamedTuple):
+    """All that a later process needs to run a program."""
+
+    machine_code: bytes
+    constants: list[np.ndarray]
+    scratch: int
+    width: int
+    results: list[tuple[tuple[int, ...], np.dtype]]
+    structure: Any
+
+
+def compiler(program: ClosedJaxpr, own: int, shapes: Any) -> Callable[[], Image]:
+    """Raises `Unsupported` at once. What it returns needs little Python, and suits a thread."""
+    flat = flattened(program, own)
+    width = _lanes() * (1 if _diverges(flat.each) else 2)
+    import os
+
+    width = int(os.environ.get("WIDTH", width))
+    text, constants, scratch = lowered(flat, width)
+    if scratch > _MOST_SCRATCH:
+        raise Unsupported("arrays too large for each thread to have its own")
+    results, structure = [(x.shape, x.dtype) for x in flat.results], jax.tree.structure(shapes)
+    return lambda: Image(_compiled(text), constants, scratch, width, results, structure)
+
+
+def _diverges(items: list[Any]) -> bool:
+    """Whether chains wait for each other. If not, twice as many hide each other's latencies."""
+    loops = [item for item in items if isinstance(item, Loop)]
+    return any(loop.carries[0].is_varying or _diverges(loop.body) for loop in loops)
+
+
+@functools.cache
+def _llvm() -> Any:
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding
+
+
+def _lanes() -> int:
+    return 8 if _llvm().get_host_cpu_features().get("avx512f") else 4
+
+
+def _target() -> Any:
+    llvm = _llvm()
+    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    import os
+
+    return llvm.Target.from_default_triple().create_target_machine(
+        *processor, opt=int(os.environ.get("OPT", 2)), reloc="pic", codemodel="small"
+    )
+
+
+def _compiled(text: str) -> bytes:
+    llvm = _llvm()
+    with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        module.verify()
+        with _target() as target:
+            module.triple, module.data_layout = target.triple, str(target.target_data)
+            return bytes(target.emit_object(module))
+
+
+@functools.cache
+def _linker() -> Any:
+    ctypes.CDLL("libm.so.6", ctypes.RTLD_GLOBAL)
+    return _llvm().create_lljit_compiler(use_jit_link=True)
+
+
+class Machine:
+    def __init__(self, image: Image) -> None:
+        builder = _llvm().JITLibraryBuilder().add_object_img(image.machine_code)
+        builder = builder.add_current_process().export_symbol("run")
+        self._library = builder.link(_linker(), f"jmmc{next(_LIBRARIES)}")  # it owns the code
+        self._image, self._run = image, _RUN(self._library["run"])
+
+    def __call__(
+        self, own: list[np.ndarray], shared: list[np.ndarray], pool: Executor, threads: int
+    ) -> Any:
+        """The results have the chains as their first axis, and as the innermost in memory."""
+        image, n = self._image, len(own[0])
+        whole = n + -n % image.width
+        stride = whole + 8  # rows a power of two apart would compete for the cache
+        inputs = [np.empty((*x.shape[1:], stride), x.dtype) for x in own]
+        for padded, x in zip(inputs, own, strict=True):
+            padded[..., :n], padded[..., n:] = np.moveaxis(x, 0, -1), x[-1, ..., None]
+        results = [np.empty((*shape, stride), dtype) for shape, dtype in image.results]
+        arrays = [*map(np.ascontiguousarray, shared), *inputs, *results, *image.constants]
+        pointers, turn = np.array([x.ctypes.data for x in arrays]), np.zeros(1, np.int64)
+
+        def work(_: Any = arrays) -> None:  # which must outlive it, even after an interrupt
+            scratch = np.empty(image.scratch + ALIGNMENT, np.uint8)
+            start = scratch.ctypes.data + -scratch.ctypes.data % ALIGNMENT
+            self._run(pointers.ctypes.data, start, turn.ctypes.data, n, stride)
+
+        helpers = [pool.submit(work) for _ in range(min(threads, whole // image.width) - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return jax.tree.unflatten(
+            image.structure, [np.moveaxis(y[..., :n], -1, 0) for y in results]
+        )
