@@ -8,8 +8,9 @@ import collections
 import functools
 import itertools
 import operator
+import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,16 @@ _WIDEST, _WIDEST_IN_A_LOOP = 12, 4  # terms of a sum; longer ones are cut
 _MOST_GROUPS = 60  # that are written out; more run as a loop over blocks of one shape
 _TALLEST = 32  # nodes of such a block
 _OVERHEAD = 24  # of a group, in terms
+
+
+class Table(NamedTuple):
+    graph: Graph
+    outputs: Sequence[int]
+    places: Mapping[int, int]
+
+
+# What the trace of each such function stands for, for a compiler that can write it out.
+TABLES = weakref.WeakKeyDictionary[Any, Table]()
 
 
 def tabled_function(
@@ -51,7 +62,13 @@ def tabled_function(
             values = step(values, held)
         return lax.optimization_barrier(_taken(values, wanted))
 
-    return jax.jit(tabled)  # `lanes` knows it by its name
+    jitted = jax.jit(tabled)  # `lanes` knows it by its name
+
+    def noted(inputs: Array, held: Array | None) -> Array:
+        TABLES[jitted.trace(inputs, held).jaxpr] = Table(graph, outputs, places)
+        return jitted(inputs, held)
+
+    return noted
 
 
 Level = list[tuple[int, Any]]

@@ -275,6 +275,7 @@ _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "
 RULES: dict[str, Callable[..., View]] = {
     "iota": _iota,
     "empty": _empty,
+    "empty2": _empty,
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "squeeze": _reshape,
@@ -287,6 +288,7 @@ RULES: dict[str, Callable[..., View]] = {
     "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
     "row": lambda memory, value, x, i: x.mapped(value.shape, lambda index: (i.only, *index)),
+    "entry": lambda memory, value, x: filled((), x.at((value.params["index"],))),
     "gather": _gather,
     **{f"reduce_{kind}": functools.partial(_reduce, name) for kind, name in _REDUCTIONS.items()},
 }

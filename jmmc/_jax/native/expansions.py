@@ -65,13 +65,23 @@ def _sorted(*operands: Array, dimension: int, num_keys: int, **_: Any) -> list[A
         is_before = x[-1] < other[-1]
         for a, b in zip(x[num_keys - 1 :: -1], other[num_keys - 1 :: -1], strict=True):
             is_tie = (a == b) | ((a != a) & (b != b))
-            is_before = jnp.where(is_tie, is_before, (a < b) | (b != b))
+            is_before = jnp.where(is_tie, is_before, _is_below(a, b))
         stays = is_before == (own < partner)
         return [jnp.where(stays, a, b) for a, b in zip(x, other, strict=True)], None
 
     table = np.array([np.where(each < n, each, own) for each in partners], int).reshape(-1, n)
     x = lax.scan(exchange, [*x, jnp.broadcast_to(own, x[0].shape)], table)[0]
     return [jnp.moveaxis(each, -1, dimension) for each in x[:-1]]
+
+
+def _is_below(a: Array, b: Array) -> Array:
+    """In the order of a sort."""
+    return (a < b) | ((b != b) & (a == a))
+
+
+def _counted(shape: tuple[int, ...]) -> list[Array]:
+    count = lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
+    return [(count >> 32).astype(jnp.uint32), count.astype(jnp.uint32)]
 
 
 def _inverse_erf(x: Array) -> Array:
@@ -119,6 +129,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "argmax": functools.partial(_place_of, jnp.max),
     "argmin": functools.partial(_place_of, jnp.min),
     "sort": _sorted,
+    "lt_to": lambda a, b: _is_below(a, b) | ((a == b) & jnp.signbit(a) & ~jnp.signbit(b)),
+    "le_to": lambda a, b: ~RULES["lt_to"](b, a),
+    "iota_2x32_shape": _counted,
     "erf_inv": _inverse_erf,
     "threefry2x32": _threefry,
     "random_wrap": lambda x, impl: _packed(x),

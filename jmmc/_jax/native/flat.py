@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jmmc._jax.native import expansions
+from jmmc._jax.native import expansions, graphs
+from jmmc._jax.tables import TABLES
 
 Shape = tuple[int, ...]
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
@@ -144,11 +145,12 @@ class _Reader:
         return known[key]
 
     def apply(
-        self, name: str, inputs: list[Value], shape: Shape, dtype: Any, **params: Any
+        self, name: str, inputs: list[Value], shape: Shape, dtype: Any, least: int = 0, **params: Any
     ) -> Value:
+        """In the outermost block that has the inputs, but at the depth `least` at least."""
         if not math.prod(shape):
             return self.constant(np.zeros(shape), dtype)
-        depth = max([value.depth for value in inputs], default=0)
+        depth = max([least, *(value.depth for value in inputs)])
         block = self.blocks[depth := depth and max(depth, self.blocks[-1].floor)]
         if (key := (name, shape, dtype, *inputs, *params.items())) not in block.known:
             block.known[key] = Value(name, inputs, shape, dtype, depth, params)
@@ -173,6 +175,8 @@ class _Reader:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             inner = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
+            if (table := TABLES.get(inner)) and graphs.is_short(table):
+                return [graphs.written_out(self, table, *x)]
             is_hint = name == "custom_jvp_call" and inner.jaxpr.debug_info.func_name in _HINTS
             return x if is_hint else self.run(inner, x)
         kinds = [_kind(v.aval) for v in equation.outvars]
