@@ -16,7 +16,8 @@ from jmmc import mmc
 from jmmc._ensemble.geometry import Geometry
 from jmmc._ensemble.moves.base import Extras, Opening
 from jmmc._ensemble.moves.independent import Independent, locate
-from jmmc._ensemble.moves.local import Local, Pulled
+from jmmc._ensemble.moves.leaps import Leaps, Note
+from jmmc._ensemble.moves.local import Pulled
 from jmmc._ensemble.target import Function, Terms
 from jmmc._jax.keys import quick_key
 
@@ -44,6 +45,8 @@ class Shared(NamedTuple):
     log_evidence: Any = 0.0  # a guess, to keep the importance weights in range
     most_excess: Any = 40.0  # over that, at which the weights are cut
     usual_excess: Any = np.inf  # of the log density over the mixture's; beyond it steps shorten
+    leap: Any = 1.0
+    every: Any = np.int32(0)  # so many steps, one is the gradient move's
     keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
 
@@ -61,13 +64,17 @@ class Tally(NamedTuple):
     failed: Any
     weight: Any  # the macro proposals are an importance sample, which gives the evidence
     weight_squared: Any
+    leap_tries: Any
+    leap_accepted: Any
+    leap_jump: Any
+    gradients: Any
 
     def summed(self) -> "Tally":
         return Tally(*(float(count.sum()) for count in self))
 
     @property
     def tries(self) -> Any:
-        return self.micro_tries + self.macro_tries
+        return self.micro_tries + self.macro_tries + self.leap_tries
 
     @property
     def macro_rate(self) -> float:
@@ -81,8 +88,13 @@ class Path(NamedTuple):
     terms: Terms
 
 
-def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Shared], Any]:
-    """The result holds the rows of a `Path`, the last position, and the entries of a `Tally`."""
+def block(
+    function: Function, smooth: Function | None, n_values: int
+) -> Callable[[Chain, Shared], Any]:
+    """The result holds the rows of a `Path`, the last position, and the entries of a `Tally`.
+
+    `smooth` is the same function, for the gradient move to differentiate.
+    """
 
     def run(chain: Chain, shared: Shared) -> tuple[Array, Array, Array]:
         d, dtype = len(chain.x), chain.x.dtype
@@ -98,9 +110,14 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             extras = Extras(x, jacobian, terms, values, *locate(mixture, lax.stop_gradient(y)))
             return terms.base + shared.beta * terms.likelihood - jacobian, extras
 
-        local: mmc.Proposal = Local(micro, chain.scale)
-        if micro is mmc.Gaussian:  # without macro moves, the mixture is not trusted as a density
-            local = Pulled(micro, chain.scale, shared.zeta < 1, shared.usual_excess)
+        def density(y: Array) -> Array:
+            assert smooth
+            terms = smooth(x := coordinates.inverse(y), shared.data)[0]
+            jacobian = coordinates.log_jacobian([*coordinates.path(x)[:-1], y])
+            return terms.base + shared.beta * terms.likelihood - jacobian
+
+        # Without macro moves, the mixture is not trusted as a density.
+        local: mmc.Proposal = Pulled(chain.scale, shared.zeta < 1, shared.usual_excess)
         for move in geometry.moves:
             local = mmc.MicroMacro(local, move, 1 - move.share)
         mask = mmc.MicroMacro(local, Independent(d), shared.zeta)
@@ -108,7 +125,13 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
 
         def step(i: Array, carry: Any) -> Any:
             before, path, tally = carry
-            kernel = mmc.Kernel(functools.partial(target, i == 0), Opening(mask, i == 0))
+            proposal = mask
+            if smooth:  # all chains take their turn at once, so that none waits for another's
+                is_turn = (shared.first_step + i) % jnp.maximum(shared.every, 1) == 0
+                is_turn &= (shared.every > 0) & (i > 0)
+                leaps = Leaps(jax.value_and_grad(density), shared.leap, is_turn)
+                proposal = mmc.MicroMacro(leaps, mask, is_turn)
+            kernel = mmc.Kernel(functools.partial(target, i == 0), Opening(proposal, i == 0))
             step_key = jax.random.fold_in(key, shared.first_step + i)
             state, info = kernel.step(step_key, mmc.State(before, geometry, i))
             point = state.point
@@ -118,7 +141,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
             x, values = (_padded(v, width) for v in (point.extras.x, point.extras.values))
             row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), jnp.stack(terms)])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
-            tally += jnp.where(i > 0, jnp.stack(_counts(before, info, shared)), 0)
+            tally += jnp.where(i > 0, jnp.stack(_counts(before, info, shared, bool(smooth))), 0)
             return point, path, tally
 
         nowhere = jnp.full((), -jnp.inf, dtype)
@@ -126,7 +149,7 @@ def block(function: Function, micro: Any, n_values: int) -> Callable[[Chain, Sha
         zero, values = jnp.zeros((), dtype), jnp.zeros(n_values, dtype)
         extras = Extras(chain.x, zero, Terms(nowhere, nowhere), values, shares, nowhere, shares)
         y = coordinates.forward(chain.x)
-        start = mmc.Point(y, nowhere, y if mask.needs_gradient else None, extras)
+        start = mmc.Point(y, nowhere, None, extras)
         empty = jnp.zeros((RECORDS + 1, width + 2), dtype)
         zeros = jnp.zeros(len(Tally._fields), dtype)
         steps = shared.records * shared.thin + 1
@@ -140,18 +163,20 @@ def _padded(vector: Array, size: int) -> Array:
     return vector if len(vector) == size else jnp.append(vector, jnp.zeros(size - len(vector)))
 
 
-def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:
+def _counts(before: mmc.Point, info: mmc.Info, shared: Shared, may_leap: bool) -> Tally:
     proposed, dtype = info.proposed, before.x.dtype
-    micro = info.note[0].astype(dtype)
+    is_leap, leaps, note = info.note if may_leap else (False, Note(0, 0), info.note)
+    leap = jnp.asarray(is_leap, dtype)
+    micro, macro = (1 - leap) * note[0], (1 - leap) * ~note[0]
     squared = (((proposed.x - before.x) / shared.geometry.spread) ** 2).mean()
     jump = info.probability * jnp.fmin(squared, _LONGEST_JUMP)
     excess = proposed.log_density - proposed.extras.log_mixture - shared.log_evidence
     weight = jnp.where(
-        info.note[0] | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, shared.most_excess))
+        (macro == 0) | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, shared.most_excess))
     )
     terms = proposed.extras.terms
     failed = jnp.isnan(terms.likelihood) & jnp.isfinite(terms.base)
-    walk, macro, note = micro, 1 - micro, info.note
+    walk = micro
     for _ in shared.geometry.moves:
         note = note[1]
         walk *= note[0]
@@ -167,4 +192,8 @@ def _counts(before: mmc.Point, info: mmc.Info, shared: Shared) -> Tally:
         failed=failed.astype(dtype),
         weight=weight,
         weight_squared=weight**2,
+        leap_tries=leap,
+        leap_accepted=leap * info.probability,
+        leap_jump=leap * jump,
+        gradients=leap * leaps.gradients,
     )

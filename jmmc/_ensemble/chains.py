@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmmc import mmc
 from jmmc._ensemble.block import RECORDS, Chain, Path, Shared, Tally, block
 from jmmc._ensemble.moves import MOVES
 from jmmc._ensemble.state import Counters, Plan, State, Tuning, first_tuning, plain_geometry
@@ -15,7 +14,6 @@ from jmmc._jax.compiler import kept
 from jmmc._jax.devices import ParallelMap, batch_size
 from jmmc._jax.store import source_of
 
-_MICRO = {"gaussian": mmc.Gaussian, "gradient": mmc.Gradient}
 _SPARE_SLOTS = 3  # times the first capacity, where solves are costly
 _MOST_EXCESS = {False: 40.0, True: 4.0}  # by whether there is a flow, whose weights have long tails
 
@@ -57,11 +55,14 @@ class Chains:
         )
 
     def step_cost(self, state: State) -> float:
-        """Of one step of all chains."""
+        """Of one step of all chains, on average."""
+        gradients = state.tuning.every and state.tuning.gradients / state.tuning.every
+        return len(state.ensemble.x) * self.solve_cost(state) * (1 + gradients * self._passes)
+
+    def solve_cost(self, state: State) -> float:
+        """With that of the proposal."""
         d, capacity = self.target.size, state.tuning.capacity
-        overhead = 3000 + 300 * d + 150 * capacity + (capacity + 4) * d**2
-        own = self._passes(state.tuning) * state.ensemble.setting.cost
-        return len(state.ensemble.x) * (own + overhead)
+        return state.ensemble.setting.cost + 3000 + 300 * d + 150 * capacity + (capacity + 4) * d**2
 
     def move(self, state: State, records: int, thin: int) -> tuple[State, Path, Tally]:
         """Take `records` × `thin` steps. While sampling, the path holds the parameters' values."""
@@ -77,10 +78,13 @@ class Chains:
             log_evidence=state.draws.log_evidence,
             usual_excess=state.draws.log_evidence + 1 if state.geometry.flow.is_used else np.inf,
             most_excess=most_excess(state),
+            leap=state.tuning.leap,
+            every=np.int32(state.tuning.every),
             keeps_values=state.phase == "sample",
         )
         path, x, tally = self._call(state.tuning, ensemble.setting, ensemble.x, shared)
-        self.count(step=records * thin, work=(records * thin + 1) * self.step_cost(state))
+        solves = len(x) * (records * thin + 1) + self._passes * tally.gradients.sum()
+        self.count(step=records * thin, work=solves * self.solve_cost(state))
         terms = Terms(*(term[:, -1] for term in path.terms))
         return state._replace(ensemble=ensemble._replace(x=x, terms=terms)), path, tally
 
@@ -98,19 +102,22 @@ class Chains:
         path = self._call(tuning, setting, x, Shared(self._idle))[0]
         return Terms(*(term[:, 0] for term in path.terms))
 
-    def _passes(self, tuning: Tuning) -> float:
-        return self.target.gradient_cost or 1 if tuning.micro == "gradient" else 1
+    @property
+    def _passes(self) -> float:
+        """A gradient's cost in solves."""
+        return self.target.gradient_cost or 0.0
 
     def _program(self, tuning: Tuning, kind: str) -> ParallelMap:
         target, micro, d = self.target, tuning.micro, self.target.size
         own_bytes = 8 * d * (2 * d + 4 * RECORDS)
-        batch = batch_size(self._passes(tuning) * target.bytes_per_chain + own_bytes)
+        batch = batch_size(
+            (self._passes if micro == "gradient" else 1) * target.bytes_per_chain + own_bytes
+        )
         key = "block", kind, micro, batch, *MOVES
 
         def build() -> ParallelMap:
-            steps = block(
-                target.function(kind, micro == "gradient"), _MICRO[micro], target.n_values
-            )
+            smooth = target.function(kind, True) if micro == "gradient" else None
+            steps = block(target.function(kind, False), smooth, target.n_values)
             # A gradient may follow rules of the user's that the source does not show.
             source = None if micro == "gradient" else source_of(target.source, *key)
             return ParallelMap(
@@ -133,8 +140,9 @@ class Chains:
         with jax.enable_x64(not self.target.single_precision):
             results = self._program(tuning, setting.kind)(own, shared, filled, self.plan.population)
         self.target.raise_pending()
-        self.count(solves=len(x) * int(shared.records * shared.thin + 1))
         rows, last, counts = (result.astype(float, copy=False) for result in results)
+        gradients = int(Tally(*counts.T).gradients.sum())
+        self.count(solves=len(x) * int(shared.records * shared.thin + 1) + gradients)
         width = self.target.n_values if shared.keeps_values else self.target.size
         path = Path(rows[..., :width], Terms(rows[..., -2], rows[..., -1]))
         # In C order, as a checkpoint gives it back: the order decides how sums are rounded.

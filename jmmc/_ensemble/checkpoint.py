@@ -25,12 +25,19 @@ from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
 from jmmc._jax.devices import is_writer
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _APART = "draws.blocks", "draws.store"  # these have files of their own
 # A newer map or move starts idle, and formats before 4 have no outposts.
 _OPTIONAL = "geometry.coordinates.", "geometry.moves.", "outposts."
+_SINCE_5 = (
+    "tuning.every",
+    "tuning.leap",
+    "tuning.gradients",
+    "draws.tally.leap_",
+    "draws.tally.gradients",
+)
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
 
 
@@ -199,4 +206,6 @@ def _blank(x: np.ndarray, terms: Terms, setting: Setting) -> State:
 def _rebuilt(stored: dict[str, Any], blank_of: Callable[..., State]) -> State:
     x = stored["ensemble.x"]
     blank = blank_of(x, Terms(x, x), Setting())
-    return _mapped(blank, lambda k, v: stored.get(k, v) if k.startswith(_OPTIONAL) else stored[k])
+    return _mapped(
+        blank, lambda k, v: stored.get(k, v) if k.startswith(_OPTIONAL + _SINCE_5) else stored[k]
+    )

@@ -63,12 +63,15 @@ class Tuning(NamedTuple):
 
     scale: Any  # of the micro step: one number, or one for each chain
     capacity: int  # of the mixture
-    micro: str = "gaussian"
+    micro: str = "gaussian"  # or "gradient", once the compiled block has that move too
     zeta: float = 0.5
     thin: int = 1
     regrow: bool = True  # whether the next mixture is built afresh
     grown_rate: float = 0.0  # the macro move's acceptance just after it last was
     tried_gradient: bool = False
+    every: int = 0  # so many steps, one is the gradient move's; 0 for never
+    leap: float = 1.5  # the scale of its leaps
+    gradients: float = 8.0  # that it has lately taken
 
 
 class Draws(NamedTuple):
@@ -115,10 +118,9 @@ def plain_geometry(x: np.ndarray) -> Geometry:
     return Geometry(identity(d), mixture.plain(x), columns.robust_sd(x), moves)
 
 
-def first_tuning(d: int, micro: str = "gaussian") -> Tuning:
-    """Near the optimal scales of a random walk and of a Langevin step on a Gaussian."""
-    scale = float(2.2 / d**0.5 if micro == "gaussian" else 1.2 / d ** (1 / 6))
-    return Tuning(scale, capacity=8 if d <= 24 else 4, micro=micro)
+def first_tuning(d: int) -> Tuning:
+    """Near the optimal scale of a random walk on a Gaussian."""
+    return Tuning(float(2.2 / d**0.5), capacity=8 if d <= 24 else 4)
 
 
 def first_state(ensemble: Ensemble, tempering: Tempering, effective: float) -> State:

@@ -34,6 +34,9 @@ from jmmc._verdict.convergence import review
 _CHAINS = {1024: 1e5, 512: 4e5, 256: 1e6, 128: float("inf")}
 _FEWEST_CHAINS = {16: 512, 4: 256, 0: 128}  # that learn the shape of over so many parameters
 _VERY_COSTLY = 5e6  # a solve that makes do with fewer
+# Parameters, beyond which some chains stay long in a ridge's arms. Only more chains make up for it.
+_MANY_ARMS = 10
+_NEEDS_THE_CAP = 2e4  # a cheaper solve gets steps enough within the usual one
 PROPOSALS = ("auto", "gaussian", "gradient", "micro-macro")
 _MASKED = "auto", "micro-macro"
 # With fewer subjects, or effects in all, one move for everything is as quick, and seeks modes.
@@ -127,8 +130,11 @@ class Request:
             *(n for n, cost in _CHAINS.items() if target.cost <= cost),
             *(n for size, n in _FEWEST_CHAINS.items() if size_to_learn > size),
         )
+        if target.size > _MANY_ARMS and target.speed > 1 and target.cost < _VERY_COSTLY:
+            usual = max(_CHAINS)
         chains = self.chains or usual
         self.check_memory(chains, target.n_values)
         population = max(min(usual, max(256, 16 * target.size)), -(-chains // GROUPS) * GROUPS)
         work_cap = WORK_CAP * self.effort * work_share * max(1, population / 1024)
+        work_cap *= min(max(target.cost / _NEEDS_THE_CAP, 1), target.speed)
         return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)

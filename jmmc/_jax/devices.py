@@ -105,6 +105,7 @@ class ParallelMap:
             return jax.tree.map(lambda y: jnp.moveaxis(y, 0, axis), self.traceable(own, shared))
 
         self._program = Program(laid_out, use, source)
+        self.has_run_natively = False
         self._native = NativeProgram(function, source) if native and is_native() else None
 
     def __call__(
@@ -115,6 +116,7 @@ class ParallelMap:
         With `usual`, any number of rows runs in the program that is compiled for that many.
         """
         if machine := self._native and self._native.compiled(own, shared):
+            self.has_run_natively = True
             return wanted(machine(arrays_of(own), arrays_of(shared), _pool(os.getpid()), cores()))
         n, double = len(jax.tree.leaves(own)[0]), jnp.result_type(float) == np.float64
         workers, pieces = self._cut(own, usual or n)

@@ -7,6 +7,7 @@ found by its trace, or by a `Source` that spares the tracing too. Whatever fails
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import os
 import pickle
 import sys
@@ -20,7 +21,7 @@ from jmmc._files import cache_folder, write_atomically
 
 MOST_BYTES = 2**30
 _FORMAT = b"jmmc program, format version 2\n"
-_MAKERS = "jax", "jaxlib", "numpyro", "diffrax", "equinox"
+_MAKERS = "jax", "jaxlib", "numpyro", "diffrax", "equinox", "llvmlite"
 
 
 class Source(NamedTuple):
@@ -81,7 +82,8 @@ def _machine() -> str | None:
         own = [(path, path.stat()) for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
     except (ImportError, AttributeError, OSError):  # the first is no public part of JAX
         return None
-    versions = [__import__(name).__version__ for name in _MAKERS]
+    makers = [name for name in _MAKERS if importlib.util.find_spec(name)]
+    versions = [__import__(name).__version__ for name in makers]
     return hashed(processor, sys.version, versions, [(p, s.st_size, s.st_mtime_ns) for p, s in own])
 
 

@@ -210,7 +210,8 @@ class Dynamics:
             return solve(method, system, y, params, times, origin, events, control, act)
 
         inputs = {name: p[name] for name in driving}, times, origin, control, design
-        return forward_differentiated(run)(jax.tree.map(lambda x: jnp.asarray(x, float), inputs))
+        inputs = jax.tree.map(lambda x: jnp.asarray(x, float), inputs)
+        return run(inputs) if method.is_reversed else forward_differentiated(run)(inputs)
 
 
 def has_noise(law: Any) -> bool:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
+from jmmc._jax.reverse import reversible_while
 from jmmc._ode import foreign, tolerance
 from jmmc._ode.linear import Squaring
 from jmmc._ode.linearised import linearised
@@ -29,6 +30,7 @@ class Method:
 
     kind: Literal["fixed", "adaptive", "stiff", "linear"]
     solver: Any = None
+    is_reversed: bool = False  # whether derivatives are by reverse mode, and not by forward mode
 
     def stepper(self, system: System) -> Any:
         if self.kind == "linear":
@@ -82,7 +84,7 @@ def advance(
     if method.kind == "linear":
         return start._replace(y=solver.attempt(f, jnp.zeros_like(span), span, start.y)[0])
     if not method.takes_tables(system):
-        f = _by_stages(f) if len(start.y) > _MOST_IN_ONE_LOOP else f
+        f = _by_stages(f) if len(start.y) > _MOST_IN_ONE_LOOP and not method.is_reversed else f
         return _advanced(method, solver, f, start, span, control)
 
     def joined(y: Parts) -> Parts:
@@ -101,9 +103,10 @@ def _advanced(
     method: Method, solver: Any, f: Field, start: Progress, span: Array, control: Control
 ) -> Progress:
     if method.kind != "fixed":
-        return _adaptive(solver, f, start, span, control)
+        return _adaptive(solver, f, start, span, control, method.is_reversed)
     count = step_count(span, control.dt)
     steps = _fixed if isinstance(solver, Unrolled) else foreign.fixed_steps
+    steps = _fixed_reversibly if method.is_reversed else steps
     return start._replace(y=steps(solver, f, start.y, span, count), steps=start.steps + count)
 
 
@@ -129,7 +132,17 @@ def _fixed(solver: Any, f: Field, y: Parts, span: Array, count: Array) -> Parts:
     return lax.fori_loop(jnp.int32(0), count.astype(jnp.int32), step, y)
 
 
-def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Control) -> Progress:
+def _fixed_reversibly(solver: Any, f: Field, y: Parts, span: Array, count: Array) -> Parts:
+    h = jnp.divide(span, jnp.maximum(count, 1))
+    once, first = solver.stepping(f, h), (jnp.zeros_like(h), y)
+    return reversible_while(
+        lambda x: x[0] < count, lambda x: (x[0] + 1, once(x[0] * h, x[1])), first
+    )[1]
+
+
+def _adaptive(
+    solver: Any, f: Field, start: Progress, span: Array, control: Control, is_reversed: bool
+) -> Progress:
     """diffrax's PIDController would join the scalars into a vector and call pow at every step."""
     is_own = isinstance(solver, Unrolled | Rodas4)
     eps = jnp.finfo(span.dtype).eps
@@ -149,7 +162,7 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
             slack = tolerance.excused(noise, peak, rtol, atol)
             allowed = _each(lambda low, more, a: low + more + rtol * abs(a), floor, slack, held)
             new, error = foreign.attempt(solver, f, t, dt, y, *lax.stop_gradient((rtol, allowed)))
-        if len(y) > 1:
+        if len(y) > 1 and not is_reversed:
             both = together((*new, *error))
             new, error = both[: len(y)], both[len(y) :]
         # A state that rises from 0 has no scale yet, so it takes the one that it is heading for.
@@ -194,14 +207,16 @@ def _adaptive(solver: Any, f: Field, start: Progress, span: Array, control: Cont
         t = jnp.where(dead | (good & last), span, jnp.where(good, t + dt, t))
         y = _each(lambda a, b: jnp.where(good, b, jnp.where(dead, jnp.nan, a)), y, new)
         h = lax.stop_gradient(h)
-        if not y[0].ndim:
+        if not (y[0].ndim or is_reversed):
             t, h, steps, *parts = together((t, h, steps, *y))
             y = tuple(parts)
         return t, h, steps, y, peak
 
     t = jnp.where(jnp.isfinite(tolerance.largest(start.y)), jnp.zeros_like(span), span)
     first = t, start.h, start.steps, start.y, start.peak
-    t, h, steps, y, peak = lax.while_loop(unfinished, step, first)
+    t, h, steps, y, peak = (reversible_while if is_reversed else lax.while_loop)(
+        unfinished, step, first
+    )
     peak = _each(lambda top, x: jnp.fmax(top, lax.stop_gradient(abs(x))), peak, y)
     y = tolerance.without_negative_noise(y, tolerance.floors(peak, rtol, atol))
     y = _each(lambda x: jnp.where(t >= span, x, jnp.nan), y)

@@ -48,9 +48,10 @@ class Likelihood:
     dynamics: Dynamics
     options: Options
     space: Space
+    is_reversed: bool = False
 
     def scores_at(self, kind: Any, differentiable: bool, p: Params, data: Data) -> Scores:
-        method = Method(kind, None if kind == "stiff" else self.options.solver)
+        method = Method(kind, None if kind == "stiff" else self.options.solver, self.is_reversed)
         if data.diffusion is None:
             alone = len(data.rows.origin) == 1
             scorer = trajectory_scorer(self.dynamics, method, data.control, differentiable, alone)

@@ -13,7 +13,7 @@ from jmmc._ensemble.target import COSTLY, Evaluate, Function, Setting, Terms
 from jmmc._errors import InputError
 from jmmc._jax import store
 from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap, batch_size
+from jmmc._jax.devices import ParallelMap, batch_size, is_native
 from jmmc._jax.store import Source, source_of
 from jmmc._jax.tracing import digest, trace
 from jmmc._model import filter as filtering
@@ -43,6 +43,8 @@ _TOLERATED = 2  # times the error that was aimed for; other draws measure it dif
 _STEADY_STEPS = 80  # that a steady state typically takes
 _CLIMBING = 1e-5  # the tolerance of the search for modes
 _NUDGE = 1e-7
+_IN_CACHE, _NATIVE_SPEED = 48, (8.0, 2.5)  # states, and the speeds with fewer and with more
+_REVERSE = 5.0  # the cost of a gradient in reverse mode, in solves
 
 
 class Start(NamedTuple):
@@ -99,6 +101,11 @@ class OdeTarget(PriorTarget):
             model.options, spans, costs, row_cost, self.inspect, finest, forced.fewest_steps
         )
         passes = 2.0 + 2.0 * (driving + use_filter * (space.size - driving))
+        is_steady = (
+            isinstance(model.dynamics.initial, SteadyState) or rows.design.is_steady is not None
+        )
+        if is_native() and not (is_steady or use_filter or model.options.solver):
+            passes = min(passes, _REVERSE)
         self.gradient_cost = (
             passes if traced.has_gradient and tails_have_gradient(problem) else None
         )
@@ -120,7 +127,9 @@ class OdeTarget(PriorTarget):
         return kept(self.programs, ("source", str(jax.tree.map(np.shape, data))), build)
 
     def function(self, kind: str, differentiable: bool) -> Function:
-        return functools.partial(self.likelihood.terms, kind, differentiable)
+        is_reversed = differentiable and self.gradient_cost == _REVERSE
+        likelihood = dataclasses.replace(self.likelihood, is_reversed=is_reversed)
+        return functools.partial(likelihood.terms, kind, differentiable)
 
     def arguments(self, setting: Setting) -> Data:
         # Only a priced setting is for sampling. The reference must not share the user's atol.
@@ -182,6 +191,8 @@ class OdeTarget(PriorTarget):
             self._start_from(start)
         self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size these samples
         self.cost = self._typical_cost(self.cases(self.draw(np.random.default_rng(0), BATCH)))
+        if self._inspector(Setting("adaptive")).has_run_natively:
+            self.speed = _NATIVE_SPEED[self.states > _IN_CACHE]
         self.prior_sensitivity = self.sensitivity(self.cases(x))
 
     def _diffusion(self, x: np.ndarray) -> np.ndarray:

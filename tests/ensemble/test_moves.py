@@ -10,16 +10,15 @@ import pytest
 from models import LINEAR, linear_data
 from scipy import special, stats
 
-from jmmc import mmc
 from jmmc._ensemble.block import Chain, Shared, Tally, block
 from jmmc._ensemble.geometry import Geometry, columns, fit_coordinates, mixture
 from jmmc._ensemble.geometry.box_cox import BoxCox
 from jmmc._ensemble.geometry.coordinates import Coordinates, Sample
 from jmmc._ensemble.geometry.noncentring import NonCentring
 from jmmc._ensemble.geometry.shear import Shear
-from jmmc._ensemble.moves import independent
+from jmmc._ensemble.moves import independent, leaps
 from jmmc._ensemble.moves.funnel import Funnel
-from jmmc._ensemble.moves.local import Local, Pulled
+from jmmc._ensemble.moves.local import Pulled
 from jmmc._ensemble.target import Setting, Terms
 from jmmc._ensemble.weights import effective_size, next_beta, normalised, resample
 from jmmc._jax.devices import ParallelMap
@@ -49,34 +48,37 @@ def inputs(x, points, zeta, data=(), coordinates=None):
     return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
 
 
-def moved(function, micro, own, shared):
+def moved(function, own, shared):
     """The last positions and the tally."""
-    _, x, counts = ParallelMap(block(function, micro, own.x.shape[1]), 512, lanes=True)(own, shared)
+    steps = block(function, function if shared.every else None, own.x.shape[1])
+    _, x, counts = ParallelMap(steps, 512, lanes=True, native=True)(own, shared)
     return x, Tally(*counts.T)
 
 
 @pytest.mark.parametrize(
-    "micro, broken, zeta",
+    "every, broken, zeta",
     [
-        (mmc.Gaussian, None, 0.6),
-        (mmc.Gradient, None, 0.9),
-        (mmc.Gradient, Local, 1.0),
-        (mmc.Gaussian, independent.Independent, 0.6),
-        (mmc.Gaussian, Funnel, 0.6),
-        (mmc.Gaussian, None, 0.99),
-        (mmc.Gaussian, Pulled, 0.99),
+        (0, None, 0.6),
+        (0, (independent.Independent, "log_correction"), 0.6),
+        (0, (Funnel, "log_correction"), 0.6),
+        (0, None, 0.99),
+        (0, (Pulled, "log_correction"), 0.99),
+        (1, None, 1.0),
+        (3, None, 0.5),
+        (1, (leaps.Leaps, "log_correction"), 1.0),
+        (1, (leaps, "_log_density"), 1.0),
     ],
 )
-def test_the_fitted_moves_need_their_hastings_terms(micro, broken, zeta, monkeypatch):
+def test_the_fitted_moves_need_their_hastings_terms(every, broken, zeta, monkeypatch):
     if broken:
-        monkeypatch.setattr(broken, "log_correction", lambda *args: 0.0)
+        monkeypatch.setattr(*broken, lambda *args: 0.0)
     x = funnel_draws(1, 12_000)
     own, shared = inputs(x, funnel_draws(0, 3000), zeta)
     assert (
         shared.geometry.has_special_move
         and np.isfinite(shared.geometry.mixture.log_weight).sum() > 2
     )
-    end = moved(funnel, micro, own, shared)[0]
+    end = moved(funnel, own, shared._replace(every=np.int32(every)))[0]
     assert (end != x).any(1).mean() > 0.95
     standard = end[:, 0] / 2, end[:, 1] * np.exp(-end[:, 0] / 2)
     p = min(stats.kstest(z, "norm").pvalue for z in standard)
@@ -100,7 +102,7 @@ def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, mon
     if broken:
         monkeypatch.setattr(independent.Tails, "log_densities", lambda self, x, _: x - np.inf)
     own, shared = inputs(ridge_draws(1, 12_000), ridge_draws(0, 3000), 0.0)
-    x, tally = moved(ridge, mmc.Gaussian, own, shared)
+    x, tally = moved(ridge, own, shared)
     z = np.column_stack(
         [x[:, :5] / [3, 3, 1, 1, 1], (x[:, 5] - 0.2 * x[:, 0] * x[:, 1] / 9) / 0.02]
     )
@@ -132,7 +134,6 @@ def test_a_sum_of_rates_is_straightened_and_needs_its_jacobian(broken, monkeypat
         monkeypatch.setattr(BoxCox, "log_jacobian", lambda self, x, y: 0 * x[0])
     x, tally = moved(
         rates,
-        mmc.Gaussian,
         own,
         shared._replace(geometry=shared.geometry._replace(moves=(funnel,))),
     )
@@ -166,7 +167,7 @@ def test_noise_levels_are_noncentred_and_that_needs_its_jacobian(broken, monkeyp
     own, shared = inputs(noisy_draws(1, 12_000), points, 0.2, coordinates=Coordinates((found,)))
     if broken:
         monkeypatch.setattr(NonCentring, "log_jacobian", lambda self, x, y: 0 * x[0])
-    x, tally = moved(noisy, mmc.Gaussian, own, shared)
+    x, tally = moved(noisy, own, shared)
     p = min(stats.kstest(level, "norm").pvalue for level in x[:, 4:].T)
     assert p < 1e-8 if broken else p > 1e-4
     assert broken or tally.macro_accepted.sum() > 0.7 * tally.macro_tries.sum()
@@ -194,11 +195,13 @@ def test_the_step_lowers_for_cuda_without_a_callback(kind, monkeypatch):
     x = np.random.default_rng(0).standard_normal((64, 2))
     arguments = inputs(x, x, 0.5, target.arguments(Setting(kind, 0.1, 1e-4, 100.0)))
 
-    def lowered(function):
-        program = jax.jit(jax.vmap(block(function, mmc.Gaussian, 2), (0, None)))
+    def lowered(function, smooth=None):
+        program = jax.jit(jax.vmap(block(function, smooth, 2), (0, None)))
         return jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
 
-    text = lowered(target.function(kind, False))
+    text = lowered(
+        target.function(kind, False), target.function(kind, True) if kind == "fixed" else None
+    )
     assert "stablehlo.while" in text and not re.search("custom_call @\\w*callback", text)
 
     def calling_back(u, data):

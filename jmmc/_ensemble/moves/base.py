@@ -70,9 +70,9 @@ def over_components(
     return lax.fori_loop(0, jnp.isfinite(mixture.log_weight).sum(), update, start)
 
 
-def times_root(mixture: Mixture, k: Array, vector: Array, transposed: bool = False) -> Array:
+def times_root(mixture: Mixture, k: Array, vector: Array) -> Array:
     """Component k's root times `vector`. A product with each beats a copy for every chain."""
-    roots = jnp.asarray(mixture.root).mT if transposed else jnp.asarray(mixture.root)
+    roots = jnp.asarray(mixture.root)
     return over_components(mixture, lambda j, x: jnp.where(j == k, roots[j] @ vector, x), vector)
 
 
@@ -90,10 +90,6 @@ class Opening(mmc.Proposal):
     @property
     def uniforms(self) -> int:
         return self.inner.uniforms
-
-    @property
-    def needs_gradient(self) -> bool:
-        return self.inner.needs_gradient
 
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Geometry) -> tuple[Array, Any]:
         (origin, k, z), note = self.inner.draw(noise, current, moments)

@@ -1,4 +1,4 @@
-"""The usual micro move: a random walk or a Langevin step, preconditioned by the mixture."""
+"""The usual micro move: a step without a gradient, shaped by the mixture."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,56 +9,13 @@ from jax import Array, lax
 from jmmc import mmc
 from jmmc._ensemble.geometry import Geometry
 from jmmc._ensemble.geometry.mixture import Mixture
-from jmmc._ensemble.moves.base import Candidate, pick, times_root
+from jmmc._ensemble.moves.base import Candidate, pick
 
 _CAUTION, _MOST_SURPRISE = 0.35, 5.0  # the log of a step's length falls by the first for each unit
 
 
-def _whitened(point: mmc.Point, mixture: Mixture, k: Array) -> mmc.Point:
-    """The point as the origin of coordinates in which component k is round."""
-    gradient = None if point.gradient is None else times_root(mixture, k, point.gradient, True)
-    return mmc.Point(jnp.zeros_like(point.x), point.log_density, gradient)
-
-
 @dataclass(frozen=True, eq=False)
-class Local(mmc.Proposal):
-    """`kind`'s step, shaped by a component that covers the current point.
-
-    The step's length is random too, so that a neck narrower than any component is entered.
-    """
-
-    kind: Any
-    scale: Array
-
-    @property
-    def uniforms(self) -> int:
-        return 2
-
-    @property
-    def needs_gradient(self) -> bool:
-        return self.kind is mmc.Gradient
-
-    def _choose(self, noise: mmc.Noise, current: mmc.Point) -> tuple[Array, Array]:
-        k, u = pick(current.extras.shares, noise.uniform[0]), noise.uniform[1]
-        # A fifth of the steps are up to e⁴ times shorter; the rest are near the tuned length.
-        return k, self.scale * jnp.exp(jnp.where(u < 0.2, 20 * u - 4, 0.8 * u - 0.4))
-
-    def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Geometry) -> tuple[Any, Any]:
-        k, length = self._choose(noise, current)
-        step, note = self.kind(length).draw(noise, _whitened(current, moments.mixture, k), None)
-        return Candidate(current.x, k, step), (k, length, note)
-
-    def log_correction(
-        self, current: mmc.Point, proposed: mmc.Point, moments: Geometry, note: Any
-    ) -> Array:
-        k, length, inner = note
-        ends = (_whitened(point, moments.mixture, k) for point in (current, proposed))
-        step = self.kind(length).log_correction(*ends, None, inner)
-        return step + jnp.log(proposed.extras.shares[k] / current.extras.shares[k])
-
-
-@dataclass(frozen=True, eq=False)
-class Pulled(Local):
+class Pulled(mmc.Proposal):
     """A Crank–Nicolson step: a random walk that is drawn towards its component's mean.
 
     A walk must shorten as the dimension grows, even on a Gaussian. This step need only be as short
@@ -66,8 +23,19 @@ class Pulled(Local):
     stands above the mixture by more than `usual`, as the mixture's shape is wrong there too.
     """
 
+    scale: Array
     is_pulled: Array
     usual: Array
+
+    @property
+    def uniforms(self) -> int:
+        return 2
+
+    def _choose(self, noise: mmc.Noise, current: mmc.Point) -> tuple[Array, Array]:
+        """A component that covers the point, and a length: random, to enter a narrow neck."""
+        k, u = pick(current.extras.shares, noise.uniform[0]), noise.uniform[1]
+        # A fifth of the steps are up to e⁴ times shorter; the rest are near the tuned length.
+        return k, self.scale * jnp.exp(jnp.where(u < 0.2, 20 * u - 4, 0.8 * u - 0.4))
 
     def _step(self, point: mmc.Point, mixture: Mixture, k: Array, length: Array) -> Any:
         """The squared distance from the mean, the share of it that is kept, and the noise's sd."""

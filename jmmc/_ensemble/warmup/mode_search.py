@@ -50,7 +50,7 @@ def _climbed(chains: Chains, state: State, rounds: int, rng: np.random.Generator
     """By random steps. A peak's volume is that of its climber's steps."""
     n, d = state.ensemble.x.shape
     x = _starts(chains, state, rng)
-    scale = np.full(n, 0.15 * first_tuning(d, state.tuning.micro).scale)
+    scale = np.full(n, 0.15 * first_tuning(d).scale)
     if len(hints := chains.target.hints):
         hinted = np.arange(0, n, _HINTED)
         best = hints[np.arange(len(hints)), chains.hint_heights(state).argmax(1)]

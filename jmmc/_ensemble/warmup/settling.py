@@ -5,7 +5,7 @@ import numpy as np
 from jmmc._ensemble.block import RECORDS, Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.geometry.box import Box
-from jmmc._ensemble.state import History, State, first_tuning
+from jmmc._ensemble.state import History, State
 from jmmc._ensemble.target import Terms
 from jmmc._ensemble.warmup import survey
 from jmmc._ensemble.warmup.fitting import is_uncovered, refit
@@ -19,7 +19,7 @@ _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer pr
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
 _SLOW_SOLVE = 5e5
 _FLOW_ROUNDS = 5  # after which draws teach it more
-_FLOW_WORK = 6e9  # of a round that is worth the training
+_FLOW_WORK = 1.2e10  # of a round that is worth the training
 _PLAIN_ROUNDS = 2  # before the first
 _RECALLED = 30_000  # draws
 _FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
@@ -91,7 +91,8 @@ def _tune(
         elif state.geometry.flow.is_used and done % 2 == 0 and is_uncovered(state):
             state = survey.covered(chains, state, ROUND * len(state.ensemble.x), rng)
         state = refit(chains, state.tuned(regrow=regrow), rng, fine=True, flow=is_poor)
-        fewest = _FLOW_WORK / ROUND / chains.step_cost(state) * state.geometry.flow.is_used
+        fewest = _FLOW_WORK * target.speed / ROUND / chains.step_cost(state)
+        fewest *= state.geometry.flow.is_used
         thin = int(max(1, min(max(state.tuning.thin, fewest), stage_steps(chains, state) // ROUND)))
         earlier.append(snapshot(state))
         state, tally, memory = adapt(chains, state, thin)
@@ -110,7 +111,9 @@ def _tune(
         if (is_tuned and not is_spreading) or is_spent or is_ready:
             break
         best, wanted = max(best, rate, 1e-9), round(thin * np.log(_MEMORY) / np.log(memory))
-        state = strengthen(chains, state.tuned(thin=int(np.clip(wanted, 1, 2 * thin))), tally)
+        state = strengthen(chains, state, tally, memory, thin).tuned(
+            thin=int(np.clip(wanted, 1, 2 * thin))
+        )
     return state, tally, memory, thin
 
 
@@ -122,10 +125,9 @@ def _wants_flow(chains: Chains, state: State, macro_rate: float) -> bool:
 
 
 def _tune_micro_alone(chains: Chains, state: State) -> tuple[State, Tally, float, int]:
-    d, micro = chains.target.size, chains.plan.proposal
-    if state.tuning.micro != micro:
-        state = state.tuned(micro=micro, scale=first_tuning(d, micro).scale)
-    idle = tuple(move.idle(d) for move in state.geometry.moves)
+    is_gradient = chains.plan.proposal == "gradient"
+    state = state.tuned(micro=chains.plan.proposal, every=int(is_gradient))
+    idle = tuple(move.idle(chains.target.size) for move in state.geometry.moves)
     state = state._replace(geometry=state.geometry._replace(moves=idle))
     for thin in (1, 1, 1, 1, 2):
         state, tally, memory = adapt(chains, state.tuned(zeta=1.0), thin)

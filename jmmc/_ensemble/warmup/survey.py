@@ -22,13 +22,13 @@ def walkers(state: State, x: np.ndarray, scale: np.ndarray) -> State:
         geometry=plain_geometry(x)._replace(spread=state.geometry.spread),
         outposts=Outposts(),
         phase="search",
-    ).tuned(zeta=1.0, scale=scale)
+    ).tuned(zeta=1.0, scale=scale, every=0)
 
 
 def walk(chains: Chains, state: State) -> State:
     """A round of local steps, after which each chain resizes its own."""
     state, path, tally = chains.move(state, tuning.ROUND, 1)
-    surplus = tally.walk_accepted / tuning.ROUND - tuning.ACCEPTANCE["gaussian"]
+    surplus = tally.walk_accepted / tuning.ROUND - tuning.ACCEPTANCE
     return tuning.remember(state, path, 0.5).tuned(scale=state.tuning.scale * np.exp(3 * surplus))
 
 
@@ -52,7 +52,7 @@ def surveyed(chains: Chains, state: State, places: np.ndarray, rng: np.random.Ge
         party = party._replace(geometry=spread)
         for _ in range(_WALKS):
             party = walk(chains, party)
-    party, brought = party.tuned(scale=first_tuning(d, state.tuning.micro).scale), []
+    party, brought = party.tuned(scale=first_tuning(d).scale, every=state.tuning.every), []
     for _ in range(_ROUNDS):
         party = fitting.refit(chains, party.tuned(regrow=True), rng)
         party = tuning.adapt(chains, party.tuned(zeta=1.0), 2)[0]

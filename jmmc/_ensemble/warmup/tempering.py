@@ -111,7 +111,7 @@ def _mix(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State,
         forgotten = correlation(start, snapshot(state)) < aim
         if left < ROUND or (forgotten and not has_shifted(before, state.ensemble.terms.likelihood)):
             return state, forgotten
-        state = refit(chains, strengthen(chains, state, tally), rng)
+        state = refit(chains, strengthen(chains, state, tally, memory, thin), rng)
 
 
 def _resampled(state: State, new: Ensemble, rng: np.random.Generator) -> tuple[State, np.ndarray]:

@@ -10,7 +10,7 @@ from jmmc._ensemble.warmup.fitting import is_uncovered, log_evidence_guess
 from jmmc._ensemble.warmup.mixing import correlation, snapshot
 
 ROUND = 8  # records between two adaptations
-ACCEPTANCE = {"gaussian": 0.35, "gradient": 0.62}  # the random short steps raise the usual aims
+ACCEPTANCE, _LEAPS_ACCEPTANCE = 0.35, 0.55  # the random short steps raise a walk's usual aim
 _LONGEST, _LONGEST_PULLED = 4.0, 1.2  # micro steps; a longer pulled one is only another macro move
 _INDEPENDENT = 0.05  # a correlation across a round that counts as none
 _ZETA = 0.1, 0.9  # each branch must be tried, to learn what it is worth
@@ -19,7 +19,9 @@ _ZETA = 0.1, 0.9  # each branch must be tried, to learn what it is worth
 _SPECIAL_ZETA = 0.5
 # The macro move's acceptance: below the first a gradient is tried, below the second the mixture is
 # grown afresh, below the third it gets more components, and above the last it is left alone.
-_FAILING, _POOR, _LOW, _GOOD = 0.1, 0.15, 0.2, 0.4
+_FAILING, _POOR, _LOW, _GOOD = 0.05, 0.15, 0.2, 0.4
+_EVERY = 8  # steps, of which one is the gradient move's: one in each round
+_SLOW, _MARGIN = 8, 1.5  # a thinning, and a gain at best, for which it is worth compiling
 _DECLINE = 0.8  # of the acceptance that a fresh mixture had
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
@@ -50,13 +52,13 @@ def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Tally, float]
         state = state._replace(draws=state.draws._replace(log_evidence=log_evidence_guess(state)))
     state, path, tally = chains.move(state, ROUND, thin)
     tally, memory = tally.summed(), correlation(start, snapshot(state))
-    surplus = tally.walk_accepted / max(tally.walk_tries, 1) - ACCEPTANCE[tuning.micro]
+    surplus = tally.walk_tries and tally.walk_accepted / tally.walk_tries - ACCEPTANCE
     micro = tally.micro_jump / max(tally.micro_tries, 1)
     macro = tally.macro_jump / max(tally.macro_tries, 1)
     is_spared = chains.is_costly and tally.macro_rate > _GOOD
     is_special = (state.geometry.has_special_move and not is_spared) or state.geometry.flow.is_used
     least = _SPECIAL_ZETA if is_special else _ZETA[0]
-    longest = _LONGEST_PULLED if tuning.micro == "gaussian" and tuning.zeta < 1 else _LONGEST
+    longest = _LONGEST_PULLED if tuning.zeta < 1 else _LONGEST
     grown_rate = tuning.grown_rate or tally.macro_rate
     has_declined = tally.macro_rate < max(_POOR, min(_GOOD, _DECLINE * grown_rate))
     adds_up = tally.macro_rate < _GOOD or chains.is_costly
@@ -66,11 +68,19 @@ def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Tally, float]
         grown_rate=grown_rate,
         regrow=has_declined or is_uncovered(state),
     )
+    if tries := tally.leap_tries:
+        leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _LEAPS_ACCEPTANCE))
+        state = state.tuned(leap=float(leap), gradients=tally.gradients / tries)
+    if tuning.micro == "gradient" and tuning.zeta < 1:  # it rests while the macro move does well
+        state = state.tuned(every=_EVERY * (tally.macro_rate < _LOW))
     return state, tally, memory
 
 
-def strengthen(chains: Chains, state: State, tally: Tally) -> State:
-    """Where the macro move fails, try more components, or a gradient. Each costs a compilation."""
+def strengthen(chains: Chains, state: State, tally: Tally, memory: float, thin: int) -> State:
+    """Where the macro move fails, try more components, or a gradient. Each costs a compilation.
+
+    The last three arguments are of the last round.
+    """
     d, rate, used = chains.target.size, tally.macro_rate, len(state.geometry.mixture.df)
     capacity, usual = state.tuning.capacity, first_tuning(d).capacity
     if (
@@ -82,23 +92,27 @@ def strengthen(chains: Chains, state: State, tally: Tally) -> State:
     if rate > _GOOD and used <= usual // 2:
         state = state.tuned(capacity=usual)  # the intricate shape was that of an earlier stage
     may_try = chains.plan.proposal in ("auto", "gradient") and not state.tuning.tried_gradient
-    if not (may_try and chains.target.gradient_cost) or rate > _FAILING or state.tuning.thin < 2:
-        return state
-    price = chains.step_cost(state.tuned(micro="gradient")) / chains.step_cost(state)
-    # At best a gradient step is worth about d^(2/3) random ones.
-    return _race(chains, state, price * _travel(tally)) if price < d ** (2 / 3) else state
-
-
-def _travel(tally: Tally) -> float:
-    return float((tally.micro_jump + tally.macro_jump) / tally.tries)
+    # At best a gradient is worth about d^(2/3) random steps.
+    may_pay = d ** (2 / 3) > _MARGIN * (chains.target.gradient_cost or np.inf)
+    if may_try and may_pay and rate < _FAILING and thin >= _SLOW:
+        return _race(chains, state, -np.log(memory) / thin / chains.step_cost(state))
+    return state
 
 
 def _race(chains: Chains, state: State, to_beat: float) -> State:
-    """Keep the gradient move if it travels further for the same counted work."""
-    before, scale = state.tuning, first_tuning(chains.target.size, "gradient").scale
-    state = state.tuned(tried_gradient=True, micro="gradient", scale=scale, zeta=_ZETA[1])
-    for _ in range(4):
-        state, tally, _ = adapt(chains, state, 1)
-    if _travel(tally) < to_beat:
-        return state.tuned(micro="gaussian", scale=before.scale, zeta=before.zeta)
-    return state
+    """Keep the gradient move if the chains forget more for the same counted work."""
+    state = state.tuned(tried_gradient=True, micro="gradient", every=_EVERY)
+    for thin in (1, 1, 1, 2):
+        state, _, memory = adapt(chains, state, thin)
+    import os
+
+    if os.environ.get("RACE"):
+        print(
+            "   RACE",
+            -np.log(memory) / thin / chains.step_cost(state) / to_beat,
+            state.tuning.leap,
+            state.tuning.gradients,
+        )
+    if -np.log(memory) / thin / chains.step_cost(state) > to_beat:
+        return state
+    return state.tuned(micro="gaussian", every=0)

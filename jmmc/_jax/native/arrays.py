@@ -49,6 +49,8 @@ def _empty(memory: Memory, value: Value) -> View:
 
 
 def _broadcast(memory: Memory, value: Value, x: View) -> View:
+    if x.is_empty:
+        return _empty(memory, value)
     if x.size == math.prod(value.shape):
         return _reshape(memory, value, x)
     axes = list(zip(value.params["broadcast_dimensions"], x.shape, strict=True))
@@ -107,8 +109,10 @@ def _concatenate(memory: Memory, value: Value, *parts: View) -> View:
 
 def _pad(memory: Memory, value: Value, x: View, padding: View) -> View:
     low, high, between = np.reshape(value.params["padding_config"], (-1, 3)).T
-    if (low < 0).any() or (high < 0).any():
-        raise Unsupported("negative padding")
+    # Negative padding cuts entries off.
+    first, last = (-(np.minimum(edge, 0) // (between + 1)) for edge in (low, high))
+    shape = tuple(np.maximum(x.shape - first - last, 0).tolist())
+    x, low = x.mapped(shape, _strided(memory, first, [1] * len(shape))), low + first * (between + 1)
     whole, moved = (
         memory.stored(filled(value.shape, padding.only), value),
         _strided(memory, low, between + 1),

@@ -13,14 +13,14 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jmmc._jax.tracing import trace
 
+_STIRLING = 1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)  # of Threefry-2x32 (Salmon and others, 2011)
 
 
 def expanded(equation: JaxprEqn, kinds: list[Any]) -> ClosedJaxpr:
     """`kinds` are the operands' shapes and types."""
-    params, first = equation.params, equation.invars[0].aval
-    if hasattr(dtype := getattr(first, "dtype", None), "_impl"):
-        params = {**params, "impl": dtype._impl}  # type: ignore[union-attr]
+    keys = [v.aval.dtype for v in equation.invars if hasattr(v.aval.dtype, "_impl")]  # type: ignore[attr-defined]
+    params = {**equation.params, "impl": keys[0]._impl} if keys else equation.params
     return _traced(equation.primitive.name, tuple(params.items()), tuple(kinds))
 
 
@@ -91,6 +91,16 @@ def _inverse_erf(x: Array) -> Array:
     return jnp.where(abs(x) < 1e-3, z + z**3 / 3 + 7 * z**5 / 30, far)
 
 
+def _digamma(x: Array) -> Array:
+    """By Stirling's series ten places further on, and by reflection below a half."""
+    near = jnp.where(x < 0.5, 1 - x, x)
+    z = near + 10
+    series = jnp.polyval(jnp.asarray(_STIRLING, x.dtype), z**-2)
+    value = jnp.log(z) - 0.5 / z - series - sum(1 / (near + k) for k in range(10))
+    reflected = jnp.where(x == jnp.floor(x), jnp.nan, value - jnp.pi / jnp.tan(jnp.pi * x))
+    return jnp.where(x < 0.5, reflected, value)
+
+
 def _threefry(a: Array, b: Array, x: Array, y: Array) -> list[Array]:
     keys = a, b, a ^ b ^ np.uint32(0x1BD11BDA)
     x, y = x + a, y + b
@@ -132,6 +142,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "lt_to": lambda a, b: _is_below(a, b) | ((a == b) & jnp.signbit(a) & ~jnp.signbit(b)),
     "le_to": lambda a, b: ~RULES["lt_to"](b, a),
     "iota_2x32_shape": _counted,
+    "digamma": _digamma,
     "erf_inv": _inverse_erf,
     "threefry2x32": _threefry,
     "random_wrap": lambda x, impl: _packed(x),

@@ -3,6 +3,7 @@
 Calls are written out. An operation is done once, and outside every loop that does not change it.
 """
 
+import collections
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -104,11 +105,24 @@ def _finished(loop: Loop, live: set[Value]) -> Loop:
     pairs = [pair for pair in zip(loop.carries, loop.results, strict=True) if pair[0] in live]
     carries, body = [carry for carry, _ in pairs], _pruned(loop.body, live)
     if (going := carries[0]).is_varying:
+        readers = collections.Counter(value for item in body for value in reads(item))
+        readers.update(carry.inputs[1] for carry in carries)
+
+        def added(name: str, inputs: list[Value], like: Value) -> Value:
+            body.append(Value(name, inputs, like.shape, like.dtype, going.depth, None, True))
+            return body[-1]  # type: ignore[return-value]
+
         for carry in carries:
-            choice = [going, carry, carry.inputs[1]]
-            carry.inputs[1] = Value("select_n", choice, carry.shape, carry.dtype, going.depth)
-            carry.inputs[1].is_varying = True
-            body.append(carry.inputs[1])
+            new = carry.inputs[1]
+            if new.name == "dynamic_update_slice" and new.inputs[0] is carry and readers[new] == 1:
+                # Choosing between the slices spares a copy of the whole.
+                body.remove(new)
+                _, part, *starts = new.inputs
+                old = added("dynamic_slice", [carry, *starts], part)
+                part = added("select_n", [going, old, part], part)
+                carry.inputs[1] = added(new.name, [carry, part, *starts], carry)
+            else:
+                carry.inputs[1] = added("select_n", [going, carry, new], carry)
     used = [value for item in body for value in reads(item)] + [c.inputs[1] for c in carries]
     free = list(dict.fromkeys(value for value in used if value.depth < going.depth))
     return Loop(carries, [result for _, result in pairs], body, free)
@@ -145,7 +159,13 @@ class _Reader:
         return known[key]
 
     def apply(
-        self, name: str, inputs: list[Value], shape: Shape, dtype: Any, least: int = 0, **params: Any
+        self,
+        name: str,
+        inputs: list[Value],
+        shape: Shape,
+        dtype: Any,
+        least: int = 0,
+        **params: Any,
     ) -> Value:
         """In the outermost block that has the inputs, but at the depth `least` at least."""
         if not math.prod(shape):

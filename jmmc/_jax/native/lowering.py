@@ -3,7 +3,7 @@
 import collections
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,9 +30,12 @@ class Lowered(NamedTuple):
 
 
 def lowered(flat: Flat, width: int) -> Lowered:
-    code = Code(width)
-    lowering, memory = _Lowering(memory := Memory(code)), memory
-    before = _with_control(code, lambda old: code.emit(f"or i32 {old}, {_FLUSH_TO_ZERO}"))
+    memory = Memory(code := Code(width))
+    lowering = _Lowering(memory)
+    code.lines.append("%control = alloca i32")
+    code.call("llvm.x86.sse.stmxcsr", "void", [("ptr", "%control")])
+    before = code.emit("load i32, ptr %control")
+    _set_control(code, code.emit(f"or i32 {before}, {_FLUSH_TO_ZERO}"))
     for value in flat.shared:
         buffer = Buffer(memory.argument(), value.dtype, False, 1)
         lowering.views[value] = lowering.settled(memory.view(buffer, value.shape))
@@ -59,23 +62,16 @@ def lowered(flat: Flat, width: int) -> Lowered:
         return [take_turn()]
 
     code.loop([take_turn()], lambda x: code.emit(f"icmp slt i64 {x[0].text}, %chains"), some_chains)
-    _with_control(code, lambda _: before)
+    _set_control(code, before)
     attributes = '{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
     lines = [*code.declarations.values(), f"define void @run({_SIGNATURE}) #0 {{", *code.lines]
     text = "\n".join([*lines, "ret void", "}", f"attributes #0 = {attributes}"])
     return Lowered(text, list(memory.constants.values()), memory.most)
 
 
-def _with_control(code: Code, change: Any) -> str:
-    """Change the control register of the floating-point unit. Returns its old value."""
-    place = code.emit("alloca i32") if code.label == "entry" else "%control"
-    if code.label == "entry":
-        code.lines.append(f"%control = getelementptr i32, ptr {place}, i64 0")
-    code.call("llvm.x86.sse.stmxcsr", "void", [("ptr", place)])
-    old = code.emit(f"load i32, ptr {place}")
-    code.lines.append(f"store i32 {change(old)}, ptr {place}")
-    code.call("llvm.x86.sse.ldmxcsr", "void", [("ptr", place)])
-    return old
+def _set_control(code: Code, value: str) -> None:
+    code.lines.append(f"store i32 {value}, ptr %control")
+    code.call("llvm.x86.sse.ldmxcsr", "void", [("ptr", "%control")])
 
 
 class _Lowering:
@@ -88,7 +84,7 @@ class _Lowering:
         """A single number is worked out at once, and an array if it has several readers."""
         if view.size <= 1:
             x = view.only if view.size else number(0)._replace(dtype=view.dtype, text="poison")
-            return filled(view.shape, x)._replace(is_varying=view.is_varying, bounds=view.bounds)
+            return view._replace(at=lambda _: x, work=0, reads=frozenset(), buffer=None)
         return self.memory.cheap(view) if is_shared or view.work > _MOST_UNSTORED else view
 
     def block(
@@ -130,7 +126,8 @@ class _Lowering:
         )
         if not rule:
             raise Unsupported(value.name)
-        return rule(self.memory, value, *(self.views[x] for x in value.inputs))
+        view = rule(self.memory, value, *(self.views[x] for x in value.inputs))
+        return view._replace(is_varying=value.is_varying)  # as where only an index varies
 
     def _owned(self, source: Value, like: Value, others: Sequence[Value]) -> View:
         """The entries of `source` in a buffer that may be changed, with no harm to the `others`."""

@@ -38,9 +38,6 @@ def compiler(program: ClosedJaxpr, own: int, shapes: Any) -> Callable[[], Image]
     """Raises `Unsupported` at once. What it returns needs little Python, and suits a thread."""
     flat = flattened(program, own)
     width = _lanes() * (1 if _diverges(flat.each) else 2)
-    import os
-
-    width = int(os.environ.get("WIDTH", width))
     text, constants, scratch = lowered(flat, width)
     if scratch > _MOST_SCRATCH:
         raise Unsupported("arrays too large for each thread to have its own")
@@ -70,10 +67,8 @@ def _lanes() -> int:
 def _target() -> Any:
     llvm = _llvm()
     processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    import os
-
     return llvm.Target.from_default_triple().create_target_machine(
-        *processor, opt=int(os.environ.get("OPT", 2)), reloc="pic", codemodel="small"
+        *processor, opt=2, reloc="pic", codemodel="small"
     )
 
 

@@ -1,6 +1,8 @@
 """A function of one chain in machine code: made once, early if it is asked, and kept on disk."""
 
 import contextlib
+import functools
+import logging
 import pickle
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
@@ -11,12 +13,12 @@ import numpy as np
 
 from jmmc._jax import store
 from jmmc._jax.garbage import uncollected
-from jmmc._jax.native.flat import Unsupported
-from jmmc._jax.native.machine import Machine, compiler
-from jmmc._jax.store import Source
+from jmmc._jax.native.machine import Image, Machine, compiler
+from jmmc._jax.store import Source, Store
 from jmmc._jax.tracing import digest, trace_with_shapes
 
 _NEEDS_XLA = "needs XLA"
+_LOG = logging.getLogger("jmmc")
 
 
 class NativeProgram:
@@ -41,38 +43,41 @@ class NativeProgram:
         return self._forms[key] is not None
 
     @uncollected()
-    def _maker(self, key: Any) -> Callable[[], Machine] | None:
+    def _maker(self, key: Any) -> Callable[[], Machine | None] | None:
         disk, (structure, _, own, *kinds) = store.current(), key
         shortcut = self._source and (self._source, "native", str(key))
-        name = disk and shortcut and disk.load(shortcut)
-        if name == _NEEDS_XLA:
+        # A shortcut leads to the name that the trace would have given.
+        if (name := disk and shortcut and disk.load(shortcut)) == _NEEDS_XLA:
             return None
         if disk and name and (image := disk.load(name)):
-            return lambda: Machine(image)
+            return functools.partial(_loaded, lambda: image)
         arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
         program, shapes = trace_with_shapes(self._function, *arguments)
         trace = disk and digest(program)
         name = trace and store.hashed(trace, "native", str(key), str(jax.tree.structure(shapes)))
-        image = disk and name and disk.load(name)
         try:
-            compile_it = None if image else compiler(program, own, shapes)
-        except Unsupported as e:
-            import os
-
-            if os.environ.get("WHY"):
-                print("XLA:", repr(e), self._function, file=open(os.environ["WHY"], "a"))
-            compile_it, name = None, _NEEDS_XLA
+            if disk and name and (image := disk.load(name)):
+                maker = functools.partial(_loaded, lambda: image)
+            else:
+                maker = functools.partial(_loaded, compiler(program, own, shapes), disk, name)
+        except Exception as error:  # it is only for speed, so whatever it cannot take
+            _LOG.debug("XLA compiles this program: %r", error)
+            maker, name = None, _NEEDS_XLA
         if disk and shortcut and name:
             disk.save(name, shortcut)
+        return maker
 
-        def make() -> Machine:
-            found: Any = image or (compile_it and compile_it())
-            if disk and name and not image:
-                with contextlib.suppress(AttributeError, pickle.PickleError):  # a local class
-                    disk.save(found, name)
-            return Machine(found)
 
-        return make if image or compile_it else None
+def _loaded(make: Callable[[], Image], disk: Store | None = None, name: Any = None) -> Any:
+    try:
+        machine = Machine(image := make())
+    except (ImportError, OSError, RuntimeError) as error:  # as where memory may not be run
+        _LOG.debug("XLA compiles this program: %r", error)
+        return None
+    if disk and name:
+        with contextlib.suppress(AttributeError, pickle.PickleError):  # it names a local class
+            disk.save(image, name)
+    return machine
 
 
 def arrays_of(tree: Any) -> list[np.ndarray]:
