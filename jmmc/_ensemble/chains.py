@@ -57,12 +57,13 @@ class Chains:
     def step_cost(self, state: State) -> float:
         """Of one step of all chains, on average."""
         gradients = state.tuning.every and state.tuning.gradients / state.tuning.every
-        return len(state.ensemble.x) * self.solve_cost(state) * (1 + gradients * self._passes)
+        return len(state.ensemble.x) * self._work(state, 1, gradients)
 
-    def solve_cost(self, state: State) -> float:
-        """With that of the proposal."""
-        d, capacity = self.target.size, state.tuning.capacity
-        return state.ensemble.setting.cost + 3000 + 300 * d + 150 * capacity + (capacity + 4) * d**2
+    def _work(self, state: State, solves: float, gradients: float) -> float:
+        """With that of the proposals."""
+        d, capacity, setting = self.target.size, state.tuning.capacity, state.ensemble.setting
+        solves += gradients and gradients * self.target.gradient_cost_at(setting)
+        return solves * (setting.cost + 3000 + 300 * d + 150 * capacity + (capacity + 4) * d**2)
 
     def move(self, state: State, records: int, thin: int) -> tuple[State, Path, Tally]:
         """Take `records` × `thin` steps. While sampling, the path holds the parameters' values."""
@@ -83,8 +84,8 @@ class Chains:
             keeps_values=state.phase == "sample",
         )
         path, x, tally = self._call(state.tuning, ensemble.setting, ensemble.x, shared)
-        solves = len(x) * (records * thin + 1) + self._passes * tally.gradients.sum()
-        self.count(step=records * thin, work=solves * self.solve_cost(state))
+        work = self._work(state, len(x) * (records * thin + 1), float(tally.gradients.sum()))
+        self.count(step=records * thin, work=work)
         terms = Terms(*(term[:, -1] for term in path.terms))
         return state._replace(ensemble=ensemble._replace(x=x, terms=terms)), path, tally
 
@@ -102,17 +103,11 @@ class Chains:
         path = self._call(tuning, setting, x, Shared(self._idle))[0]
         return Terms(*(term[:, 0] for term in path.terms))
 
-    @property
-    def _passes(self) -> float:
-        """A gradient's cost in solves."""
-        return self.target.gradient_cost or 0.0
-
     def _program(self, tuning: Tuning, kind: str) -> ParallelMap:
         target, micro, d = self.target, tuning.micro, self.target.size
         own_bytes = 8 * d * (2 * d + 4 * RECORDS)
-        batch = batch_size(
-            (self._passes if micro == "gradient" else 1) * target.bytes_per_chain + own_bytes
-        )
+        passes = (micro == "gradient" and target.gradient_cost) or 1
+        batch = batch_size(passes * target.bytes_per_chain + own_bytes)
         key = "block", kind, micro, batch, *MOVES
 
         def build() -> ParallelMap:

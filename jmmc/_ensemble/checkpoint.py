@@ -139,14 +139,16 @@ class Checkpoint:
         terms = evaluate(setting, x) if state.tempering.stage else target.first(x, evaluate)[1]
         tolerances = [1e-3 if target.single_precision else 1e-7] * 2
         both = np.isfinite(stored.at(1.0))
-        if self._version < 3:  # its priors passed through float32, and its error control differed
-            is_controlled = setting.kind not in ("exact", "fixed")
-            tolerances = [max(tolerances[0], 1e-5), 0.05 if is_controlled else tolerances[1]]
+        if self._version < 3:  # its priors passed through float32
+            tolerances[0] = max(tolerances[0], 1e-5)
+        # Error control differed before 3, and the compiler's rounding may change a step's size.
+        is_rough = self._version < 5 and setting.kind not in ("exact", "fixed")
+        tolerances[1] = 0.05 if is_rough else tolerances[1]
         for name, now, then, tolerance in zip(
             ("priors", "likelihoods"), terms, stored, tolerances, strict=True
         ):
             agree = np.isclose(now[both], then[both], rtol=tolerance, atol=tolerance)
-            if agree.mean() < (1 if self._version >= 3 else _AGREEING):
+            if agree.mean() < (_AGREEING if is_rough or self._version < 3 else 1):
                 raise self._refusal(
                     f"holds {name} that this model does not reproduce",
                     "Restore the model and its priors, or give another path.",

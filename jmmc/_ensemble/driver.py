@@ -200,7 +200,7 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
         wanted = 0.0
     elif review.passes:  # plain R-hat is a courtesy, paid only where it is cheap
         wanted = kept * review.more_for_plain
-        wanted = wanted if wanted <= min(limit, kept + _CHEAP_WORK / draw_cost) else 0.0
+        wanted = wanted if wanted <= min(limit, kept + _cheap_work(chains) / draw_cost) else 0.0
     elif may_restart and _is_worth_retuning(chains, state, (review.more - 1) * kept * draw_cost):
         wanted = 0.0
     else:
@@ -226,9 +226,13 @@ def _decide(chains: Chains, state: State, review: Review) -> tuple[State, Settin
     return state._replace(phase="settle", draws=draws), better
 
 
+def _cheap_work(chains: Chains) -> float:
+    return _CHEAP_WORK * chains.target.speed
+
+
 def _is_worth_retuning(chains: Chains, state: State, work: float) -> bool:
     """Whether better proposals may be quicker than the `work` that more draws would take."""
-    if not chains.learns_from_draws or work < _CHEAP_WORK:
+    if not chains.learns_from_draws or work < _cheap_work(chains):
         return False
     # The first draws under a flow fill the remote places that it had not seen.
     is_new_flow = state.geometry.flow.is_used and not state.draws.restarts

@@ -71,6 +71,9 @@ class Target:
     def function(self, kind: str, differentiable: bool) -> Function:
         raise NotImplementedError
 
+    def gradient_cost_at(self, setting: Setting) -> float:
+        return self.gradient_cost or np.inf
+
     def arguments(self, setting: Setting) -> Any:
         return ()
 

@@ -12,8 +12,8 @@ from jmmc._match.matcher import Matcher
 from jmmc._model.rows import padded
 from jmmc._results.record import Record
 from jmmc._results.result import Result, load
-from jmmc._targets.ode import Start
 from jmmc._targets.priors import AFRESH
+from jmmc._targets.solved import Start
 
 _CARRIED = 4096  # of an earlier fit's draws
 

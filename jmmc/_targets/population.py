@@ -34,8 +34,9 @@ from jmmc._targets import population_audit
 from jmmc._targets.audit import Audit
 from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Inspection, inspection
-from jmmc._targets.ode import ROUGH, OdeTarget, Start
+from jmmc._targets.ode import OdeTarget
 from jmmc._targets.priors import BATCH
+from jmmc._targets.solved import ROUGH, Start
 from jmmc._targets.solvers import Trial
 
 _INSPECTED = 16  # points that an error-controlled solver takes at once

@@ -1,11 +1,12 @@
 """What a step of each solver costs on a model, in counted operations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 
+from jmmc._jax.tracing import primitives, trace
 from jmmc._model.definition import Definition
 from jmmc._model.doses import dose_list
 from jmmc._ode.rosenbrock import Rodas4
@@ -14,8 +15,16 @@ from jmmc._ode.stepping import Method
 from jmmc._ode.system import System
 
 
-def step_costs(model: Definition) -> tuple[dict[str, float], int, int, int]:
-    """A step's cost by kind; and how many states, driving parameters and events there are."""
+class Costs(NamedTuple):
+    steps: dict[str, float]  # by kind
+    states: int
+    driving: int  # parameters that the trajectory depends on
+    events: int
+    tabled: list[str]  # the kinds whose step runs from tables
+    has_loops: bool  # of unknown length, besides the solver's own
+
+
+def step_costs(model: Definition) -> Costs:
     dynamics, found = model.dynamics, []
 
     def cost_of(method: Method, system: System) -> float:
@@ -39,7 +48,9 @@ def step_costs(model: Definition) -> tuple[dict[str, float], int, int, int]:
         }
         driving = sum(p[name].size for name in dynamics.driving(p) if name in model.space.shapes)
         stops = 2 * len(dose_list(dynamics.doses, p)) + len(events.breakpoints)
-        found.append((costs, systems[0].size, driving, stops))
+        tabled = [str(m.kind) for m, x in zip(methods, systems, strict=True) if m.takes_tables(x)]
+        has_loops = "while" in primitives(trace(lambda p: dynamics.motion(jnp.zeros(()), p), p))
+        found.append(Costs(costs, systems[0].size, driving, stops, tabled, has_loops))
 
     jax.eval_shape(look, {name: jnp.zeros(shape) for name, shape in model.shapes.items()})
     return found[0]

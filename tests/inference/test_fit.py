@@ -18,6 +18,7 @@ import jmmc
 from jmmc import InputError
 from jmmc._ensemble import checkpoint
 from jmmc._ensemble.warmup import tempering
+from jmmc._jax.native import machine
 
 DATA, STORED = linear_data(), Path(__file__).parents[1] / "stored"
 
@@ -38,7 +39,8 @@ def test_defaults_give_the_exact_posterior_and_evidence():
     assert result.draws["u"].dtype == np.float64 and "Verdict: ok" in str(result)
 
 
-def test_new_data_compile_nothing(result, caplog):
+def test_new_data_compile_nothing(result, caplog, monkeypatch):
+    monkeypatch.setattr(machine, "flattened", lambda *args: pytest.fail("it compiles"))
     with jax.log_compiles():
         other = fit(linear_data(1))
         assert "Compiling" not in caplog.text
@@ -204,7 +206,7 @@ def test_a_result_of_format_2_opens_whole():
     assert stored.plot_predictive().axes
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 def test_later_checkpoints_still_open(version, tmp_path):
     shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "run")
     with np.load(tmp_path / "run/draws-0-000000000.npz") as stored:

@@ -24,8 +24,8 @@ _DIVERGED = 20.0  # times the momentum's usual square, and some more
 
 
 class Note(NamedTuple):
-    log_correction: Array
-    gradients: Array
+    log_correction: Any
+    gradients: Any
 
 
 class _Flight(NamedTuple):

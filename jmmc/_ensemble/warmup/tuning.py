@@ -21,7 +21,8 @@ _SPECIAL_ZETA = 0.5
 # grown afresh, below the third it gets more components, and above the last it is left alone.
 _FAILING, _POOR, _LOW, _GOOD = 0.05, 0.15, 0.2, 0.4
 _EVERY = 8  # steps, of which one is the gradient move's: one in each round
-_SLOW, _MARGIN = 8, 1.5  # a thinning, and a gain at best, for which it is worth compiling
+_RACERS = 256
+_SLOW, _MARGIN = 8, 2.0  # a thinning, and a gain at best, for which it is worth compiling
 _DECLINE = 0.8  # of the acceptance that a fresh mixture had
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
@@ -93,26 +94,20 @@ def strengthen(chains: Chains, state: State, tally: Tally, memory: float, thin: 
         state = state.tuned(capacity=usual)  # the intricate shape was that of an earlier stage
     may_try = chains.plan.proposal in ("auto", "gradient") and not state.tuning.tried_gradient
     # At best a gradient is worth about d^(2/3) random steps.
-    may_pay = d ** (2 / 3) > _MARGIN * (chains.target.gradient_cost or np.inf)
+    may_pay = d ** (2 / 3) > _MARGIN * chains.target.gradient_cost_at(state.ensemble.setting)
     if may_try and may_pay and rate < _FAILING and thin >= _SLOW:
         return _race(chains, state, -np.log(memory) / thin / chains.step_cost(state))
     return state
 
 
 def _race(chains: Chains, state: State, to_beat: float) -> State:
-    """Keep the gradient move if the chains forget more for the same counted work."""
-    state = state.tuned(tried_gradient=True, micro="gradient", every=_EVERY)
-    for thin in (1, 1, 1, 2):
-        state, _, memory = adapt(chains, state, thin)
-    import os
-
-    if os.environ.get("RACE"):
-        print(
-            "   RACE",
-            -np.log(memory) / thin / chains.step_cost(state) / to_beat,
-            state.tuning.leap,
-            state.tuning.gradients,
-        )
-    if -np.log(memory) / thin / chains.step_cost(state) > to_beat:
-        return state
-    return state.tuned(micro="gaussian", every=0)
+    """Keep the gradient move if some of the chains forget more with it, for the same work."""
+    x, terms, *_ = state.ensemble
+    few = state.ensemble._replace(x=x[:_RACERS], terms=terms.take(slice(_RACERS)))
+    party = state._replace(ensemble=few).tuned(micro="gradient")
+    for thin in (1, 1, 1, 3):
+        party, _, memory = adapt(chains, party.tuned(every=_EVERY), thin)
+    tuned = party.tuning.leap, party.tuning.gradients
+    new = state.tuned(micro="gradient", every=_EVERY, leap=tuned[0], gradients=tuned[1])
+    is_better = -np.log(memory) / thin / chains.step_cost(new) > to_beat
+    return (new if is_better else state).tuned(tried_gradient=True)

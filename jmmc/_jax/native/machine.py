@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jmmc._jax.native.flat import Loop, Unsupported, flattened
+from jmmc._jax.native.flat import Loop, Unsupported, Value, flattened
 from jmmc._jax.native.lowering import lowered
 from jmmc._jax.native.views import ALIGNMENT
 
 IS_AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64"  # where it is tested
+_SHORT = 2500  # operations in loops
 _MOST_SCRATCH = 2**28  # bytes
 _RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
 _LIBRARIES = itertools.count()
@@ -37,7 +38,7 @@ class Image(NamedTuple):
 def compiler(program: ClosedJaxpr, own: int, shapes: Any) -> Callable[[], Image]:
     """Raises `Unsupported` at once. What it returns needs little Python, and suits a thread."""
     flat = flattened(program, own)
-    width = _lanes() * (1 if _diverges(flat.each) else 2)
+    width = _lanes() * _registers(flat.each)
     text, constants, scratch = lowered(flat, width)
     if scratch > _MOST_SCRATCH:
         raise Unsupported("arrays too large for each thread to have its own")
@@ -45,10 +46,15 @@ def compiler(program: ClosedJaxpr, own: int, shapes: Any) -> Callable[[], Image]
     return lambda: Image(_compiled(text), constants, scratch, width, results, structure)
 
 
-def _diverges(items: list[Any]) -> bool:
-    """Whether chains wait for each other. If not, twice as many hide each other's latencies."""
-    loops = [item for item in items if isinstance(item, Loop)]
-    return any(loop.carries[0].is_varying or _diverges(loop.body) for loop in loops)
+def _registers(items: list[Value | Loop]) -> int:
+    """For each number. More hide each other's latencies, but would make more chains wait."""
+    if any(loop.carries[0].is_varying for loop in _loops(items)):
+        return 1
+    return 4 if sum(len(loop.body) for loop in _loops(items)) < _SHORT else 2
+
+
+def _loops(items: list[Value | Loop]) -> list[Loop]:
+    return [each for item in items if isinstance(item, Loop) for each in (item, *_loops(item.body))]
 
 
 @functools.cache

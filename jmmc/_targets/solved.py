@@ -1,0 +1,284 @@
+"""A model and a table as a target: its programs, their cost, and a closer look at solves."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpyro import distributions as dist
+
+from jmmc._ensemble.target import Function, Setting, Terms
+from jmmc._errors import InputError
+from jmmc._jax import store
+from jmmc._jax.compiler import kept
+from jmmc._jax.devices import ParallelMap, batch_size, is_native
+from jmmc._jax.store import Source, source_of
+from jmmc._jax.tracing import digest, trace
+from jmmc._model import filter as filtering
+from jmmc._model.checks import tails_have_gradient
+from jmmc._model.definition import Problem
+from jmmc._model.priors import Space
+from jmmc._model.solving import Options
+from jmmc._model.states import SteadyState
+from jmmc._ode.stepping import Control
+from jmmc._targets.audit import AUDITED
+from jmmc._targets.hints import positions_of
+from jmmc._targets.likelihood import Data, Inspection, Likelihood
+from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
+from jmmc._targets.solvers import Solvers
+from jmmc._targets.step_costs import step_costs
+
+ROUGH = 1e-6  # the reference's relative tolerance, before the posterior is known
+_MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
+_LONG_STEP = 1e5  # of all experiments; then few points are worth a thread
+_CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
+_SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
+_STEADY_STEPS = 80  # that a steady state typically takes
+_CLIMBING = 1e-5  # the tolerance of the search for modes
+_NUDGE = 1e-7
+_IN_CACHE, _NATIVE_SPEED = 48, (8.0, 2.5)  # states, and the speeds with fewer and with more
+_TABLES = 4.0  # a derivative of a step from tables costs so much more
+_REVERSE = 5.0  # the cost of a gradient in reverse mode, in solves
+
+
+class Start(NamedTuple):
+    """An earlier posterior, from which an update tempers."""
+
+    values: np.ndarray
+    log_density: np.ndarray
+    old_rows: np.ndarray
+    log_evidence: float
+    solver_error: float
+    diffusion: Any
+
+
+class SolvedTarget(PriorTarget):
+    def __init__(self, problem: Problem, use_filter: bool, single_precision: bool) -> None:
+        model, traced, table, rows = problem
+        if use_filter:
+            filtering.check_filter(model.dynamics, traced.laws, model.shapes, rows)
+        experiments, priors = len(rows.origin), model.space.priors | model.space.fixed
+        if use_filter:
+            priors[filtering.NOISE] = dist.LogUniform(*filtering.NOISE_BOUNDS)
+        seen = table.inputs if model.space.seeing_inputs else {}
+        key = experiments, use_filter, *(column.tobytes() for column in seen.values())
+        space = kept(traced.programs, ("space", *key), lambda: Space(priors, experiments, seen))
+        # A population's prior is a function, which may read a global that has changed.
+        identity = *key, space.identity() if space.size and space.local else None
+        programs = kept(traced.programs, ("fit", *identity), dict)
+        super().__init__(space, programs)
+        self._model, self.likelihood = model, Likelihood(model.dynamics, model.options, space)
+        forced = traced.forcing.control(*rows.span)
+        self.data = Data(rows, forced, None, None)
+        self._has_own_rules = traced.has_own_rules
+        self.is_thread_safe = not traced.calls_back
+        self.single_precision, self.use_filter = single_precision, use_filter
+        self.residuals = self._residuals
+        self.earlier: np.ndarray | None = None
+        self._solves, self._work = 0, 0.0
+        counted = kept(programs, "costs", lambda: step_costs(model))
+        costs, size, driving, events, self._tabled, has_loops = counted
+        self.states = size
+        row_cost = traced.row_cost * rows.times.size
+        if use_filter:
+            costs = {kind: 2 * size * cost for kind, cost in costs.items()}
+            row_cost = 2 * size * (row_cost + 20 * size**2 * rows.times.size)
+        lengths = set(filter(None, model.dynamics.accumulators.values()))
+        stops = [rows.moments, np.asarray(forced.switches) - rows.origin[:, None]]
+        stops += [rows.times - length for length in lengths]
+        spans = np.diff(np.sort(np.concatenate(stops, 1).clip(0, rows.times[:, -1:])), prepend=0)
+        is_steady = isinstance(model.dynamics.initial, SteadyState)
+        if is_steady := is_steady or rows.design.is_steady is not None:
+            row_cost += _STEADY_STEPS * costs["stiff"] * experiments
+        spans = np.concatenate([spans, np.full((experiments, events), spans.max() * 1e-6)], 1)
+        finest = 1e-6 if single_precision else 0.0
+        self.solvers = Solvers(
+            model.options, spans, costs, row_cost, self.inspect, finest, forced.fewest_steps
+        )
+        passes = 2.0 + 2.0 * (driving + use_filter * (space.size - driving))
+        # Reverse mode knows the solver's own loop, and no other. XLA would copy its tape.
+        has_loops = has_loops or is_steady or rows.design.restarts is not None
+        is_foreign = use_filter or model.options.solver or traced.has_own_rules
+        self._is_reversed = is_native() and passes > _REVERSE and not (has_loops or is_foreign)
+        passes = _REVERSE if self._is_reversed else passes
+        self.gradient_cost = (
+            passes if traced.has_gradient and tails_have_gradient(problem) else None
+        )
+        self.source = self._source()
+        self.bytes_per_chain = 16.0 * spans.size * (size + len(rows.values) + 1)
+
+    def _source(self) -> Source | None:
+        """The trace of one solve, if nothing else of the user's can enter a program."""
+        if not store.current() or self.likelihood.options.solver or self._has_own_rules:
+            return None
+        data = SolvedTarget.arguments(self, Setting())
+        data = data._replace(diffusion=np.zeros(self.states) if self.use_filter else None)
+
+        def build() -> Source | None:
+            look = functools.partial(self.likelihood.inspect, "adaptive")
+            found = digest(trace(look, np.zeros(self.size), jax.tree.map(np.asarray, data)))
+            return Source(store.hashed(found, self.shapes, type(self))) if found else None
+
+        return kept(self.programs, ("source", str(jax.tree.map(np.shape, data))), build)
+
+    def function(self, kind: str, differentiable: bool) -> Function:
+        is_reversed = differentiable and self._is_reversed
+        likelihood = dataclasses.replace(self.likelihood, is_reversed=is_reversed)
+        return functools.partial(likelihood.terms, kind, differentiable)
+
+    def gradient_cost_at(self, setting: Setting) -> float:
+        return super().gradient_cost_at(setting) * (_TABLES if setting.kind in self._tabled else 1)
+
+    def arguments(self, setting: Setting) -> Data:
+        # Only a priced setting is for sampling. The reference must not share the user's atol.
+        atol = (self.likelihood.options.atol or 0.0) if setting.cost else 0.0
+        control = setting.dt, setting.rtol, atol, setting.max_steps, setting.fewest_steps
+        return self.data._replace(control=Control(*control, self.data.control.switches))
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        if self.earlier is None:
+            return self.draw_prior(rng, n)
+        return self.earlier[np.arange(n) % len(self.earlier)]
+
+    def ranges(self) -> list[Range]:
+        """The filter's process noise belongs at its lower bound when the equations are right."""
+        ranges = super().ranges()
+        if self.use_filter:
+            ranges[-1] = ranges[-1]._replace(low=-np.inf)
+        return ranges
+
+    def _inspected(self, setting: Setting) -> Data:
+        """The reference does not spend its steps on a solve that is too stiff to finish in them."""
+        data = self.arguments(setting)
+        most = np.inf if setting.cost or not setting.rtol else self.solvers.stable_steps(setting)
+        return data._replace(control=data.control._replace(stiff_steps=most))
+
+    def _inspector(self, setting: Setting) -> ParallelMap:
+        batch = batch_size(self.bytes_per_chain)
+        step = len(self.solvers.spans) * self.solvers.step_costs["stiff"]
+        piece = BATCH // (
+            8 if step > _LONG_STEP else 2 if max(self.solvers.row_cost, 10 * step) > 1e5 else 1
+        )
+        # Nor does the reference share the user's solver.
+        options = self.likelihood.options if setting.cost else Options()
+        key = "inspect", setting.kind, batch, options.solver is None
+
+        def build() -> ParallelMap:
+            likelihood = dataclasses.replace(self.likelihood, options=options)
+            function = jax.jit(functools.partial(likelihood.inspect, setting.kind))
+            source = source_of(self.source, *key)
+            return ParallelMap(
+                function, batch, piece, use="light", lanes=True, source=source, native=True
+            )
+
+        return kept(self.programs, key, build)
+
+    def prepare(self, start: Start | None, hints: Any = ()) -> None:
+        """Learn what the run depends on: the filter's noise, the start, and a solve's cost."""
+        if not self.use_filter and start is None:  # the data stay as they are, so compile early
+            setting = Setting("adaptive")
+            self._inspector(setting).prepare(np.zeros((BATCH, self.size)), self._inspected(setting))
+            self.unconstrainer().prepare(np.zeros((BATCH, self.n_values)), ())
+        self.hints = positions_of(hints, self._model, self)
+        # A seed of its own, so that the filter's likelihood is the same for every `seed`.
+        x = self.draw_prior(np.random.default_rng(0), BATCH)
+        if self.use_filter:
+            diffusion = start.diffusion if start else self._diffusion(x)
+            self.data = self.data._replace(diffusion=diffusion)
+        if start:
+            self._start_from(start)
+        self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size these samples
+        self.cost = self._typical_cost(self.cases(self.draw(np.random.default_rng(0), BATCH)))
+        if self._inspector(Setting("adaptive")).has_run_natively:
+            self.speed = _NATIVE_SPEED[self.states > _IN_CACHE]
+        self.prior_sensitivity = self.sensitivity(self.cases(x))
+
+    def _diffusion(self, x: np.ndarray) -> np.ndarray:
+        """With nothing observed the filter is a plain solve, so its compiled program serves."""
+        data, rows = self.data, self.data.rows
+        unseen = rows._replace(present={name: p & False for name, p in rows.present.items()})
+        self.data = data._replace(rows=unseen, diffusion=np.zeros(self.states))
+        states, self.data = self.probe(x).states, data
+        return filtering.diffusion_of(states, rows)
+
+    def _start_from(self, start: Start) -> None:
+        """Make the earlier posterior β = 0, once it is seen to belong to this model."""
+        self.data = self.data._replace(old=start.old_rows)
+        x = self.unconstrainer()(start.values, ())
+        gaps = self.solvers.reference(x[:BATCH], 1e-7).terms.base - start.log_density[:BATCH]
+        allowed = _SAME_DENSITY + 2 * start.solver_error
+        if not (np.isfinite(x).all() and np.median(np.abs(gaps)) < allowed):
+            raise InputError(
+                "The model no longer gives start's log densities for the old rows: its priors or "
+                f"equations changed, or new rows precede old ones where that matters. {AFRESH}"
+            )
+        self.earlier, self.is_update, self.log_base_evidence = x, True, start.log_evidence
+
+    def probe(self, x: np.ndarray, stiff: bool = False) -> Inspection:
+        """Look at the states and the residuals, by one solver at a tight tolerance."""
+        kind, rtol = ("stiff", 1e-5) if stiff else ("adaptive", 1e-7)
+        return self.inspect(self.solvers.independent(kind, rtol, self.solvers.budget), x)
+
+    def sensitivity(self, x: np.ndarray, stiff: bool = False) -> np.ndarray:
+        """How much a tiny change in the parameters grows, relative to each state's size."""
+        if self.use_filter:  # it never lets one grow
+            return np.zeros(len(x))
+        signs = np.random.default_rng(0).choice([-1, 1], x.shape)
+        nudged = x + _NUDGE * signs * np.minimum(np.abs(x), 1)
+        first, second = (self.probe(u, stiff).states for u in (x, nudged))
+        with np.errstate(all="ignore"):
+            size = np.abs(first).max(1, keepdims=True)
+            size = np.maximum(size, 1e-6 * size.max(2, keepdims=True))
+            return np.nan_to_num(np.abs(second - first) / size).max((1, 2)) / _NUDGE
+
+    def cases(self, x: np.ndarray) -> np.ndarray:
+        """What `inspect` takes, for a sample of the points `x`."""
+        return x[: audited(self.cost) // 2]
+
+    def take_cost(self) -> tuple[int, float]:
+        cost, self._solves, self._work = (self._solves, self._work), 0, 0.0
+        return cost
+
+    def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
+        found: Inspection = self._inspector(setting)(x, self._inspected(setting))
+        self._solves += len(x)
+        most = np.nan_to_num(found.steps).max(0)
+        price = self.solvers.priced(setting.kind, 0, most, setting.fewest_steps)
+        self._work += len(x) * price.cost
+        return found
+
+    def _residuals(self, setting: Setting, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By error control, as a fixed step suits only the place that it was chosen for."""
+        if setting.kind == "fixed" and not self.likelihood.options.dt:
+            steps = np.ceil(self.solvers.spans / setting.dt).sum(1)
+            setting = self.solvers.priced("adaptive", _CLIMBING, steps, self.solvers.fewest_steps)
+        # Most trial steps are hopeless, and a batch waits for its slowest.
+        found = self.inspect(setting._replace(max_steps=setting.max_steps / 3 + 30), x)
+        return found.terms.at(1.0), found.residuals
+
+    def _typical_cost(self, x: np.ndarray) -> float:
+        if self.likelihood.options.dt:
+            return self.solvers.fixed(self.likelihood.options.dt).cost
+        steps = self.solvers.reference(x, ROUGH).steps
+        if np.isinf(steps).any(1).mean() > _MOSTLY_STIFF:
+            return self.solvers.priced("stiff", 0, 120 + self.solvers.spans.shape[1]).cost
+        return self.solvers.priced("fixed", 0, np.median(steps, 0)).cost
+
+    def why_impossible(self, terms: Terms) -> str:
+        n = len(terms.base)
+        if np.isnan(terms.likelihood).mean() > 0.5:
+            return (
+                f"Every solve failed, or gave a likelihood of NaN, at all {n:,} draws from the "
+                "priors. The solution blows up, or leaves the domain of rhs or observe. Try "
+                "model.solve at plausible values, and move the priors to where it is finite."
+            )
+        return (
+            f"The data are impossible under all {n:,} draws from the priors (as a positive "
+            "value is, under log-normal noise around a state of 0). Check observe and the priors."
+        )
+
+
+def audited(cost: float) -> int:
+    """The draws that a check takes, where a solve costs so much."""
+    return int(np.clip(_CHECKING / max(cost, 1), AUDITED // 4, AUDITED))
