@@ -63,7 +63,8 @@ class ParallelMap:
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
     not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `source` finds
-    a stored program without tracing it. `fewest` rows are worth a thread.
+    a stored program without tracing it. `fewest` rows are worth a thread. `native` tries jmmc's
+    own compiler first, which needs none of the other options.
     """
 
     def __init__(

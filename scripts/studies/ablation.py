@@ -13,14 +13,12 @@ import time
 import warnings
 from unittest import mock
 
-import jax
 import numpy as np
 
 from benchmarks import problems
-from jmmc._ensemble import block, geometry
+from jmmc._ensemble import geometry
 from jmmc._ensemble.moves import independent
 from jmmc._ensemble.warmup import mode_search
-from jmmc._jax import elementary
 from scripts.studies import digests, hard_targets
 
 
@@ -35,8 +33,6 @@ IN_TUNING = {
 }
 COMPILED = {
     "guard": mock.patch.object(independent, "guard_share", lambda d: 0.0),
-    "elementary": mock.patch.dict(elementary.FUNCTIONS, clear=True),
-    "generator": mock.patch.object(block, "quick_key", jax.random.key),
 }
 
 

@@ -8,7 +8,6 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jmmc
-from jmmc import mmc
 from jmmc._ensemble import chains
 from jmmc._ensemble.block import Chain, Shared, Tally, block
 from jmmc._ensemble.geometry import Geometry, fit_coordinates, mixture
@@ -80,7 +79,7 @@ def test_macro_moves_follow_a_ridge_to_its_bound_and_need_the_jacobians(
     x = ridge_draws(1, 12_000)
     own = Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32))
     shared = Shared(geometry, records=np.int32(1), thin=np.int32(20), zeta=0.3)
-    program = ParallelMap(block(ridge, mmc.Gaussian, 3), 512, lanes=True)
+    program = ParallelMap(block(ridge, None, 3), 512, lanes=True, native=True)
     _, end, counts = program(own, shared)
     a, b, c = standardised(end)
     p = [stats.kstest(z, "norm").pvalue for z in (b, c, stats.norm.ppf(a / (np.log(HIGH) - 2)))]
@@ -91,7 +90,7 @@ def test_macro_moves_follow_a_ridge_to_its_bound_and_need_the_jacobians(
 def test_the_step_with_a_flow_lowers_for_cuda_without_a_callback(geometry, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     own = Chain(ridge_draws(1, 8), np.ones(8), np.arange(8, dtype=np.uint32))
-    program = jax.jit(jax.vmap(block(ridge, mmc.Gaussian, 3), (0, None)))
+    program = jax.jit(jax.vmap(block(ridge, None, 3), (0, None)))
     text = jax.export.export(program, platforms=["cuda"])(own, Shared(geometry)).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text.replace("without_a_callback", "")
 

@@ -39,6 +39,12 @@ def test_defaults_give_the_exact_posterior_and_evidence():
     assert result.draws["u"].dtype == np.float64 and "Verdict: ok" in str(result)
 
 
+def test_xla_gives_it_too(monkeypatch):
+    monkeypatch.setenv("JMMC_COMPILER", "xla")
+    monkeypatch.setattr(machine, "flattened", lambda *args: pytest.fail("it is off"))
+    assert_linear_posterior(fit(model=linear()), DATA)
+
+
 def test_new_data_compile_nothing(result, caplog, monkeypatch):
     monkeypatch.setattr(machine, "flattened", lambda *args: pytest.fail("it compiles"))
     with jax.log_compiles():

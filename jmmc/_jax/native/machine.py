@@ -5,6 +5,7 @@ import functools
 import itertools
 import platform
 import sys
+import threading
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ IS_AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64"  # whe
 _SHORT = 2500  # operations in loops
 _MOST_SCRATCH = 2**28  # bytes
 _RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
-_LIBRARIES = itertools.count()
+_LIBRARIES, _ONE_LINKER = itertools.count(), threading.Lock()
 
 
 class Image(NamedTuple):
@@ -97,7 +98,8 @@ class Machine:
     def __init__(self, image: Image) -> None:
         builder = _llvm().JITLibraryBuilder().add_object_img(image.machine_code)
         builder = builder.add_current_process().export_symbol("run")
-        self._library = builder.link(_linker(), f"jmmc{next(_LIBRARIES)}")  # it owns the code
+        with _ONE_LINKER:
+            self._library = builder.link(_linker(), f"jmmc{next(_LIBRARIES)}")  # it owns the code
         self._image, self._run = image, _RUN(self._library["run"])
 
     def __call__(
