@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models import DESIGN, LINEAR, NOISE, assert_moments, linear_data
+from models import DESIGN, LINEAR, NOISE, assert_moments, linear_data, ode
 from numpyro import distributions as dist
 
 import jmmc
@@ -36,26 +36,24 @@ def test_the_gradient_of_the_likelihood_is_that_of_the_closed_form(kind, double)
 
 
 def test_a_loop_of_the_users_keeps_to_forward_mode(double):
-    def start(p):
-        return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, p["y0"])
+    def rhs(t, y, p):
+        return jax.lax.while_loop(lambda u: u > 1, lambda u: u / 2, p["u"]) - y
 
-    priors = {"u": dist.Normal(), "y0": dist.Normal()}
-    model = jmmc.Model(
-        lambda t, y, p: p["u"] - y, start, lambda t, y, p: {"y": dist.Normal(y, 1.0)}, priors
-    )
+    model = ode(rhs, lambda p: p["y0"], ["u", "y0"])
     assert target_of(model).gradient_cost == 6
 
 
 @pytest.mark.slow
 def test_auto_takes_it_up_where_no_fitted_shape_helps():
-    """Each of 100 parameters follows a wave in the one before it."""
+    """Each of 60 parameters follows a wave in the one before it."""
 
     def log_likelihood(p):
         x = p["x"]
-        return ((x[1:] ** 2 / 100 - ((x[1:] - jnp.sin(2 * x[:-1])) / 0.5) ** 2) / 2).sum()
+        return ((x[1:] / 2) ** 2 - ((x[1:] - jnp.sin(1.5 * x[:-1])) / 0.5) ** 2).sum() / 2
 
-    priors = {"x": dist.Normal(0, np.append(1, np.full(99, 10.0)))}
+    priors = {"x": dist.Normal(0, np.append(1, np.full(59, 2.0)))}
     result = jmmc.sample(log_likelihood, priors, progress=False)
     assert result.info["micro"] == "gradient"
     assert_moments(result, "x[0]", 0, 1)
-    assert_moments(result, "x[1]", 0, (0.25 + (1 - np.exp(-8)) / 2) ** 0.5)
+    assert_moments(result, "x[1]", 0, (0.25 + (1 - np.exp(-4.5)) / 2) ** 0.5)
+    assert abs(result.log_evidence - 59 * np.log(0.25)) < 5 * result.log_evidence_error

@@ -21,6 +21,7 @@ _SLOW_SOLVE = 5e5
 _FLOW_ROUNDS = 5  # after which draws teach it more
 _FLOW_WORK = 1.2e10  # of a round that is worth the training
 _PLAIN_ROUNDS = 2  # before the first
+_FILLING_ROUNDS = 4  # for the steps that the tails need; in many dimensions a fit costs far more
 _RECALLED = 30_000  # draws
 _FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
 _IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
@@ -92,7 +93,7 @@ def _tune(
             state = survey.covered(chains, state, ROUND * len(state.ensemble.x), rng)
         state = refit(chains, state.tuned(regrow=regrow), rng, fine=True, flow=is_poor)
         fewest = _FLOW_WORK * target.speed / ROUND / chains.step_cost(state)
-        fewest *= state.geometry.flow.is_used
+        fewest = max(fewest * state.geometry.flow.is_used, fewest_steps / ROUND / _FILLING_ROUNDS)
         thin = int(max(1, min(max(state.tuning.thin, fewest), stage_steps(chains, state) // ROUND)))
         earlier.append(snapshot(state))
         state, tally, memory = adapt(chains, state, thin)

@@ -24,6 +24,7 @@ _EVERY = 8  # steps, of which one is the gradient move's: one in each round
 _RACERS = 256
 _SLOW, _MARGIN = 8, 2.0  # a thinning, and a gain at best, for which it is worth compiling
 _DECLINE = 0.8  # of the acceptance that a fresh mixture had
+_SCATTERING = 24  # dimensions, beyond which a stage's rough fit always misses some chains
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
 
@@ -62,12 +63,13 @@ def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Tally, float]
     longest = _LONGEST_PULLED if tuning.zeta < 1 else _LONGEST
     grown_rate = tuning.grown_rate or tally.macro_rate
     has_declined = tally.macro_rate < max(_POOR, min(_GOOD, _DECLINE * grown_rate))
+    is_telling = state.phase != "temper" or chains.target.size <= _SCATTERING
     adds_up = tally.macro_rate < _GOOD or chains.is_costly
     state = remember(state, path, memory, adds_up).tuned(
         scale=float(np.clip(tuning.scale * np.exp(2 * surplus), 1e-6, longest)),
         zeta=float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), least, _ZETA[1])),
         grown_rate=grown_rate,
-        regrow=has_declined or is_uncovered(state),
+        regrow=has_declined or (is_telling and is_uncovered(state)),
     )
     if tries := tally.leap_tries:
         leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _LEAPS_ACCEPTANCE))
