@@ -13,7 +13,9 @@ from jmmc._jax.native.code import Index, Number, Place, literal, number
 from jmmc._jax.native.flat import BOOL, Shape, Unsupported, Value
 from jmmc._jax.native.views import Memory, View, computed, filled
 
-_SUMS_AT_ONCE = 8  # of a product of matrices, so that none waits for its last addition
+# Lanes of a matrix product that are summed at once: so many that none waits for its last addition,
+# and so few that they stay in registers.
+_AT_ONCE = 48
 
 
 def elementwise(memory: Memory, value: Value, *x: View) -> View:
@@ -151,7 +153,7 @@ def _product(memory: Memory, value: Value, a: View, b: View) -> View:
     a, b, buffer = ordered(a, 0), ordered(b, 1), memory.allocated(value)
     shared, last = len(batched[0]), len(a.shape) - len(summed[0])
     shape: Shape = value.shape or (1,)
-    blocks = -(-shape[-1] // _SUMS_AT_ONCE)
+    blocks = -(-shape[-1] // max(_AT_ONCE // code.width, 2))
     each = -(-shape[-1] // blocks)
 
     def block(index: Index) -> None:

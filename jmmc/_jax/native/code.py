@@ -13,6 +13,7 @@ import numpy as np
 
 from jmmc._jax.native.flat import BOOL, INDEX, Shape
 
+ALIGNMENT = 64  # bytes
 _WRITTEN_OUT = 48  # instructions, up to which a loop is not worth its own
 
 
@@ -184,7 +185,8 @@ class Code:
             )
 
     def _alignment(self, buffer: Buffer) -> int:
-        return buffer.dtype.itemsize * (self.width if buffer.stride == self.width else 1)
+        lanes = self.width if buffer.stride == self.width else 1
+        return min(buffer.dtype.itemsize * lanes, ALIGNMENT)
 
     def loop(
         self,

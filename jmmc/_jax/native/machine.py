@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from jmmc._jax.native.code import ALIGNMENT
 from jmmc._jax.native.flat import Loop, Unsupported, Value, flattened
 from jmmc._jax.native.lowering import lowered
-from jmmc._jax.native.views import ALIGNMENT
 
 IS_AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64"  # where it is tested
 _SHORT = 2500  # operations in loops

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._jax.native.code import Buffer, Code, Index, Number, Place, literal
+from jmmc._jax.native.code import ALIGNMENT, Buffer, Code, Index, Number, Place, literal
 from jmmc._jax.native.flat import Shape
-
-ALIGNMENT = 64  # bytes
 
 
 class View(NamedTuple):
