@@ -9,7 +9,7 @@ from jmmc._jax.graph import Call, Sum
 from jmmc._jax.tables import Table
 from jmmc._jax.tracing import trace
 
-_MOST_TERMS = 6000  # LLVM takes a second over so many
+_MOST_TERMS = 25_000  # LLVM takes ten seconds over so many
 
 
 def is_short(table: Table) -> bool:
