@@ -107,6 +107,10 @@ class Target:
         """The cheapest setting that is accurate at `betas[1]`, for `x` drawn at `betas[0]`."""
         return setting, terms
 
+    def controlled(self, setting: Setting) -> Setting:
+        """With error control, as a fixed step suits only the place that it was chosen for."""
+        return setting
+
     def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
         """The cheapest setting that is accurate for the posterior draws `x`."""
         return setting

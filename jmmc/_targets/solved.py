@@ -248,11 +248,14 @@ class SolvedTarget(PriorTarget):
         self._work += len(x) * price.cost
         return found
 
+    def controlled(self, setting: Setting) -> Setting:
+        if setting.kind != "fixed" or self.likelihood.options.dt:
+            return setting
+        steps = np.ceil(self.solvers.spans / setting.dt).sum(1)
+        return self.solvers.priced("adaptive", _CLIMBING, steps, self.solvers.fewest_steps)
+
     def _residuals(self, setting: Setting, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By error control, as a fixed step suits only the place that it was chosen for."""
-        if setting.kind == "fixed" and not self.likelihood.options.dt:
-            steps = np.ceil(self.solvers.spans / setting.dt).sum(1)
-            setting = self.solvers.priced("adaptive", _CLIMBING, steps, self.solvers.fewest_steps)
+        setting = self.controlled(setting)
         # Most trial steps are hopeless, and a batch waits for its slowest.
         found = self.inspect(setting._replace(max_steps=setting.max_steps / 3 + 30), x)
         return found.terms.at(1.0), found.residuals

@@ -54,22 +54,30 @@ def misfit(squared, xp=np):
     return xp.sqrt(60 * level / (1 + level) ** 0.75 + 1e-12)
 
 
+def rate(squared, xp=np):
+    """So fast at the mode that the fixed steps which serve elsewhere are unstable."""
+    return 8 + 120 * xp.exp(-squared / 0.1**2)
+
+
+def rhs(t, y, p):
+    squared = sum((p[k] - 1) ** 2 for k in NAMES)
+    return rate(squared, jnp) * (misfit(squared, jnp) - y)
+
+
 MODEL = jmmc.Model(
-    lambda t, y, p: misfit(sum((p[k] - 1) ** 2 for k in NAMES), jnp),
-    0.0,
-    lambda t, y, p: {"y": dist.Normal(y, 1.0)},
-    dict.fromkeys(NAMES, dist.Uniform(-5, 5)),
+    rhs, 0.0, lambda t, y, p: {"y": dist.Normal(y, 1.0)}, dict.fromkeys(NAMES, dist.Uniform(-5, 5))
 )
 
 
-@pytest.mark.parametrize("broken", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("broken", [False, True])
 def test_the_warm_up_starts_again_at_a_mode_that_tempering_cannot_reach(broken, monkeypatch):
     monkeypatch.setattr(mode_search, "_ROUNDS", (3, np.inf))  # no random climbers
     if broken:
         monkeypatch.setattr(mode_search, "search", lambda chains, state, rng: state)
     result = jmmc.fit(MODEL, {"t": [1.0], "y": [0.0]}, draws=100, progress=False)
     r = np.geomspace(1e-8, 4, 20_001)
-    mass = 2 * np.pi**2 * r**4 * stats.norm.pdf(misfit(r**2)) / 10**4
+    y = misfit(r**2) * (1 - np.exp(-rate(r**2)))
+    mass = 2 * np.pi**2 * r**4 * stats.norm.pdf(y) / 10**4
     gap = abs(result.log_evidence - np.log(np.trapezoid(mass, np.log(r))))
     radii = np.sqrt(sum((result.draws[k] - 1) ** 2 for k in NAMES))
     inside = (radii < np.interp(0.5, np.cumsum(mass) / mass.sum(), r)).mean()

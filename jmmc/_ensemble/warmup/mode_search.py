@@ -12,7 +12,7 @@ import numpy as np
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.geometry import columns
 from jmmc._ensemble.state import WORK_CAP, State, first_tuning
-from jmmc._ensemble.warmup import fitting, multistart, survey, tuning
+from jmmc._ensemble.warmup import fitting, multistart, survey, tempering, tuning
 from jmmc._ensemble.warmup.gauss_newton import Peaks
 from jmmc._ensemble.warmup.mixing import has_shifted
 
@@ -41,6 +41,9 @@ def search(chains: Chains, state: State, rng: np.random.Generator) -> State:
     matters = mass > max(evidence, mass.max()) - _NEGLIGIBLE
     if not len(finds := np.flatnonzero((surprise > fitting.SURPRISE) & matters)):
         return state
+    best, setting = finds[mass[finds].argmax()], state.ensemble.setting
+    if chains.evaluator(state.tuning)(setting, x[[best]]).at(1.0) < height[best] - _NEGLIGIBLE:
+        state = tempering.with_setting(chains, state, chains.target.controlled(setting), rng)
     # Likelier first if heavier, but a find's volume is only roughly known.
     order = np.argsort(-mass[finds] / 3 - rng.gumbel(size=len(finds)))
     return _absorb(chains, survey.surveyed(chains, state, x[finds[order]], rng), rng)
