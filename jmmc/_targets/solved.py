@@ -37,7 +37,7 @@ _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged mode
 _STEADY_STEPS = 80  # that a steady state typically takes
 _CLIMBING = 1e-5  # the tolerance of the search for modes
 _NUDGE = 1e-7
-_IN_CACHE, _NATIVE_SPEED = 48, (8.0, 2.5)  # states, and the speeds with fewer and with more
+_IN_CACHE, _NATIVE_SPEED = 48, (8.0, 5.0)  # states, and the speeds with fewer and with more
 _TABLES = 4.0  # a derivative of a step from tables costs so much more
 _REVERSE = 5.0  # the cost of a gradient in reverse mode, in solves
 
