@@ -125,7 +125,8 @@ class Request:
         return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)
 
     def _plan(self, target: Target, work_share: float) -> Plan:
-        size_to_learn = target.size / (2 if target.cost > _VERY_COSTLY else 1)
+        is_slow = target.cost > _VERY_COSTLY and target.speed == 1
+        size_to_learn = target.size / (2 if is_slow else 1)
         usual = max(
             *(n for n, cost in _CHAINS.items() if target.cost <= cost),
             *(n for size, n in _FEWEST_CHAINS.items() if size_to_learn > size),
