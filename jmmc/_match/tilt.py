@@ -73,9 +73,8 @@ def improve(
 
     import optax  # it takes a while to import, and a fit does without
 
-    optimiser = optax.lbfgs(
-        linesearch=optax.scale_by_backtracking_linesearch(12, increase_factor=4)
-    )
+    search = optax.scale_by_backtracking_linesearch(12, decrease_factor=0.4, increase_factor=4)
+    optimiser = optax.lbfgs(linesearch=search)
 
     def step(_: Array, carry: Any) -> Any:
         layers, state = carry
@@ -83,8 +82,9 @@ def improve(
         updates, state = optimiser.update(
             grad, state, layers, value=value, grad=grad, value_fn=loss
         )
-        return optax.apply_updates(layers, updates), state
+        # optax steps even when its search has failed. Stay, and forget the curvature that misled.
+        has_fallen = optax.tree_utils.tree_get(state, "value") < value
+        moved, afresh = (optax.apply_updates(layers, updates), state), optimiser.init(layers)
+        return jax.tree.map(lambda a, b: jnp.where(has_fallen, a, b), moved, (layers, afresh))
 
-    better, _ = jax.lax.fori_loop(0, _ITERATIONS, step, (layers, optimiser.init(layers)))
-    helped = loss(better) < loss(layers)
-    return jax.tree.map(lambda a, b: jnp.where(helped, a, b), better, layers)
+    return jax.lax.fori_loop(0, _ITERATIONS, step, (layers, optimiser.init(layers)))[0]

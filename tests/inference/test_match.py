@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from models import same_draws
@@ -5,7 +6,9 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jmmc
+from jmmc._match import tilt as tilts
 from jmmc._match.distance import Slices, distance
+from jmmc._verdict.matching import _FAR
 
 PRIORS = {"k": dist.Uniform(0, 3), "idle": dist.Normal(0, 1)}
 MODEL = jmmc.Model(
@@ -56,3 +59,16 @@ def test_the_distance_is_the_energy_distance(double):
     found = distance(slices.reference, slices.cells(np.arange(5000), other + 0.5), np.ones(5000))
     exact = stats.energy_distance(data[:, 0], other[:, 0] + 0.5) ** 2 / data.std()
     assert found == pytest.approx(exact, rel=0.1)  # the error of a quadrature on 42 points
+
+
+def test_the_tilt_goes_on_improving_as_the_distance_weighs_more():
+    rng, improve, found = np.random.default_rng(0), jax.jit(tilts.improve), []
+    slices = Slices(np.ones(4000), rates(4000)[:, None])
+    for u in rng.uniform(0, 3, (9, 4096, 1)):
+        cells, layers = slices.cells(np.zeros(len(u), int), u), tilts.flat(rng, u[0], u[0])[2:]
+        with jax.enable_x64(False):
+            for strength in (30.0, 300.0, 3e3, 3e4, 3e4):
+                layers = improve(layers, u - 1.5, 0 * u[:, 0], cells, slices.reference, strength)
+            weights = jax.nn.softmax(tilts.Tilt(0, 1, *layers)(u - 1.5))
+            found.append(distance(slices.reference, cells, weights))
+    assert np.median(found) < _FAR * slices.noise  # as the verdict asks
