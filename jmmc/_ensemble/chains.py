@@ -15,6 +15,7 @@ from jmmc._jax.devices import ParallelMap, batch_size
 from jmmc._jax.store import source_of
 
 _SPARE_SLOTS = 3  # times the first capacity, where solves are costly
+_AT_ONCE = 4  # times the chains, of points that are only evaluated
 _MOST_EXCESS = {False: 40.0, True: 4.0}  # by whether there is a flow, whose weights have long tails
 
 
@@ -100,8 +101,10 @@ class Chains:
         return functools.partial(self._evaluate, tuning._replace(scale=1.0))
 
     def _evaluate(self, tuning: Tuning, setting: Setting, x: np.ndarray) -> Terms:
-        path = self._call(tuning, setting, x, Shared(self._idle))[0]
-        return Terms(*(term[:, 0] for term in path.terms))
+        # Each point has room for a whole path, and fresh memory is slow.
+        pieces = np.split(x, range(n := _AT_ONCE * self.plan.population, len(x), n))
+        found = [self._call(tuning, setting, each, Shared(self._idle))[0].terms for each in pieces]
+        return Terms(*np.concatenate(found, 1)[..., 0])
 
     def _program(self, tuning: Tuning, kind: str) -> ParallelMap:
         target, micro, d = self.target, tuning.micro, self.target.size
