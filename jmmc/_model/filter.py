@@ -128,7 +128,7 @@ def filter_scorer(
             path = jnp.where(is_seen, jnp.stack(mean) + root @ kicks / system.size**0.5, moved)
             return (both, path, progress._replace(y=())), (total, residuals, tuple(path))
 
-        start = begin(system.pack(y0), rows.times[-1])
+        start = begin(system.pack(y0), rows.times[-1], control.first_step)
         flat = start.y if system.is_split else start.y[0]
         first = tuple(jnp.full(2 * system.size, x) for x in flat), start._replace(y=())
         each = stops, values, present, inputs

@@ -18,6 +18,9 @@ class Forcing:
     def __init__(self, rhs: ClosedJaxpr) -> None:
         is_forced = forcing.may_be_brief(rhs)
         self.fewest_steps = forcing.FEWEST_STEPS if is_forced else 0.0
+        self._control = Control(fewest_steps=self.fewest_steps)
+        if forcing.may_start_suddenly(rhs):
+            self._control = self._control._replace(first_step=forcing.FIRST_STEP)
         branch = functools.partial(forcing.branch_of, rhs)
         self._branch = None
         if is_forced and trace(branch, jnp.zeros((), float)).out_avals:
@@ -27,7 +30,7 @@ class Forcing:
 
     def control(self, start: Any, end: Any) -> Control:
         """What resolves the forcing between two times. Traced times leave its switches unknown."""
-        control, branch = Control(fewest_steps=self.fewest_steps), self._branch
+        control, branch = self._control, self._branch
         if branch is None or any(isinstance(t, jax.core.Tracer) for t in (start, end)):
             return control
         with jax.core.eval_context():

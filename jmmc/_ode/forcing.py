@@ -18,6 +18,9 @@ from jmmc._jax.tracing import CALLS, bind, interpret
 # Where forcing may be brief, a solve takes at least this many steps, so that what has no switch
 # to find, such as a narrow bump or a pulse at a fitted time, meets one of them.
 FEWEST_STEPS = 2048.0
+# Where it may be over at once, the first step is this share of the solve. Each of the next is at
+# most ten times as long, so some meet a pulse at the start, whatever its length.
+FIRST_STEP = 1e-10
 MOST_SWITCHES = 100_000
 GRID = 4096
 _PIECES = 16  # into which a stretch that holds a switch is cut
@@ -39,8 +42,17 @@ _LINEAR = {
 
 
 def may_be_brief(rhs: ClosedJaxpr) -> bool:
-    """Not if time enters only by sums and products of t and exp(a t), which hide no pulse."""
-    return _ANY in _kinds(rhs, [_AFFINE, *[_FREE] * (len(rhs.in_avals) - 1)])
+    """Not if time enters only by sums and products of t and exp(a t), which hide no later pulse."""
+    return _dependence(rhs) == _ANY
+
+
+def may_start_suddenly(rhs: ClosedJaxpr) -> bool:
+    """As t exp(−a t) does, which is nothing both at the start and after a usual first step."""
+    return _dependence(rhs) >= _EXPONENTIAL
+
+
+def _dependence(rhs: ClosedJaxpr) -> int:
+    return max(_kinds(rhs, [_AFFINE, *[_FREE] * (len(rhs.in_avals) - 1)]), default=_FREE)
 
 
 def _kinds(program: ClosedJaxpr, inputs: list[int]) -> list[int]:

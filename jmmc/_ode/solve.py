@@ -68,7 +68,7 @@ def solve(
         y = steady.zeroed(system, reset(system, progress.y, stop), windowed)
         return progress._replace(y=y), progress.y
 
-    end, at_stops = lax.scan(to_next_stop, begin(first, times[-1]), stops)
+    end, at_stops = lax.scan(to_next_stop, begin(first, times[-1], control.first_step), stops)
     parts = tuple(part[places["rows"]] for part in at_stops) if places else at_stops
     for state, length in events.windows:
         gains = _sums(system.entry(at_stops, state), places[length], places["rows"])

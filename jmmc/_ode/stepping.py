@@ -19,6 +19,7 @@ from jmmc._ode.system import Parts, System
 
 # Operations of an implicit step, and of the equations for an explicit one, that are written out.
 _MOST_IMPLICIT, _MOST_EXPLICIT = 1700, 200
+_FIRST_STEP = 1e-3  # of the whole solve
 _UNSTABLE = 2.0  # a step times the fastest rate, beyond which stability and not accuracy limits it
 _STIFF_IN_PROOF = 15  # such steps, before an explicit solve gives up
 _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still compiles well
@@ -59,6 +60,7 @@ class Control(NamedTuple):
     fewest_steps: Any = 0.0  # no adaptive step is longer than the whole solve over this
     switches: Any = ()  # an array of the times at which rhs is known to switch, if it does
     stiff_steps: Any = None  # an explicit solve gives up where stability would need more than these
+    first_step: Any = _FIRST_STEP
 
 
 class Progress(NamedTuple):
@@ -71,9 +73,9 @@ class Progress(NamedTuple):
     duration: Array
 
 
-def begin(y: Parts, duration: Array) -> Progress:
-    whole = lax.stop_gradient(duration)
-    return Progress(y, 1e-3 * whole, jnp.zeros((), y[0].dtype), _each(jnp.zeros_like, y), whole)
+def begin(y: Parts, duration: Array, first_step: Any = _FIRST_STEP) -> Progress:
+    whole, steps = lax.stop_gradient(duration), jnp.zeros((), y[0].dtype)
+    return Progress(y, first_step * whole, steps, _each(jnp.zeros_like, y), whole)
 
 
 def advance(

@@ -131,3 +131,12 @@ def test_a_very_large_model_is_told_what_to_expect():
 )
 def test_which_forcing_can_hide_a_pulse(forcing, is_brief):
     assert may_be_brief(trace(forcing, np.float64(0), 1.0)) == is_brief
+
+
+def test_a_pulse_at_the_very_start_is_met_however_brief():
+    def rhs(t, y, p):
+        return t / p["k"] ** 2 * jnp.exp(-t / p["k"]) - y
+
+    model, k = ode(rhs, 1.0), 10.0 ** np.arange(-9, -1)
+    exact = np.exp(-2) * (1 + 1 / (1 - k) ** 2)
+    np.testing.assert_allclose(model.solve({"k": k}, [0.0, 2.0])[:, 1], exact, rtol=1e-5)
