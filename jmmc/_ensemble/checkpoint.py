@@ -25,12 +25,12 @@ from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
 from jmmc._jax.devices import is_writer
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _APART = "draws.blocks", "draws.store"  # these have files of their own
-# A newer map or move starts idle, and formats before 4 have no outposts.
-_OPTIONAL = "geometry.coordinates.", "geometry.moves.", "outposts."
+# A newer map or move starts idle. Outposts came with format 4, and the exploration with 6.
+_OPTIONAL = "geometry.coordinates.", "geometry.moves.", "outposts.", "exploration."
 _SINCE_5 = (
     "tuning.every",
     "tuning.leap",
@@ -86,7 +86,7 @@ class Checkpoint:
             self._check_header(header)
             self._version = header["format_version"]
             stored = arrays | header["run"]
-            state = _rebuilt(upgraded(stored) if self._version < 3 else stored, blank or _blank)
+            state = _rebuilt(upgraded(stored, self._version), blank or _blank)
             self._blocks = [Path(name).name for name in header["blocks"]]
             blocks = tuple(_unpacked(self._path / name)["draws"] for name in self._blocks)
             self._stored = sum(block.shape[1] for block in blocks)
@@ -141,8 +141,8 @@ class Checkpoint:
         both = np.isfinite(stored.at(1.0))
         if self._version < 3:  # its priors passed through float32
             tolerances[0] = max(tolerances[0], 1e-5)
-        # Error control differed before 3, and the compiler's rounding may change a step's size.
-        is_rough = self._version < 5 and setting.kind not in ("exact", "fixed")
+        # Error control chose other steps before 6.
+        is_rough = self._version < 6 and setting.kind not in ("exact", "fixed")
         tolerances[1] = 0.05 if is_rough else tolerances[1]
         for name, now, then, tolerance in zip(
             ("priors", "likelihoods"), terms, stored, tolerances, strict=True

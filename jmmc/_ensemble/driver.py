@@ -11,7 +11,7 @@ from jmmc._ensemble.chains import Chains, most_excess
 from jmmc._ensemble.checkpoint import Checkpoint
 from jmmc._ensemble.state import Draws, Plan, State, first_tuning
 from jmmc._ensemble.target import Setting
-from jmmc._ensemble.warmup import fitting, mode_search, settling, tempering, tuning
+from jmmc._ensemble.warmup import exploring, fitting, mode_search, settling, tempering, tuning
 from jmmc._ensemble.weights import log_mean_exp
 from jmmc._jax.blas import one_blas_thread
 from jmmc._progress import Progress
@@ -148,7 +148,10 @@ class Sampler:
             ):
                 return tempering.begin(chains, state.tuning, rng, is_retry=True)
             return mode_search.search(chains, state, rng)._replace(phase="settle")
-        state = settling.settle(chains, state, rng)
+        if state.phase == "explore" and not exploring.is_over(chains, state.exploration):
+            return exploring.explore(chains, state, rng)
+        if (state := settling.settle(chains, state, rng)).phase == "explore":
+            return state
         return ready_to_draw(state, chains.plan, fitting.log_evidence_guess(state))
 
 
@@ -161,6 +164,8 @@ def _status(state: State, chains: int) -> tuple[str, float]:
     beta, (kept, wanted, *_) = state.ensemble.beta, state.draws
     if state.phase == "temper":
         return f"warm-up, stage {state.tempering.stage}, beta = {beta:.2g}", beta**0.2 / 2
+    if state.phase == "explore":
+        return f"warm-up, exploring, round {len(state.exploration.log_evidence) + 1}", 0.5
     if state.phase in ("search", "settle"):
         return "warm-up, tuning at the posterior", 0.5
     return f"sampling, {chains} chains x {kept} draws", 0.5 + kept / wanted / 2
@@ -232,8 +237,6 @@ def _cheap_work(chains: Chains) -> float:
 
 def _is_worth_retuning(chains: Chains, state: State, work: float) -> bool:
     """Whether better proposals may be quicker than the `work` that more draws would take."""
-    if not chains.learns_from_draws or work < _cheap_work(chains):
-        return False
-    # The first draws under a flow fill the remote places that it had not seen.
-    is_new_flow = state.geometry.flow.is_used and not state.draws.restarts
-    return work > _RETUNING * chains.counters.work or (is_new_flow and fitting.is_uncovered(state))
+    explored = state.exploration.work
+    is_long = work > max(_cheap_work(chains), _RETUNING * (chains.counters.work + explored))
+    return chains.learns_from_draws and is_long

@@ -1,6 +1,8 @@
-"""Checkpoints of formats 1 and 2, whose state was one flat record, under today's names."""
+"""The states of older checkpoints, in today's form."""
 
 from typing import Any
+
+import numpy as np
 
 _PARTS = {
     "ensemble": "x terms.base terms.likelihood beta",
@@ -34,7 +36,27 @@ _STACKED = {
 }
 
 
-def upgraded(old: dict[str, Any]) -> dict[str, Any]:
+def upgraded(stored: dict[str, Any], version: int) -> dict[str, Any]:
+    stored = _nested(stored) if version < 3 else stored
+    return _with_ramps(stored) if version < 6 else stored
+
+
+def _with_ramps(old: dict[str, Any]) -> dict[str, Any]:
+    """A flow's units were steps from −1 to 1, and its networks had no linear part."""
+    prefix = f"{_MAPS}.Flow.couplings."
+    if (outer := old.get(f"{prefix}outer")) is None:
+        return old
+    layers, _, outputs = outer.shape
+    new = {
+        "slope": np.zeros(layers),
+        "outer": np.concatenate([2 * outer, np.zeros((layers, outputs // 2, outputs))], 1),
+        "outer_bias": old[f"{prefix}outer_bias"] - outer.sum(1),
+    }
+    return old | {prefix + name: value for name, value in new.items()}
+
+
+def _nested(old: dict[str, Any]) -> dict[str, Any]:
+    """The state of formats 1 and 2 was one flat record."""
     old = old | {f"{k}.{name}": v for k in ("setting", "tally") for name, v in old[k].items()}
     new = {
         "phase": "search" if old["phase"] == "scout" else old["phase"],

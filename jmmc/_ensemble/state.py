@@ -58,6 +58,14 @@ class Outposts(NamedTuple):
     height: np.ndarray = np.zeros(0)  # the log density
 
 
+class Exploration(NamedTuple):
+    """The record of a flow's training, kept by `exploring`."""
+
+    log_evidence: np.ndarray = np.zeros(0)  # of what the flow covered, in each round
+    work: float = 0.0
+    fewest_rounds: int = 0
+
+
 class Tuning(NamedTuple):
     """The kernel's settings, kept by `tuning`."""
 
@@ -104,8 +112,9 @@ class State(NamedTuple):
     tuning: Tuning
     draws: Draws = Draws()
     counters: Counters = Counters()  # as they stood after the last unit of work
-    phase: str = "temper"  # then "search", "settle", "sample" and "done"
+    phase: str = "temper"  # then "search", "settle", perhaps "explore", "sample" and "done"
     outposts: Outposts = Outposts()
+    exploration: Exploration = Exploration()
 
     def tuned(self, **changes: Any) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))

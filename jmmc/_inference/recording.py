@@ -48,7 +48,7 @@ def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
     evidence = sampler.evidence(state)
     facts = Facts(
         names, found, bool(plan.draws), state.tempering, evidence, marginals, solves, is_own
-    )
+    )._replace(exploration=state.exploration)
     if len(target.hints):
         facts = facts._replace(heights=(sampler.chains.hint_heights(state).max(1), draws[..., -1]))
     findings = judge(facts) + ([] if is_own is None else _population_notes(state, evidence))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmmc._ensemble.state import Tempering
+from jmmc._ensemble.state import Exploration, Tempering
 from jmmc._targets.examination import Examination
 from jmmc._targets.priors import Range
 from jmmc._verdict.diagnostics import Diagnostics
@@ -39,3 +39,4 @@ class Facts(NamedTuple):
     solves: Examination | None  # None without an ODE
     is_own: np.ndarray | None = None  # where subjects were moved apart, marks their quantities
     heights: tuple[np.ndarray, np.ndarray] | None = None  # the log density of hints, and of draws
+    exploration: Exploration = Exploration()

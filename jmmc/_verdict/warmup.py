@@ -1,14 +1,15 @@
-"""Whether tempering may have lost part of the posterior on its way from the prior."""
+"""Whether the warm-up may have lost part of the posterior, or not yet reached it."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jmmc._ensemble.warmup import tempering
+from jmmc._ensemble.warmup import exploring, tempering
 from jmmc._ensemble.weights import log_mean_exp
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
+_RISING = 0.1  # in the log evidence; about as much may be left to find
 
 
 def check(facts: Facts) -> Iterator[Failure]:
@@ -31,4 +32,9 @@ def check(facts: Facts) -> Iterator[Failure]:
         yield Failure(
             f"The warm-up met more evidence (log {tempered:.1f}) than the final draws account for "
             f"({direct:.1f}), so part of the posterior was lost on the way. {MORE_WORK}"
+        )
+    if (rise := exploring.rise(facts.exploration)) > _RISING:
+        yield Failure(
+            "The warm-up was still finding more of the posterior when its work ran out: the log "
+            f"evidence rose by {rise:.2f} in its last third. {MORE_WORK}"
         )

@@ -8,14 +8,13 @@ import numpy as np
 from jmmc._ensemble.geometry import mixture
 from jmmc._ensemble.geometry.box import Box
 from jmmc._ensemble.geometry.box_cox import BoxCox
-from jmmc._ensemble.geometry.coordinates import Coordinates, Map, Sample, few
+from jmmc._ensemble.geometry.coordinates import Coordinates, Map, Sample, few, in_pieces
 from jmmc._ensemble.geometry.flow import Flow
 from jmmc._ensemble.geometry.noncentring import NonCentring
 from jmmc._ensemble.geometry.shear import Shear
 
 # In the order of use. Those of one group are chosen together, as one may spoil what the next needs.
 MAPS: list[list[type[Map]]] = [[Box], [BoxCox, Shear], [NonCentring], [Flow]]
-_IN_CACHE = 2048  # points
 
 
 class Geometry(NamedTuple):
@@ -48,11 +47,12 @@ class Geometry(NamedTuple):
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Of the mixture, at positions in the chains' own coordinates."""
-        parts = np.array_split(x, 1 + len(x) // _IN_CACHE)
-        paths = (self.coordinates.path(np.asfortranarray(part)) for part in parts)
-        return np.concatenate(
-            [self.mixture.log_density(p[-1]) + self.coordinates.log_jacobian(p) for p in paths]
-        )
+
+        def at(x: np.ndarray) -> np.ndarray:
+            path = self.coordinates.path(x)
+            return self.mixture.log_density(path[-1]) + self.coordinates.log_jacobian(path)
+
+        return in_pieces(at, x)
 
 
 def identity(d: int) -> Coordinates:

@@ -2,12 +2,17 @@
 
 import functools
 import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from jmmc._jax.devices import cores
+
 _Kind = TypeVar("_Kind")
+_IN_CACHE, _FOR_THREADS = 1024, 8  # points in a piece, and pieces
 
 
 class Map(Protocol):
@@ -66,13 +71,23 @@ class Sample:
     @functools.cached_property
     def points(self) -> np.ndarray:
         """As the earlier maps leave them."""
-        return Coordinates(self.before).forward(self.raw)
+        return in_pieces(Coordinates(self.before).forward, self.raw)
 
     @property
     def heights_here(self) -> np.ndarray:
         """As densities of `points`."""
         before = Coordinates(self.before)
-        return self.heights - before.log_jacobian(before.path(self.raw))
+        return self.heights - in_pieces(lambda x: before.log_jacobian(before.path(x)), self.raw)
+
+
+def in_pieces(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """`function` of the rows of `x`, for which NumPy is several times as fast so."""
+    if len(x) < 2 * _IN_CACHE:
+        return function(np.asfortranarray(x))
+    pieces = [np.asfortranarray(part) for part in np.array_split(x, len(x) // _IN_CACHE)]
+    with ThreadPoolExecutor(cores()) as pool:
+        each = pool.map if len(pieces) > _FOR_THREADS else map
+        return np.asfortranarray(np.concatenate(list(each(function, pieces))))
 
 
 def few(points: np.ndarray) -> np.ndarray:

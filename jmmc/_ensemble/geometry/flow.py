@@ -16,12 +16,12 @@ from jmmc._ensemble.geometry import mixture
 from jmmc._ensemble.geometry.coordinates import Sample
 from jmmc._jax.program import Program
 
-MOST_POINTS = 16_384
+MOST_POINTS = 49_152
 _LAYERS, _HIDDEN = 8, 48
 _DF = 32.0  # of the Student t that it maps the points to
-_BATCH, _STEPS, _RATE, _DECAY = 128, (1500, 5000), 0.01, 0.05
-_PASSES = 40  # over the points
-_MOST_WORK = 70_000  # steps times dimensions
+_BATCH, _RATE, _DECAY = 128, 0.007, 0.05
+_STEPS, _PASSES = (1000, 2500), 10  # the passes are over the points
+_MOST_WORK = 60_000  # steps times dimensions
 _MATCHING = 0.7  # the weight of the log densities' misfit, beside that of the points' likelihood
 
 
@@ -29,14 +29,18 @@ class Couplings(NamedTuple):
     """Each shifts and scales the coordinates outside its `mask`, by a network of those inside."""
 
     mask: Any  # every field has a leading axis of layers
+    slope: Any  # 1; or 0 from an old checkpoint, whose networks are made of steps
     inner: Any
     inner_bias: Any
     outer: Any
     outer_bias: Any
 
     def shift_and_log_scale(self, z: Any) -> tuple[Any, Any]:
-        hidden, d = (z * self.mask) @ self.inner + self.inner_bias, z.shape[-1]
-        both = _saturated(hidden) @ self.outer + self.outer_bias
+        seen, d = z * self.mask, z.shape[-1]
+        hidden = seen @ self.inner + self.inner_bias
+        # Ramps, as ridges between the logarithms of rates are straight but for their corners.
+        ramps = (self.slope * (hidden - 1) + 1) * (1 + _saturated(hidden)) / 2
+        both = z.__array_namespace__().concat([ramps, seen], axis=-1) @ self.outer + self.outer_bias
         return (1 - self.mask) * both[..., :d], (1 - self.mask) * 2 * _saturated(both[..., d:] / 2)
 
 
@@ -52,14 +56,14 @@ class Flow(NamedTuple):
 
     @classmethod
     def identity(cls, d: int, layers: int = 0) -> "Flow":
-        shapes = (d,), (d, _HIDDEN), (_HIDDEN,), (_HIDDEN, 2 * d), (2 * d,)
+        shapes = (d,), (), (d, _HIDDEN), (_HIDDEN,), (_HIDDEN + d, 2 * d), (2 * d,)
         zeros = Couplings(*(np.zeros((layers, *shape)) for shape in shapes))
         return cls(np.zeros(d), np.eye(d), np.eye(d), np.zeros(()), zeros, np.array(False))
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["Flow"]:
         """Training takes seconds, so it happens only for a sample that brings its heights."""
-        return [cls.identity(sample.raw.shape[1]) if sample.heights is None else _trained(sample)]
+        return [cls.identity(sample.raw.shape[1]) if sample.heights is None else trained(sample)]
 
     def padded(self) -> "Flow":
         """With the shapes of a trained one, so that one compiled program serves."""
@@ -98,16 +102,16 @@ def _saturated(x: Any) -> Any:
     return x / (1 + x * x) ** 0.5 if isinstance(x, np.ndarray) else x * lax.rsqrt(1 + x * x)
 
 
-def _through(step: Any, start: Any, couplings: Couplings, reverse: bool = False) -> Any:
-    if not isinstance(jax.tree.leaves(start)[0], np.ndarray):
-        return lax.scan(lambda z, layer: (step(z, layer), None), start, couplings, reverse=reverse)[
-            0
-        ]
-    layers = [Couplings(*parts) for parts in zip(*couplings, strict=True)]
-    return functools.reduce(step, layers[::-1] if reverse else layers, start)
+def _through(
+    step: Any, start: Any, couplings: Couplings, reverse: bool = False, unroll: bool = False
+) -> Any:
+    if unroll or isinstance(jax.tree.leaves(start)[0], np.ndarray):
+        layers = [Couplings(*parts) for parts in zip(*couplings, strict=True)]
+        return functools.reduce(step, layers[::-1] if reverse else layers, start)
+    return lax.scan(lambda z, layer: (step(z, layer), None), start, couplings, reverse=reverse)[0]
 
 
-def _pushed(couplings: Couplings, z: Any) -> tuple[Any, Any]:
+def _pushed(couplings: Couplings, z: Any, unroll: bool = False) -> tuple[Any, Any]:
     """Also returns the log Jacobian."""
     xp = z.__array_namespace__()
 
@@ -115,21 +119,31 @@ def _pushed(couplings: Couplings, z: Any) -> tuple[Any, Any]:
         shift, log_scale = layer.shift_and_log_scale(carry[0])
         return (carry[0] - shift) * xp.exp(-log_scale), carry[1] - log_scale.sum(-1)
 
-    return _through(step, (z, xp.zeros_like(z[..., 0])), couplings)
+    return _through(step, (z, xp.zeros_like(z[..., 0])), couplings, unroll=unroll)
 
 
-def _trained(sample: Sample) -> Flow:
-    points, heights = sample.points[:MOST_POINTS], sample.heights_here[:MOST_POINTS]
-    (n, d), whole, rng = points.shape, mixture.single(points), np.random.default_rng(len(points))
+def _untrained(points: np.ndarray, rng: np.random.Generator) -> Flow:
+    d, whole = points.shape[1], mixture.single(points)
     halves = [rng.permutation(d) < d // 2 for _ in range(_LAYERS // 2)]
-    flow = Flow.identity(d, _LAYERS)
-    first = flow.couplings._replace(
-        mask=np.array([mask for half in halves for mask in (half, ~half)]),
-        inner=rng.normal(0, (2 / d) ** 0.5, flow.couplings.inner.shape),
-        inner_bias=rng.normal(0, 0.5, flow.couplings.inner_bias.shape),
+    zeros = Flow.identity(d, _LAYERS).couplings
+    couplings = zeros._replace(
+        mask=np.array([mask for half in halves for mask in (half, ~half)], float),
+        slope=np.ones(_LAYERS),
+        inner=rng.normal(0, (2 / d) ** 0.5, zeros.inner.shape),
+        inner_bias=rng.normal(0, 0.5, zeros.inner_bias.shape),
     )
-    rows = np.arange(MOST_POINTS) % n  # one shape, so one program
-    data = ((points - whole.mean) @ whole.inverse[0].T)[rows], (heights - np.median(heights))[rows]
+    log_volume = np.asarray(np.log(np.diag(whole.root[0])).sum())
+    frame = whole.mean[0], whole.root[0], whole.inverse[0], log_volume
+    return Flow(*frame, couplings, np.array(True))
+
+
+def trained(sample: Sample, flow: Flow | None = None) -> Flow:
+    """From the start, or further."""
+    points, heights = sample.points[:MOST_POINTS], sample.heights_here[:MOST_POINTS]
+    (n, d), rng = points.shape, np.random.default_rng(len(points))
+    flow = flow or _untrained(points, rng)
+    rows, first = np.arange(MOST_POINTS) % n, flow.couplings  # one shape, so one program
+    data = flow._whitened(points)[rows], (heights - np.median(heights))[rows]
     picks = rng.integers(n, size=(_STEPS[1], _BATCH), dtype=np.int32)
     steps = np.int32(np.clip(min(_PASSES * n / _BATCH, _MOST_WORK / d), *_STEPS))
     arguments = *jax.tree.map(lambda x: x.astype(np.float32), (first, data)), picks, steps
@@ -137,17 +151,14 @@ def _trained(sample: Sample) -> Flow:
         found = jax.tree.map(
             lambda x: np.asarray(x, float), _TRAINER.compiled(*arguments)(*arguments)
         )
-    if not all(np.isfinite(part).all() for part in found):
-        return Flow.identity(d)
-    log_volume = np.asarray(np.log(np.diag(whole.root[0])).sum())
-    return Flow(whole.mean[0], whole.root[0], whole.inverse[0], log_volume, found, np.array(True))
+    return flow._replace(couplings=found) if all(np.isfinite(x).all() for x in found) else flow
 
 
 def _train(first: Couplings, data: Any, picks: Any, steps: Any) -> Couplings:
     import optax  # it takes a while to import, and most fits do without
 
     def loss(weights: Any, rows: Any) -> Any:
-        z, log_jacobian = _pushed(Couplings(first.mask, *weights), data[0][rows])
+        z, log_jacobian = _pushed(Couplings(*first[:2], *weights), data[0][rows], unroll=True)
         own = log_jacobian - (_DF + z.shape[1]) / 2 * jnp.log1p((z * z).sum(1) / _DF)
         misfit = data[1][rows] - own
         # Huber's loss, so that a few points where the flow is far off do not rule.
@@ -161,9 +172,9 @@ def _train(first: Couplings, data: Any, picks: Any, steps: Any) -> Couplings:
         change, moments = optimiser.update(jax.grad(loss)(weights, picks[i]), moments, weights)
         return optax.apply_updates(weights, change), moments
 
-    weights = tuple(first[1:])
+    weights = tuple(first[2:])
     weights = lax.fori_loop(0, steps, step, (weights, optimiser.init(weights)))[0]
-    return Couplings(first.mask, *weights)
+    return Couplings(*first[:2], *weights)
 
 
-_TRAINER = Program(_train, "plain", None)
+_TRAINER = Program(_train, "heavy", None)

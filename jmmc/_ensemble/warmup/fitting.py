@@ -7,8 +7,8 @@ import numpy as np
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.geometry import Geometry, columns, fit_coordinates, mixture
 from jmmc._ensemble.geometry.box import Box
-from jmmc._ensemble.geometry.coordinates import Sample, few
-from jmmc._ensemble.geometry.flow import MOST_POINTS
+from jmmc._ensemble.geometry.coordinates import Coordinates, Sample, few
+from jmmc._ensemble.geometry.flow import MOST_POINTS, trained
 from jmmc._ensemble.moves import MOVES
 from jmmc._ensemble.state import State, first_tuning
 from jmmc._ensemble.weights import effective_size, normalised, resample
@@ -17,6 +17,8 @@ SURPRISE = 4.0  # a log density this far above what the mixture explains is not 
 THIN_COVER = 2.0  # and one this far above is covered thinly
 _UNCOVERED = 0.004  # the share of such chains that may be a minor mode
 _FLOWN, _FAINT = 0.15, 15.0  # outposts in a flow's sample: their share, and how low they may lie
+_FOR_A_MIXTURE = 8000  # of a flow's points
+_FAVOUR = 0.5, 0.8  # for thinly covered points, without a flow and with one
 _POINTS_EACH = 8  # of outposts, for each dimension
 _NO_MASS, _OUTPOSTS_SHARE = 1e-6, (0.15, 0.5)  # of the posterior, and of the macro moves
 
@@ -43,15 +45,17 @@ def refit(
     beta: float | None = None,
     fine: bool = False,
     flow: bool = False,
+    afresh: bool = False,
 ) -> State:
     """Fit the geometry to the history, for the temperature `beta` if that is about to change.
 
-    Once it has a `flow` it keeps one.
+    Once it has a `flow` it keeps one, and trains that further unless `afresh`.
     """
     before, slots = state.geometry, chains.slots(state.tuning)
-    points, heights, effective = _training_points(state, rng, beta, fine)
+    flow = flow or bool(before.flow.is_used)
+    points, heights, effective = _training_points(state, rng, beta, fine, flow)
     sample, d = Sample(points, effective, layers=chains.target.layers), points.shape[1]
-    if flow := flow or bool(before.flow.is_used):
+    if flow:
         points, heights = _with_missed(state, points, heights, rng)
         sample = replace(sample, raw=points, heights=heights)
         moves = tuple(kind.idle(d) for kind in MOVES)
@@ -61,7 +65,13 @@ def refit(
         is_intricate = state.tuning.capacity > first_tuning(d).capacity
         is_final = fine and not any(move.share for move in moves)
         sample = replace(sample, is_intricate=is_intricate, is_final=is_final)
-    coordinates = fit_coordinates(sample)
+    if before.flow.is_used and not afresh:
+        maps = before.coordinates.maps[:-1]
+        coordinates = Coordinates((*maps, trained(replace(sample, before=maps), before.flow)))
+    else:
+        coordinates = fit_coordinates(sample)
+    if flow:
+        points, effective = points[:_FOR_A_MIXTURE], min(effective, _FOR_A_MIXTURE)
     y, polish = coordinates.forward(points), 5 if fine else 2
 
     def with_mixture(fitted: mixture.Mixture) -> State:
@@ -111,7 +121,8 @@ def _with_outposts(state: State, most: int) -> State:
     mass = np.exp(np.minimum(mixture.log_masses(parts, path[-1], height), 0))
     if not (kept := mass > _NO_MASS).any():
         return state
-    share = float(np.clip(mass.sum() / 2, *_OUTPOSTS_SHARE))
+    # What holds much mass is for a flow to learn.
+    share = float(np.clip(0 if geometry.flow.is_used else mass.sum() / 2, *_OUTPOSTS_SHARE))
     weights = np.sqrt(mass[kept]) + np.sqrt(mass).mean()
     weights = (1 - share) * np.exp(geometry.mixture.log_weight), share * weights / weights.sum()
     both = mixture.joined([geometry.mixture, parts.select(kept)])
@@ -121,7 +132,7 @@ def _with_outposts(state: State, most: int) -> State:
 
 
 def _training_points(
-    state: State, rng: np.random.Generator, beta: float | None, fine: bool
+    state: State, rng: np.random.Generator, beta: float | None, fine: bool, flow: bool
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The history, resampled for `beta`; its log densities; and its worth in independent points."""
     (points, terms, effective), now = state.history, state.ensemble.beta
@@ -131,9 +142,9 @@ def _training_points(
         # Favour points that the last mixture covered thinly. Fitted to the points as they are,
         # it would only ever propose where the chains have already been.
         ratios = terms.at(now) - state.geometry.log_density(points)
-        logs = logs + 0.5 * np.clip(ratios - np.median(ratios), 0, SURPRISE)
+        logs = logs + _FAVOUR[flow] * np.clip(ratios - np.median(ratios), 0, SURPRISE)
     n = 150 * max(10, points.shape[1], state.tuning.capacity) * (3 if fine else 1)
-    n = MOST_POINTS if state.geometry.flow.is_used else n
+    n = MOST_POINTS if flow else n
     picks = rng.permutation(resample(rng, normalised(logs), min(n, len(points))))
     effective = 1 / (1 / effective + 1 / len(picks))
     # In Fortran order, as NumPy is slow along a short axis.

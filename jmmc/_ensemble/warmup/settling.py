@@ -7,10 +7,10 @@ from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.geometry.box import Box
 from jmmc._ensemble.state import History, State
 from jmmc._ensemble.target import Terms
-from jmmc._ensemble.warmup import survey
+from jmmc._ensemble.warmup import exploring, survey
 from jmmc._ensemble.warmup.fitting import is_uncovered, refit
 from jmmc._ensemble.warmup.mixing import has_shifted, snapshot
-from jmmc._ensemble.warmup.tempering import stage_steps, with_setting
+from jmmc._ensemble.warmup.tempering import stage_steps, with_best_solver
 from jmmc._ensemble.warmup.tuning import ROUND, adapt, strengthen
 from jmmc._ensemble.weights import resample
 
@@ -18,9 +18,7 @@ _MOST_ROUNDS = 40
 _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
 _SLOW_SOLVE = 5e5
-_FLOW_ROUNDS = 5  # after which draws teach it more
-_FLOW_WORK = 1.2e10  # of a round that is worth the training
-_PLAIN_ROUNDS = 2  # before the first
+_PLAIN_ROUNDS = 2  # before a flow
 _FILLING_ROUNDS = 4  # for the steps that the tails need; in many dimensions a fit costs far more
 _RECALLED = 30_000  # draws
 _FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
@@ -36,16 +34,14 @@ _CHEAP_DRAW = 1e8  # of all chains; about a hundredth of a second
 
 
 def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
-    """Choose the solver, tune, and set the thinning."""
-    plan, ensemble = chains.plan, state.ensemble
-    if not state.draws.restarts:  # else the kept draws have chosen, which know better
-        setting = chains.target.refine(ensemble.setting, ensemble.x, chains.evaluator(state.tuning))
-        state = with_setting(chains, state, setting, rng)
-    if state.draws.restarts and state.geometry.flow.is_used:
-        # Short rounds of fitting would wear away the remote places that the draws had reached.
+    """Choose the solver, tune, and set the thinning. A new flow goes exploring first."""
+    plan, state = chains.plan, with_best_solver(chains, state._replace(phase="settle"), rng)
+    if state.geometry.flow.is_used:
         state, tally, memory = adapt(chains, state, thin := state.tuning.thin)
     else:
         state, tally, memory, thin = _tune(chains, state, rng)
+        if _wants_flow(chains, state, tally.macro_rate):
+            return _to_explore(chains, state, rng)
     if plan.proposal in ("gaussian", "gradient"):
         state, tally, memory, thin = _tune_micro_alone(chains, state)
     steps_to_forget = 2 * ROUND * thin / -np.log(memory)
@@ -56,7 +52,8 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
         affordable = left / (4 * RECORDS * chains.step_cost(state))
         thin = int(np.clip(affordable, 1, thin * (1 + state.draws.restarts)))
     # Dropped, so that a checkpoint while sampling costs little more than its new draws.
-    history = state.history._replace(x=ensemble.x[:0], terms=ensemble.terms.take(slice(0)))
+    x, terms, *_ = state.ensemble
+    history = state.history._replace(x=x[:0], terms=terms.take(slice(0)))
     return state.tuned(thin=thin)._replace(history=history)
 
 
@@ -74,7 +71,16 @@ def learn_from(
     terms = Terms(values[:, -1], np.zeros(len(x)))
     state = state._replace(history=History(x, terms, max(ess, len(draws))))
     state = survey.covered(chains, state, len(x), rng)
-    return refit(chains, state.tuned(regrow=True), rng, fine=True, flow=chains.is_costly)
+    if chains.is_costly:
+        return _to_explore(chains, state, rng)
+    return refit(chains, state.tuned(regrow=True), rng, fine=True)
+
+
+def _to_explore(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    fewest = len(state.exploration.log_evidence) + exploring.FEWEST_ROUNDS
+    state = refit(chains, state, rng, fine=True, flow=True)
+    record = state.exploration._replace(fewest_rounds=fewest)
+    return state._replace(phase="explore", exploration=record)
 
 
 def _tune(
@@ -86,14 +92,8 @@ def _tune(
     fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, state)
     for done in range(_MOST_ROUNDS):
         regrow = state.tuning.regrow or done < 2 - target.is_update
-        is_poor = done >= _PLAIN_ROUNDS and _wants_flow(chains, state, best)
-        if is_poor and not state.geometry.flow.is_used:
-            best = 0.0
-        elif state.geometry.flow.is_used and done % 2 == 0 and is_uncovered(state):
-            state = survey.covered(chains, state, ROUND * len(state.ensemble.x), rng)
-        state = refit(chains, state.tuned(regrow=regrow), rng, fine=True, flow=is_poor)
-        fewest = _FLOW_WORK * target.speed / ROUND / chains.step_cost(state)
-        fewest = max(fewest * state.geometry.flow.is_used, fewest_steps / ROUND / _FILLING_ROUNDS)
+        state = refit(chains, state.tuned(regrow=regrow), rng, fine=True)
+        fewest = fewest_steps / ROUND / _FILLING_ROUNDS
         thin = int(max(1, min(max(state.tuning.thin, fewest), stage_steps(chains, state) // ROUND)))
         earlier.append(snapshot(state))
         state, tally, memory = adapt(chains, state, thin)
@@ -104,12 +104,11 @@ def _tune(
         is_spreading = (
             has_shifted(earlier[done // 2], snapshot(state))  # a slow spread takes several rounds
             or (done < _COVERING_ROUNDS and is_uncovered(state))
-            or (done < _FLOW_ROUNDS and _wants_flow(chains, state, rate))
             or chains.counters.step - first_step < min(fewest_steps, affordable)
         )
         is_spent = done and chains.counters.work > _MOST_WORK * chains.plan.work_cap
-        is_ready = done >= _FLOW_ROUNDS and state.geometry.flow.is_used  # to learn from draws
-        if (is_tuned and not is_spreading) or is_spent or is_ready:
+        is_poor = _wants_flow(chains, state, max(best, rate))
+        if (done + 1 >= _PLAIN_ROUNDS if is_poor else is_tuned and not is_spreading) or is_spent:
             break
         best, wanted = max(best, rate, 1e-9), round(thin * np.log(_MEMORY) / np.log(memory))
         state = strengthen(chains, state, tally, memory, thin).tuned(

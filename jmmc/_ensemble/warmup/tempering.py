@@ -78,6 +78,15 @@ def with_setting(chains: Chains, state: State, setting: Setting, rng: np.random.
     return state._replace(tempering=_narrowed(state.tempering, _count(parents)))
 
 
+def with_best_solver(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """The cheapest that is accurate for chains at the posterior."""
+    if state.draws.restarts:  # then kept draws have chosen, which know better
+        return state
+    x, _, setting, _ = state.ensemble
+    setting = chains.target.refine(setting, x, chains.evaluator(state.tuning))
+    return with_setting(chains, state, setting, rng)
+
+
 def stage_steps(chains: Chains, state: State) -> float:
     """The most steps that one stage may take. Warm-up leaves half of the cap to sampling."""
     left = chains.plan.work_cap / 2 - chains.counters.work

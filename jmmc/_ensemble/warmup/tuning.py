@@ -35,7 +35,7 @@ def remember(state: State, path: Path, memory: float, adds_up: bool = False) -> 
     """
     first = 1 if memory < _INDEPENDENT or state.ensemble.beta == 1 else 3
     new = [x[:, first:].reshape(-1, *x.shape[2:]) for x in (path.x, *path.terms)]
-    if state.phase == "settle":
+    if is_settling := state.phase in ("settle", "explore"):
         # A mixture fitted to the chains helps them leave a remote place more than return to it.
         # Round after round that would wear a ridge's ends away, so some of every round stays.
         n, old = len(new[0]), (state.history.x, *state.history.terms)
@@ -43,7 +43,7 @@ def remember(state: State, path: Path, memory: float, adds_up: bool = False) -> 
         new = [np.concatenate([a[:-n], a[-n::step], b]) for a, b in zip(old, new, strict=True)]
     # The correlation belongs to the slowest direction, so most others are better off than this.
     each = float(np.clip(-np.log(max(memory, _INDEPENDENT)), 0.5, 3))
-    effective = len(path.x) * each + (adds_up and state.phase == "settle") * state.history.effective
+    effective = len(path.x) * each + (adds_up and is_settling) * state.history.effective
     return state._replace(history=History(new[0], Terms(*new[1:]), min(effective, len(new[0]))))
 
 

@@ -1,0 +1,70 @@
+"""Move the chains and train the flow in turns, until the mass that it covers stops growing.
+
+Chains reach a ridge's far arms only by short steps from where the flow ends. Until the flow has
+followed them there they can look well mixed, on a part of the posterior. What shows it is the
+evidence by importance sampling, which counts only what the flow covers, and rises round by round.
+"""
+
+import numpy as np
+
+from jmmc._ensemble.block import Tally
+from jmmc._ensemble.chains import Chains
+from jmmc._ensemble.state import Exploration, History, State
+from jmmc._ensemble.warmup import survey
+from jmmc._ensemble.warmup.fitting import is_uncovered, refit
+from jmmc._ensemble.warmup.tempering import with_best_solver
+from jmmc._ensemble.warmup.tuning import ROUND, adapt
+
+FEWEST_ROUNDS = 5
+_MOST_ROUNDS = 32
+_SETTLED = 0.04  # the rise of the log evidence over the last third of the rounds
+_ROUND_WORK, _SHORT_ROUNDS = 1 / 28, 6  # of the cap; the first few take less
+_PARTS, _MOST_THINNING = 3, 20  # adaptations in a round, and their steps for each record
+_MOVES = 2.0  # over the macro move's acceptance, if that is fewer steps
+_KEPT = 0.7  # of the history, from round to round
+_AFRESH = 2  # the round in which the flow starts again, as the first saw so little
+_SURVEYS, _AUDITS = (1, 4, 8, 12, 16, 24), (4, 8, 16)  # rounds
+
+
+def rise(record: Exploration) -> float:
+    """Of the log evidence, over the last third of the rounds."""
+    found = record.log_evidence
+    return float(found[-1] - found[2 * len(found) // 3 - 1]) if len(found) > 1 else 0.0
+
+
+def is_over(chains: Chains, record: Exploration) -> bool:
+    done, cap = len(record.log_evidence), chains.plan.work_cap
+    is_spent = record.work > cap or done >= _MOST_ROUNDS
+    return is_spent or (done >= record.fewest_rounds and rise(record) < _SETTLED)
+
+
+def explore(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """One round. It ends with the flow trained on all that the chains have seen."""
+    record, began = state.exploration, chains.spent()
+    number, n = len(record.log_evidence) + 1, len(state.ensemble.x)
+    if number in _AUDITS:  # the chains have come to places that the solver was not chosen for
+        state = with_best_solver(chains, state, rng)
+    work = _ROUND_WORK * chains.plan.work_cap * min(number / _SHORT_ROUNDS, 1)
+    thin = max(1, int(min(work / (_PARTS * ROUND * chains.step_cost(state)), state.tuning.thin)))
+    state, masses = state._replace(history=_thinned(state.history, rng)), []
+    for _ in range(_PARTS):
+        state, tally, _ = adapt(chains, state, thin)
+        masses.append(_log_mass(state, tally))
+    if number in _SURVEYS and is_uncovered(state):
+        state = survey.covered(chains, state, ROUND * n, rng)
+    state = refit(chains, state, rng, fine=True, flow=True, afresh=number == _AFRESH)
+    # This work has a cap of its own, so that enough is left for the draws.
+    chains.count(work=-(spent := chains.spent() - began))
+    found = np.append(record.log_evidence, np.logaddexp.reduce(masses) - np.log(_PARTS))
+    record = record._replace(log_evidence=found, work=record.work + spent)
+    wanted = int(min(_MOVES / max(tally.macro_rate, 1e-9), 2 * thin + 2, _MOST_THINNING))
+    return state._replace(exploration=record).tuned(thin=wanted)
+
+
+def _log_mass(state: State, tally: Tally) -> float:
+    return state.draws.log_evidence + np.log(max(tally.weight, 1e-300) / max(tally.macro_tries, 1))
+
+
+def _thinned(history: History, rng: np.random.Generator) -> History:
+    rows = rng.random(len(history.x)) < _KEPT
+    return History(history.x[rows], history.terms.take(rows), _KEPT * history.effective)
