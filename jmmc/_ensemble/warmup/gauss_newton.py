@@ -12,11 +12,11 @@ import numpy as np
 Look = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # points → log densities, residuals
 
 TYPICAL_STEPS = 20  # of a climb
-_MOST_STEPS = 50
 _NUDGE = 1e-5  # in prior sds
 # Steps that are tried side by side: the change of the damping, and the longest in prior sds.
 _DAMPINGS, _LONGEST = np.array([0.01, 0.1, 1, 10]), np.array([2, 1, 0.5, 0.1])
-_PROGRESS, _PATIENCE = 0.02, 3  # a climb ends after so many steps that gain less
+# For a usual climb and a thorough one: the most steps, and a gain that so many in a row may miss.
+_MOST_STEPS, _PROGRESS, _PATIENCE = (50, 150), (0.02, 0.002), (3, 6)
 _SHRINKINGS = 0.5, 0.15, 0.04, 0.01, 0.001  # of a Gaussian that is wider than the peak
 
 
@@ -33,14 +33,15 @@ def solves_of_a_climb(d: int) -> int:
     return TYPICAL_STEPS * (d + len(_DAMPINGS))
 
 
-def climb(look: Look, starts: np.ndarray, sd: np.ndarray) -> Peaks:
+def climb(look: Look, starts: np.ndarray, sd: np.ndarray, is_thorough: bool = False) -> Peaks:
     """`sd` is the prior's."""
+    progress, patience = _PROGRESS[is_thorough], _PATIENCE[is_thorough]
     x, (n, d) = starts.copy(), starts.shape
     height, residuals = look(x)
     damping, volume = np.full(n, 10.0), np.full(n, np.log(sd).sum() + d / 2 * np.log(2 * np.pi))
-    idle, narrowing = np.where(np.isfinite(height), 0, _PATIENCE), np.zeros(n)
-    for _ in range(_MOST_STEPS):
-        if not len(on := np.flatnonzero(idle < _PATIENCE)):
+    idle, narrowing = np.where(np.isfinite(height), 0, patience), np.zeros(n)
+    for _ in range(_MOST_STEPS[is_thorough]):
+        if not len(on := np.flatnonzero(idle < patience)):
             break
         slope, curvatures, axes = _shape(look, x[on], height[on], residuals[on], sd)
         tried = damping[on, None] * _DAMPINGS
@@ -53,7 +54,7 @@ def climb(look: Look, starts: np.ndarray, sd: np.ndarray) -> Peaks:
         rose, to = on[gain > 0], best[gain > 0]
         x[rose], height[rose], residuals[rose] = points[to], heights[to], found[to]
         damping[on] = np.where(gain > 0, tried.ravel()[best], 1000 * damping[on]).clip(1, 1e100)
-        idle[on] = np.where(gain > _PROGRESS, 0, idle[on] + 1)
+        idle[on] = np.where(gain > progress, 0, idle[on] + 1)
         narrowing[on] = np.log(curvatures).sum(1) / 2
     return Peaks(x, height, volume - narrowing)
 

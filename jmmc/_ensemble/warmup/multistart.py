@@ -50,10 +50,17 @@ def peaks(chains: Chains, state: State, look: Look, rng: np.random.Generator) ->
         starts = _drawn(chains, rng, int(min(affordable, _STARTS[1], 2 * len(is_fresh))))
         is_new = np.arange(len(starts)) < 0.75 * len(starts)
         starts[~is_new] = _mutated(found, starts[~is_new], rng)
-        more = gauss_newton.climb(look, starts, sd)
-        found = Peaks(*map(np.concatenate, zip(found, more, strict=True)))
+        found = _joined(found, gauss_newton.climb(look, starts, sd))
         is_fresh, needed = np.append(is_fresh, is_new), _CONFIRMED
-    return found
+    if len(is_fresh) == first + sum(map(len, known)):
+        return found
+    # On a rugged posterior a climb may be cut short in a curved valley, far below its peak.
+    best = found.x[np.argsort(-found.height)[:_PARENTS]]
+    return _joined(found, gauss_newton.climb(look, best, sd, is_thorough=True))
+
+
+def _joined(first: Peaks, second: Peaks) -> Peaks:
+    return Peaks(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _drawn(chains: Chains, rng: np.random.Generator, n: int) -> np.ndarray:
