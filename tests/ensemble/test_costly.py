@@ -1,5 +1,8 @@
 """What a costly target gets: a flow, thinner layers at its bounds, and outposts."""
 
+import warnings
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +16,15 @@ from jmmc._ensemble.block import Chain, Shared, Tally, block
 from jmmc._ensemble.geometry import Geometry, fit_coordinates, mixture
 from jmmc._ensemble.geometry.box import Box
 from jmmc._ensemble.geometry.coordinates import Sample
-from jmmc._ensemble.geometry.flow import Flow
+from jmmc._ensemble.geometry.flow import Couplings, Flow
+from jmmc._ensemble.migration import upgraded
 from jmmc._ensemble.moves.funnel import Funnel
+from jmmc._ensemble.state import Exploration, History, Tempering, plain_geometry
 from jmmc._ensemble.target import Terms
-from jmmc._ensemble.warmup import fitting, settling
+from jmmc._ensemble.warmup import exploring, fitting, mode_search, settling
 from jmmc._jax.devices import ParallelMap
+from jmmc._verdict import warmup
+from jmmc._verdict.facts import Facts
 
 pytestmark = pytest.mark.usefixtures("double")
 HIGH, THIN = 1e6, 0.02  # each rate is log-uniform from 1 to the first
@@ -121,3 +128,60 @@ def test_a_run_with_a_flow_and_outposts_is_right_and_resumes_as_it_was(tmp_path,
     assert abs((x[..., 1] < 0).mean() - 0.01 / 1.01) < 5 * 0.1 / row["ess"] ** 0.5
     exact = np.log(1.01 * (0.05 / 10) ** 2)
     assert abs(result.log_evidence - exact) < 5 * result.log_evidence_error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rounds", [32, 6])
+def test_chains_from_one_end_of_a_ridge_find_the_rest_or_say_that_they_have_not(
+    rounds, monkeypatch
+):
+    def log_likelihood(p):
+        x = p["x"]
+        return -(((x[1:] - jnp.sin(jnp.arange(1, 4) * x[0])) / 0.02) ** 2).sum() / 2
+
+    def at_one_end(chains, state, rng):
+        rows = np.resize(np.argsort(state.ensemble.x[:, 0])[:32], len(state.ensemble.x))
+        x, terms = state.ensemble.x[rows], state.ensemble.terms.take(rows)
+        ensemble, history = state.ensemble._replace(x=x, terms=terms), History(x, terms, 32)
+        return state._replace(ensemble=ensemble, history=history, geometry=plain_geometry(x))
+
+    monkeypatch.setattr(chains, "COSTLY", 0)
+    monkeypatch.setattr(settling, "_wants_flow", lambda *args: True)
+    monkeypatch.setattr(mode_search, "search", at_one_end)
+    monkeypatch.setattr(exploring, "_MOST_ROUNDS", rounds)
+    priors = {"x": dist.Uniform(np.array([0.0, -2, -2, -2]), np.array([6.0, 2, 2, 2]))}
+    with warnings.catch_warnings(action="ignore"):
+        result = jmmc.sample(log_likelihood, priors, progress=False, draws=200)
+    if rounds == 6:
+        assert "still finding more of the posterior" in " ".join(result.warnings)
+        return
+    row, exact = result.summary().loc["x[0]"], 3 * np.log(0.02 * (2 * np.pi) ** 0.5 / 4)
+    assert result.ok and abs(row["mean"] - 3) < 5 * row["mcse"]
+    assert abs(result.log_evidence - exact) < 5 * result.log_evidence_error
+
+
+def test_exploring_ends_once_the_evidence_is_level_or_the_work_is_spent():
+    def is_over(found, work=0.0):
+        record = Exploration(np.array(found), work, exploring.FEWEST_ROUNDS)
+        return exploring.is_over(SimpleNamespace(plan=SimpleNamespace(work_cap=1.0)), record)
+
+    rising = [-9.0, -7.0, -6.0, -5.5, -5.3, -5.2]
+    assert not is_over(rising) and not is_over([-5.0] * 3) and is_over(rising, work=1.1)
+    assert is_over([*rising, -5.19, -5.18, -5.18])
+    tempering = Tempering(np.zeros(8), np.arange(8))
+    facts = Facts([], None, False, tempering, (0.0, 0.1), None, None)
+    assert not list(warmup.check(facts))
+    (failure,) = warmup.check(facts._replace(exploration=Exploration(np.array(rising))))
+    assert "still finding" in failure and "0.30" in failure
+
+
+def test_a_flow_of_format_5_is_the_same_map():
+    rng, prefix = np.random.default_rng(0), "geometry.coordinates.maps.Flow.couplings."
+    shapes = {"inner": (3, 5), "inner_bias": (5,), "outer": (5, 6), "outer_bias": (6,)}
+    old = {name: rng.normal(size=(1, *shape)) for name, shape in shapes.items()}
+    old["mask"], z = np.array([[1.0, 1, 0]]), rng.normal(size=(10, 3))
+    hidden = (z * old["mask"]) @ old["inner"][0] + old["inner_bias"]
+    both = hidden / np.sqrt(1 + hidden**2) @ old["outer"][0] + old["outer_bias"]
+    new = upgraded({prefix + name: value for name, value in old.items()}, 5)
+    layer = Couplings(*(new[prefix + name][0] for name in Couplings._fields))
+    np.testing.assert_allclose(layer.shift_and_log_scale(z)[0][:, 2], both[:, 2])

@@ -212,7 +212,7 @@ def test_a_result_of_format_2_opens_whole():
     assert stored.plot_predictive().axes
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
 def test_later_checkpoints_still_open(version, tmp_path):
     shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "run")
     with np.load(tmp_path / "run/draws-0-000000000.npz") as stored:

@@ -11,7 +11,7 @@ from jmmc._ensemble.block import Tally
 from jmmc._ensemble.chains import Chains
 from jmmc._ensemble.state import Exploration, History, State
 from jmmc._ensemble.warmup import survey
-from jmmc._ensemble.warmup.fitting import is_uncovered, refit
+from jmmc._ensemble.warmup.fitting import refit
 from jmmc._ensemble.warmup.tempering import with_best_solver
 from jmmc._ensemble.warmup.tuning import ROUND, adapt
 
@@ -23,7 +23,7 @@ _PARTS, _MOST_THINNING = 3, 20  # adaptations in a round, and their steps for ea
 _MOVES = 2.0  # over the macro move's acceptance, if that is fewer steps
 _KEPT = 0.7  # of the history, from round to round
 _AFRESH = 2  # the round in which the flow starts again, as the first saw so little
-_SURVEYS, _AUDITS = (1, 4, 8, 12, 16, 24), (4, 8, 16)  # rounds
+_AUDITS = 4, 8, 16  # rounds
 
 
 def rise(record: Exploration) -> float:
@@ -50,8 +50,8 @@ def explore(chains: Chains, state: State, rng: np.random.Generator) -> State:
     for _ in range(_PARTS):
         state, tally, _ = adapt(chains, state, thin)
         masses.append(_log_mass(state, tally))
-    if number in _SURVEYS and is_uncovered(state):
-        state = survey.covered(chains, state, ROUND * n, rng)
+    # Few chains are where the flow ends, so a party is sent there.
+    state = survey.covered(chains, state, ROUND * n, rng)
     state = refit(chains, state, rng, fine=True, flow=True, afresh=number == _AFRESH)
     # This work has a cap of its own, so that enough is left for the draws.
     chains.count(work=-(spent := chains.spent() - began))
