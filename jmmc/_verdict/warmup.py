@@ -9,7 +9,6 @@ from jmmc._ensemble.weights import log_mean_exp
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
-_RISING = 0.1  # in the log evidence; about as much may be left to find
 
 
 def check(facts: Facts) -> Iterator[Failure]:
@@ -33,7 +32,7 @@ def check(facts: Facts) -> Iterator[Failure]:
             f"The warm-up met more evidence (log {tempered:.1f}) than the final draws account for "
             f"({direct:.1f}), so part of the posterior was lost on the way. {MORE_WORK}"
         )
-    if (rise := exploring.rise(facts.exploration)) > _RISING:
+    if (rise := exploring.rise(facts.exploration)) > exploring.TOLERATED_RISE:
         yield Failure(
             "The warm-up was still finding more of the posterior when its work ran out: the log "
             f"evidence rose by {rise:.2f} in its last third. {MORE_WORK}"
