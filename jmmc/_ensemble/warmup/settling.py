@@ -18,6 +18,7 @@ _MOST_ROUNDS = 40
 _COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
 _SLOW_SOLVE = 5e5
+_NO_SECOND_TRY = 2e7  # a solve so slow that draws which a stuck chain spoils cannot be made again
 _PLAIN_ROUNDS = 2  # before a flow
 _FILLING_ROUNDS = 4  # for the steps that the tails need; in many dimensions a fit costs far more
 _RECALLED = 30_000  # draws
@@ -120,8 +121,9 @@ def _tune(
 def _wants_flow(chains: Chains, state: State, macro_rate: float) -> bool:
     """Other posteriors get one only once their draws have failed, as those are quick to make."""
     reaches_bounds = len(state.geometry.coordinates.of(Box).before) > 0
-    is_hard = reaches_bounds or state.ensemble.setting.cost > _SLOW_SOLVE
-    return chains.is_costly and is_hard and macro_rate < _WORTH_A_FLOW
+    cost = state.ensemble.setting.cost
+    is_poor = (reaches_bounds or cost > _SLOW_SOLVE) and macro_rate < _WORTH_A_FLOW
+    return chains.is_costly and (is_poor or cost > _NO_SECOND_TRY)
 
 
 def _tune_micro_alone(chains: Chains, state: State) -> tuple[State, Tally, float, int]:
