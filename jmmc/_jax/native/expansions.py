@@ -14,13 +14,19 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jmmc._jax.tracing import trace
 
 _STIRLING = 1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0
+_UNSET = ("out_sharding", None), ("num_streams", 1)  # options of a newer JAX
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)  # of Threefry-2x32 (Salmon and others, 2011)
 
 
 def expanded(equation: JaxprEqn, kinds: list[Any]) -> ClosedJaxpr:
     """`kinds` are the operands' shapes and types."""
+    if equation.primitive.name == "call_hi_primitive":  # JAX's own expansion takes keys as keys
+        kinds = [(v.aval.shape, v.aval.dtype) for v in equation.invars]  # type: ignore[attr-defined]
+        return _traced("call_hi_primitive", tuple(equation.params.items()), tuple(kinds))
     keys = [v.aval.dtype for v in equation.invars if hasattr(v.aval.dtype, "_impl")]  # type: ignore[attr-defined]
+    keys = keys if equation.primitive.name.startswith("random_") else []  # others only move them
     params = {**equation.params, "impl": keys[0]._impl} if keys else equation.params
+    params = {k: v for k, v in params.items() if (k, v) not in _UNSET}
     return _traced(equation.primitive.name, tuple(params.items()), tuple(kinds))
 
 
@@ -142,6 +148,11 @@ RULES: dict[str, Callable[..., Any]] = {
     "lt_to": lambda a, b: _is_below(a, b) | ((a == b) & jnp.signbit(a) & ~jnp.signbit(b)),
     "le_to": lambda a, b: ~RULES["lt_to"](b, a),
     "iota_2x32_shape": _counted,
+    "call_hi_primitive": lambda *x, _prim: _prim.expand(*jax.tree.unflatten(_prim.in_tree, x)),
+    "polynomial": lambda x, *rising, **_: functools.reduce(
+        lambda total, a: total * x + a, rising[::-1], jnp.zeros_like(x)
+    ),
+    "fmuladd": lambda a, b, c: a * b + c,
     "digamma": _digamma,
     "erf_inv": _inverse_erf,
     "threefry2x32": _threefry,
