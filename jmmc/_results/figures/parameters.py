@@ -1,6 +1,7 @@
 """Figures of the parameters. One that spans decades gets a logarithmic axis."""
 
 import itertools
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from jmmc._results.record import Record
 
 _DECADES = 2.0  # between the 1% and the 99% point
 _MOST_DRAWS, _CELLS = 60_000, 32
+_LABEL_WIDTH = 16  # letters that fit beside a panel
 _MOST_PAIRS, _MOST_COMPARED = 6, 60
 
 
@@ -33,7 +35,7 @@ class _Quantity(NamedTuple):
 
     def label(self, axis: Any) -> None:
         """`axis` is the x or the y axis of a panel."""
-        axis.set_label_text(self.name, parse_math=False)
+        axis.set_label_text(textwrap.fill(self.name, _LABEL_WIDTH), parse_math=False)
         if self.is_log:
             axis.set_major_locator(MaxNLocator(4, integer=True))
             axis.set_major_formatter(FuncFormatter(lambda x, _: f"$10^{{{x:g}}}$"))
