@@ -135,7 +135,7 @@ def test_chaotic_data_need_the_filter():
 @pytest.mark.parametrize("part", [None, "hastings"])
 @pytest.mark.slow
 def test_calibration(part):
-    """60 data sets show the missing term over 99 times in 100; 30 would, only 3 times in 4."""
+    """With 60 data sets the missing term can just escape notice."""
     with calibration.broken(part):
-        p = calibration.p_value(calibration.ranks("logistic", 60, effort=0.03))
+        p = calibration.p_value(calibration.ranks("logistic", 120, effort=0.03))
     assert (p > calibration.LEVEL) == (part is None)
