@@ -13,6 +13,7 @@ from jax.scipy.stats import norm
 from numpyro import distributions as dist
 
 import jmmc
+from scripts import predator_prey
 
 
 def folder(name):
@@ -131,6 +132,113 @@ def boehm(**options):
     return jmmc.fit(boehm_model(), folder("boehm") / "data.csv", **options)
 
 
+def lynx_hare(**options):
+    return jmmc.fit(predator_prey.model, folder("lynx_hare") / "data.csv", **options)
+
+
+def boarding_school_model():
+    def rhs(t, y, p):
+        force = p["beta"] * y[0] * y[1] / 763
+        return -force, force - p["gamma"] * y[1]
+
+    return jmmc.Model(
+        rhs,
+        (762.0, 1.0),
+        lambda t, y, p: {"in_bed": dist.NegativeBinomial2(y[1], 1 / p["phi_inv"])},
+        {
+            "beta": dist.TruncatedNormal(2, 1, low=0),
+            "gamma": dist.TruncatedNormal(0.4, 0.5, low=0),
+            "phi_inv": dist.Exponential(5),
+        },
+        t0="1978-01-21",
+        derived=lambda p: {"R0": p["beta"] / p["gamma"], "recovery_time": 1 / p["gamma"]},
+    )
+
+
+def boarding_school(**options):
+    return jmmc.fit(boarding_school_model(), folder("boarding_school") / "data.csv", **options)
+
+
+def herg(**options):
+    steps = np.array([250.1, 300.1, 500.1, 1500.1, 2000.1, 3000.1, 6500.1, 7000.1])
+    levels = [-80, -120, -80, 40, -120, -80, None, -120, -80]
+
+    def voltage(t):
+        u, v = t - 2500.1, levels[0]
+        sines = -30 + 54 * jnp.sin(0.007 * u) + 26 * jnp.sin(0.037 * u) + 10 * jnp.sin(0.19 * u)
+        for step, level in zip(steps, levels[1:], strict=True):
+            v = jnp.where(t >= step, sines if level is None else level, v)
+        return v
+
+    def rates(v, p):
+        return [p[f"p{i}"] * jnp.exp(sign * p[f"p{i + 1}"] * v) for i, sign in signs.items()]
+
+    def rhs(t, y, p):
+        k1, k2, k3, k4 = rates(voltage(t), p)
+        return k1 * (1 - y[0]) - k2 * y[0], k4 * (1 - y[1]) - k3 * y[1]
+
+    def initial(p):
+        k1, k2, k3, k4 = rates(-80.0, p)
+        return k1 / (k1 + k2), k4 / (k3 + k4)
+
+    def observe(t, y, p):
+        return {"current": dist.Normal(p["g"] * y[0] * y[1] * (voltage(t) - reversal), p["sigma"])}
+
+    signs, reversal = {1: 1, 3: -1, 5: 1, 7: -1}, 8314 * 294.55 / 96485 * np.log(4 / 130)
+    priors = {f"p{i}": dist.LogUniform(1e-7, 1.0) for i in signs}
+    priors |= {f"p{i + 1}": dist.Uniform(1e-7, 0.12) for i in signs}
+    priors |= {"g": dist.Uniform(0.0612, 0.612), "sigma": dist.LogUniform(0.001, 1.0)}
+    model = jmmc.Model(rhs, initial, observe, priors, breakpoints=steps)
+    return jmmc.fit(model, folder("herg") / "data.csv", **options)
+
+
+def lung(**options):
+    def hazard(t, p):
+        power = (t / p["scale"] + 1e-12) ** (p["shape"] - 1)
+        return p["shape"] / p["scale"] * power * jnp.exp(p["b"] * p["sex"])
+
+    model = jmmc.Model(
+        lambda t, y, p: hazard(t, p),
+        0.0,
+        lambda t, y, p: {"one": dist.Bernoulli(hazard(t, p) ** p["status"] * jnp.exp(-y))},
+        {"shape": dist.LogNormal(0, 0.5), "scale": dist.LogNormal(6, 1), "b": dist.Normal(0, 1)},
+        inputs={"sex": "constant", "status": "row"},
+        derived=lambda p: {"hazard_ratio": jnp.exp(p["b"])},
+    )
+    return jmmc.fit(model, data("lung").assign(one=1), by="id", **options)
+
+
+def seir_walk(**options):
+    knots = np.arange(-7.0, 82, 4)
+
+    def log_r(p):
+        return jnp.log(p["R0"]) + p["step"] * jnp.append(0, jnp.cumsum(p["z"]))
+
+    def rhs(t, y, p):
+        s, e, i, first, second, _ = y
+        new = jnp.exp(jnp.interp(t, knots, log_r(p))) / 3 * i * s / 8.57e6
+        delays = e / 3 - first / 2.5, (first - second) / 2.5
+        return -new, new - e / 3, (e - i) / 3, *delays, second / 2.5
+
+    def observe(t, y, p):
+        weekday = p["dow"][jnp.round(t).astype(int) % 7]
+        return {"cases": dist.NegativeBinomial2(0.7 * y[5] * weekday, p["phi"])}
+
+    priors = {"R0": dist.LogNormal(1, 0.4), "step": dist.HalfNormal(0.3)}
+    priors |= {"z": dist.Normal().expand([22]), "i0": dist.LogNormal(2, 1.5)}
+    priors |= {"dow": dist.Dirichlet(np.full(7, 20.0)), "phi": dist.Gamma(2, 0.1)}
+    model = jmmc.Model(
+        rhs,
+        lambda p: (8.57e6, p["i0"], p["i0"], 0.0, 0.0, 0.0),
+        observe,
+        priors,
+        t0=-7,
+        accumulators={5: 1},
+        derived=lambda p: {"Rt": jnp.exp(log_r(p))},
+    )
+    return jmmc.fit(model, folder("seir_walk") / "data.csv", **options)
+
+
 def eight_schools(**options):
     y, sigma = data("eight_schools")[["y", "sigma"]].to_numpy(float).T
     priors = {"mu": dist.Normal(0, 5), "tau": dist.HalfCauchy(5.0), "z": dist.Normal().expand([8])}
@@ -191,68 +299,3 @@ def ar5(**options):
 
     priors = {name: dist.Normal(0, 10) for name in ["alpha", *(f"beta{k}" for k in range(1, 6))]}
     return jmmc.sample(log_likelihood, priors | {"sigma": dist.HalfCauchy(2.5)}, **options)
-
-
-def population(typical, spread):
-    return jmmc.PerExperiment(lambda p: dist.LogNormal(jnp.log(p[typical]), p[spread]))
-
-
-def phenobarbital_model():
-    def volume(p):
-        return p["V"] * p["WGT"] * (1 + p["apgar"] * (p["APGR"] < 5))
-
-    def observe(t, y, p):
-        return {"DV": dist.Normal(y / volume(p), p["sigma"] * y / volume(p))}
-
-    priors = {"tvCL": dist.LogNormal(np.log(0.005), 1), "tvV": dist.LogNormal(0, 1)}
-    priors |= dict.fromkeys(["omega_CL", "omega_V", "sigma"], dist.HalfNormal(0.5))
-    priors |= {name: population(f"tv{name}", f"omega_{name}") for name in ("CL", "V")}
-    priors["apgar"] = dist.TruncatedNormal(0, 0.5, low=-0.99)
-    return jmmc.Model(
-        lambda t, y, p: -p["CL"] * p["WGT"] / volume(p) * y,
-        0.0,
-        observe,
-        priors,
-        inputs=["WGT", "APGR"],
-        doses=jmmc.DoseRows(0),
-    )
-
-
-def warfarin_model():
-    def rhs(t, y, p):
-        absorbed = p["ka"] * y["gut"]
-        return {"gut": -absorbed, "blood": absorbed - p["CL"] / p["V"] * y["blood"]}
-
-    def observe(t, y, p):
-        c = y["blood"] / p["V"]
-        return {"cp": dist.Normal(c, jnp.sqrt(p["add"] ** 2 + (p["prop"] * c) ** 2))}
-
-    priors = {"add": dist.HalfNormal(1), "prop": dist.HalfNormal(0.5)}
-    for name, (median, spread) in {"ka": (1, 1), "CL": (0.1, 0.5), "V": (10, 0.5)}.items():
-        priors[f"tv{name}"] = dist.LogNormal(np.log(median), 1)
-        priors[f"omega_{name}"] = dist.HalfNormal(spread)
-        priors[name] = population(f"tv{name}", f"omega_{name}")
-    return jmmc.Model(rhs, {"gut": 0.0, "blood": 0.0}, observe, priors, doses=jmmc.DoseRows("gut"))
-
-
-POPULATIONS = {
-    "phenobarbital": (phenobarbital_model, {"by": "ID"}),
-    "warfarin": (warfarin_model, {"by": "id", "long": ("dvid", "dv")}),
-}
-
-
-def fit_population(name, **options):
-    model, reading = POPULATIONS[name]
-    return jmmc.fit(model(), folder(name) / "data.csv", **reading, **options)
-
-
-def population_errors(name, result):
-    """The worst shared mean, in sds; shared sd, as a share; and subject's mean log, in sds."""
-    known, labels = reference(name), [str(label) for label in result._record.labels]
-    shared = [(result.draws[key], expected) for key, expected in known["parameters"].items()]
-    own = []
-    for key, expected in known["by_subject"].items():
-        parameter, label = key.removeprefix("log ").removesuffix("]").split("[")
-        own.append((np.log(result.draws[parameter][..., labels.index(label)]), expected))
-    means = [max(abs(x.mean() - e["mean"]) / e["sd"] for x, e in each) for each in (shared, own)]
-    return means[0], max(abs(x.std() / e["sd"] - 1) for x, e in shared), means[1]

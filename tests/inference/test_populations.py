@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 from unittest import mock
 
-import cases
 import jax
 import numpy as np
 import pandas as pd
+import population_cases
 import pytest
 from models import assert_moments, same_draws
 from numpyro import distributions as dist
@@ -195,10 +195,10 @@ def test_nonlinear_subjects_that_share_nothing():
     assert abs(result.log_evidence - evidence) < 5 * result.log_evidence_error + 0.02
 
 
-@pytest.mark.parametrize("name", cases.POPULATIONS)
+@pytest.mark.parametrize("name", population_cases.POPULATIONS)
 @pytest.mark.slow
 def test_real_populations(name):
-    result = cases.fit_population(name, progress=False)
+    result = population_cases.fit_population(name, progress=False)
     assert result.ok, result.warnings
-    means, sds, own = cases.population_errors(name, result)
+    means, sds, own = population_cases.population_errors(name, result)
     assert means < 0.1 and sds < 0.1 and own < 0.15

@@ -223,22 +223,7 @@ def test_the_printed_table_does_not_contradict_the_verdict():
 
 @pytest.mark.slow
 def test_r0_of_the_boarding_school():
-    def rhs(t, y, p):
-        force = p["beta"] * y[0] * y[1] / 763
-        return -force, force - p["gamma"] * y[1]
-
-    model = jmmc.Model(
-        rhs,
-        (762.0, 1.0),
-        lambda t, y, p: {"in_bed": dist.NegativeBinomial2(y[1], 1 / p["phi_inv"])},
-        {
-            "beta": dist.TruncatedNormal(2, 1, low=0),
-            "gamma": dist.TruncatedNormal(0.4, 0.5, low=0),
-            "phi_inv": dist.Exponential(5),
-        },
-        t0="1978-01-21",
-        derived=lambda p: {"R0": p["beta"] / p["gamma"], "recovery_time": 1 / p["gamma"]},
-    )
+    model = cases.boarding_school_model()
     result = jmmc.fit(model, cases.folder("boarding_school") / "data.csv", progress=False)
     for name, known in cases.reference("boarding_school")["parameters"].items():
         assert abs(result.draws[name].mean() - known["mean"]) < 0.06 * known["sd"]

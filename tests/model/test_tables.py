@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import population_cases
 import pytest
 from numpyro import distributions as dist
 from scipy import integrate, special, stats
@@ -228,7 +229,7 @@ def test_a_prior_without_width_and_a_match_of_dose_rows_are_refused():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_phenobarbital():
-    model, path = cases.phenobarbital_model(), cases.folder("phenobarbital") / "data.csv"
+    model, path = population_cases.phenobarbital_model(), cases.folder("phenobarbital") / "data.csv"
     rng, table, exact = np.random.default_rng(0), pd.read_csv(path, sep=r"\s+"), 0.0
     p = {"CL": rng.lognormal(-5.3, 0.2, 59), "V": rng.lognormal(0, 0.2, 59)}
     for cl, v, (_, rows) in zip(p["CL"], p["V"], table.groupby("ID"), strict=True):
@@ -243,7 +244,7 @@ def test_phenobarbital():
 
 
 def test_warfarin():
-    model, path = cases.warfarin_model(), cases.folder("warfarin") / "data.csv"
+    model, path = population_cases.warfarin_model(), cases.folder("warfarin") / "data.csv"
     rng, table = np.random.default_rng(0), pd.read_csv(path)
     p = {k: rng.lognormal(np.log(v), 0.2, 32) for k, v in {"ka": 1, "CL": 0.13, "V": 8}.items()}
     seen = table[(table.evid == 0) & (table.dvid == "cp")]
