@@ -1,15 +1,26 @@
 """The one error that bad input raises, and the checks that several entry points share."""
 
 import difflib
+import inspect
 import math
 import numbers
 import os
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
 
 class InputError(ValueError):
     """Bad input. The message names the place, the value and the remedy."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Raise each as a Python warning, at the first line up the stack that is not jmmc's own."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jmmc":
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

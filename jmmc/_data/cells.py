@@ -46,15 +46,22 @@ class Cells:
     line_word: str = "line"
     delimiter: str | None = None
     remarks: list[str] = field(default_factory=list)
+    also_read: list[int] = field(default_factory=list)  # columns that complete the time column
+
+    def place(self, row: int, column: int) -> str:
+        name = self.header[column].strip()
+        return f"{self.source}, {self.line_word} {self.lines[row]}, column {name!r}"
+
+    def shown(self, row: int, column: int) -> str:
+        return shown(self.columns[column][row])
 
     def error(self, row: int, column: int, problem: str) -> InputError:
-        place = f"{self.line_word} {self.lines[row]}, column {self.header[column].strip()!r}"
-        return InputError(f"{self.source}, {place}: {problem}")
+        return InputError(f"{self.place(row, column)}: {problem}")
 
     def refuse(self, rows: Any, column: int, problem: str) -> None:
         """Raise at the first of the masked `rows`. `problem` may hold {} for its cell."""
         for row in np.flatnonzero(rows)[:1]:
-            raise self.error(row, column, problem.replace("{}", shown(self.columns[column][row])))
+            raise self.error(row, column, problem.replace("{}", self.shown(row, column)))
 
     def blanked(self, column: int, rows: np.ndarray) -> "Cells":
         """With the masked `rows` of one column empty."""

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jmmc._data.cells import Cells
+from jmmc._data.cells import Cells, Reading
+from jmmc._data.numbers import numbers_of
 
-KINDS = "constant", "row", "step", "linear"
+KINDS = "constant", "row", "step", "linear", "next"
 
 
 class Knots(NamedTuple):
@@ -27,10 +28,29 @@ class Knots(NamedTuple):
         return self.value[i] + self.slope[i] * np.maximum(time - self.time[i], 0)
 
 
+class BackwardKnots(Knots):
+    """Of an input whose value at a knot is still that of the interval before it."""
+
+    def at(self, experiment: Any, time: Any) -> np.ndarray:
+        time = np.minimum(time, np.nextafter(self.time.max(), np.inf))
+        after = np.searchsorted(self.experiment + 1j * self.time, experiment + 1j * time, "left")
+        return self.value[np.maximum(after - 1, np.searchsorted(self.experiment, experiment))]
+
+
+def values_of(cells: Cells, place: int, reading: Reading) -> np.ndarray:
+    remedy = (
+        "An input is a number, so give each category a code, such as 0 and 1. Empty a cell whose "
+        "value is unknown."
+    )
+    return numbers_of(cells, place, reading, remedy=remedy)
+
+
 def knots_of(values: np.ndarray, experiment: np.ndarray, times: np.ndarray, kind: str) -> Knots:
     """From rows sorted by experiment and time."""
     given = ~np.isnan(values) & np.isfinite(times)
     values, experiment, times = values[given], experiment[given], times[given]
+    if kind == "next":  # a value holds from the time of the one before it
+        times = np.where(np.diff(experiment, prepend=-1) == 0, np.roll(times, 1), times)
     joins = (np.diff(experiment, append=-1) == 0) & (np.diff(times, append=-np.inf) > 0)
     slopes = np.zeros(len(values))
     if kind == "linear":
@@ -38,7 +58,8 @@ def knots_of(values: np.ndarray, experiment: np.ndarray, times: np.ndarray, kind
     # A value that only repeats a level is no knot.
     is_news = (np.diff(experiment, prepend=-1) != 0) | (np.diff(values, prepend=0) != 0)
     is_news |= slopes != 0
-    return Knots(experiment[is_news], times[is_news], values[is_news], slopes[is_news])
+    knots = BackwardKnots if kind == "next" else Knots
+    return knots(experiment[is_news], times[is_news], values[is_news], slopes[is_news])
 
 
 def check_given(
@@ -57,8 +78,8 @@ def constant(
         problem = (
             f"the input is {values[i]:g} here and {first[experiment[i]]:g} elsewhere in the same "
             "experiment. Make it constant, or name the column of experiments with by= (--by). For "
-            'one that changes, give inputs as a dict, with "row", "step" or "linear" as its '
-            "kind; for doses, use jmmc.DoseRows."
+            'one that changes, give inputs as a dict, with "row", "step", "next" or "linear" '
+            "as its kind; for doses, use jmmc.DoseRows."
         )
         raise cells.error(rows[i], place, problem)
     return first

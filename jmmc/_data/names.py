@@ -16,11 +16,22 @@ _CALENDAR = {"date", "datetime", "timestamp"} | {
     for plural in ("", "s")
 }
 DOSE_COLUMNS = "amt", "evid", "mdv", "cmt", "rate", "dur", "ii", "addl", "ss"
-# Columns that change the meaning of a table's rows, and the feature that reads them.
-TELLING = {
-    **dict.fromkeys(["amt", "evid", "mdv", "addl"], "doses=jmmc.DoseRows(state) in the Model"),
-    **dict.fromkeys(["dvid", "ytype"], "long=(names, values) (--long)"),
-    **dict.fromkeys(["cens", "censored", "blq", "bql"], "censored= (--censored)"),
+# The usual names, in plain form, of columns that change what a table's rows mean.
+_ROLES = {
+    "dose": r"amt|evid|mdv|addl",
+    "dosing": r"tinf|inf(usion)?(time|rate|dur(ation)?)|duration|tau|interval|adm|route|[at]?lag\d?"
+    r"|lagt(ime)?|f\d|bioav(ailability)?",
+    "quantity": r"dvid|ytype|obsid|analyte|observable(id)?|endpoint|variable",
+    "censoring": r"(is)?(cens(or(ed|ing)?)?|[ab]l?l?o?q|[ab]ql|bl?od|bdl|nondetect"
+    r"|(below|above)\w*)(flag|fl|fn)?",
+    "limit": r"(ll?oq|llq|l?lod|(detection)?limit)(flag|fl)?",
+    "exclusion": r"(is)?(c|ign(ore)?|excl(ude[d]?|usion)?|omit|outlier|drop|flag|skip"
+    r"|incl(ude[d]?)?|use|keep|valid|qc)(flag|fl|row)?",
+    "unit": r"(dv|conc|value)?units?",
+    "course": r"occ(asion)?|period|per|visit|cycle|session|study|trial|experiment|run|arm|group"
+    r"|treatment|trt|condition|(u?subj(ect)?|patient|animal|individual)?(id)?",
+    "calendar": r"date(time)?|dat[123]|(study)?days?|weeks?|months?|years?|clock(time)?|timeofday"
+    r"|(time)?(h|hr|hours?|min|minutes?)|time",
 }
 
 
@@ -32,6 +43,12 @@ def _words(name: str) -> list[str]:
 def plain(name: str) -> str:
     """Without letter case, spaces, or a unit in brackets."""
     return "".join(_words(name))
+
+
+def role_of(name: str) -> str | None:
+    """What a column of this name usually holds, if that bears on the meaning of a row."""
+    name = plain(name)
+    return next((k for k, usual in _ROLES.items() if name and re.fullmatch(usual, name)), None)
 
 
 def _time_rank(name: str) -> int:
@@ -53,7 +70,9 @@ class Wanted:
     by: str | None = None
     kinds: Any = None  # of the inputs that are not constant, by name
     dose_targets: Any = None  # with dose rows, the labels in CMT; empty if there is one target
+    modelled: Any = None  # for "rate" and "duration", the targets for which the model has one
     has_dose_function: bool = False
+    has_history: bool = False  # whether a row's prediction depends on its experiment's other rows
     long: Any = None
     censored: str | None = None
     epoch: Any = None  # the date that times count from, if not the earliest
@@ -84,8 +103,8 @@ class Wanted:
     def locate(self, header: Sequence[str], source: str) -> tuple[int, dict[Any, int]]:
         """The position of the time column, and of each column to be read.
 
-        Their keys are the wanted names, (name, n) for a further replicate, and (None, name) for
-        a column that is read for its usual name alone.
+        Their keys are the wanted names, (name, n) for a further replicate, (None, name) for
+        a dose column, and (None, position) for a column that is only looked at or passed on.
         """
         places: dict[Any, int] = {}
         optional = [*self.valued, self.censored] if self.is_design else []
@@ -93,15 +112,16 @@ class Wanted:
             hits = _find(name, header, source, name in self.valued, name in self.named)
             places |= {(name, n) if n else name: place for n, place in enumerate(hits)}
         time = self._time(header, source, places)
+        taken = {time, *places.values()}
         for place, text in enumerate(header):
-            if place != time and place not in places.values():
-                name = plain(text) if plain(text) in (*DOSE_COLUMNS, *TELLING) else ""
-                if name and (None, name) not in places:
-                    places[None, name] = place
-                elif name and self.dose_targets is not None:
+            name = plain(text)
+            # An input named rate or dur may well be something else, but the others cannot.
+            is_free = place not in taken or name not in ("rate", "dur")
+            if self.dose_targets is not None and name in DOSE_COLUMNS and is_free:
+                if places.setdefault((None, name), place) != place:
                     raise InputError(f"{source} has two columns like {text!r}. Remove one.")
-                elif self.is_design:
-                    places[None, place] = place
+            elif place not in taken and (self.is_design or role_of(text)):
+                places[None, place] = place
         return time, places
 
     def _time(self, header: Sequence[str], source: str, places: dict[Any, int]) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jmmc._data.cells import Cells, Reading, missing_marks, shown
+from jmmc._data.names import role_of
 
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(\D|$))")
 _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?$") for mark in ".,"}
@@ -21,6 +22,7 @@ _ONLY_DIGITS = re.compile(r"[-+.eE0-9]*")
 _SIDES = {"<=": 2, ">=": -2, "≤": 2, "≥": -2, "<": 1, ">": -1}
 _INFINITY = {"inf", "+inf", "infinity", "∞"}
 _OTHER = {".": ",", ",": "."}
+_SKIP = "Write a number, empty the cell, or skip all such cells with missing=[{}] (--missing)."
 
 
 def _tidy(cell: str) -> str:
@@ -42,7 +44,8 @@ def _shows_decimal(column: Iterable[Any], mark: str) -> bool:
 
 def _decimal_mark(cells: Cells, place: int) -> str | None:
     """What the column shows, or failing that the table."""
-    for columns in ([cells.columns[place]], cells.columns.values()):
+    others = [column for i, column in cells.columns.items() if not role_of(cells.header[i])]
+    for columns in ([cells.columns[place]], others, cells.columns.values()):
         texts = [column for column in columns if isinstance(column, list)]
         marks = [mark for mark in ".," if any(_shows_decimal(column, mark) for column in texts)]
         if marks:
@@ -50,11 +53,13 @@ def _decimal_mark(cells: Cells, place: int) -> str | None:
     return None if cells.delimiter == ";" else "."
 
 
-def numbers_of(cells: Cells, place: int, reading: Reading, is_time: bool = False) -> np.ndarray:
-    """One column as floats, with NaN where a value is missing."""
+def numbers_of(
+    cells: Cells, place: int, reading: Reading, is_time: bool = False, remedy: str = _SKIP
+) -> np.ndarray:
+    """One column as floats, with NaN where a value is missing. `remedy` is for a word."""
     column, marks = cells.columns[place], missing_marks(reading)
     if isinstance(column, list):
-        values = _parse(cells, place, reading.get("decimal"), marks)
+        values = _parse(cells, place, reading.get("decimal"), marks, remedy)
     else:
         values = column.astype(float)
     codes = [float(mark) for mark in marks if _PLAIN["."].match(mark)]
@@ -88,7 +93,9 @@ def is_number(cell: Any) -> bool:
     return text.casefold() in _INFINITY or any(_PLAIN[m].match(text) for m in ".,")
 
 
-def _parse(cells: Cells, place: int, stated: str | None, marks: set[str]) -> np.ndarray:
+def _parse(
+    cells: Cells, place: int, stated: str | None, marks: set[str], remedy: str
+) -> np.ndarray:
     column = cells.columns[place]
     if stated == "." or (stated is None and cells.delimiter != ";"):
         with contextlib.suppress(TypeError, ValueError):  # the usual column, in one pass
@@ -120,11 +127,11 @@ def _parse(cells: Cells, place: int, stated: str | None, marks: set[str]) -> np.
         elif mark and grouping and _GROUPED[mark].match(text):
             values[row] = float(text.replace(_OTHER[mark], "").replace(",", "."))
         else:
-            raise cells.error(row, place, _complaint(cell, text, mark))
+            raise cells.error(row, place, _complaint(cell, text, mark, remedy))
     return values
 
 
-def _complaint(cell: str, text: str, mark: str | None) -> str:
+def _complaint(cell: str, text: str, mark: str | None, remedy: str) -> str:
     if any(_GROUPED[m].match(text) for m in ".,"):
         return (
             f"{shown(cell)} is ambiguous: the mark may separate decimals or thousands. "
@@ -135,7 +142,4 @@ def _complaint(cell: str, text: str, mark: str | None) -> str:
     censored = " Only observed values may be censored." if text[:1] in "<>≤≥" else ""
     if text.casefold() in ("blq", "bql", "bloq", "lod", "loq", "nd", "bdl"):
         return f"{shown(cell)} names no limit. Write the limit of detection, as in <0.05."
-    return (
-        f"{shown(cell)} is not a number.{censored} Write a number, empty the cell, "
-        f"or skip all such cells with missing=[{shown(cell)}] (--missing)."
-    )
+    return f"{shown(cell)} is not a number.{censored} {remedy.replace('{}', shown(cell))}"

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._data.cells import Cells, Reading
+from jmmc._data.dose_columns import unsigned
 from jmmc._data.labels import positions
 from jmmc._data.names import Wanted
 from jmmc._data.numbers import censored_numbers_of, numbers_of
@@ -61,6 +62,8 @@ def read_observations(
 def _owners(cells: Cells, wanted: Wanted, skipped: np.ndarray) -> np.ndarray:
     column = cells.columns[cells.places[wanted.long[0]]]
     owners = positions(column, wanted.observed)
+    if cells.places.get((None, "cmt")) == cells.places[wanted.long[0]]:
+        owners = np.where(owners < 0, positions(unsigned(column), wanted.observed), owners)
     others = [str(column[row]).strip() for row in np.flatnonzero((owners < 0) & ~skipped)]
     names = sorted(set(others))
     for i, name in enumerate(wanted.observed):

@@ -1,18 +1,22 @@
 """Whether a result belongs to a model, and the clock that its data were read by."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jmmc._data import labels
+from jmmc._data.dates import Moment
 from jmmc._data.table import Table
-from jmmc._errors import InputError, listed
+from jmmc._errors import InputError, listed, warn
 from jmmc._jax.compiler import kept
 from jmmc._model.definition import Definition
+from jmmc._model.doses import DoseRows
 from jmmc._model.filter import NOISE
 from jmmc._model.fingerprint import agree, fingerprint
+from jmmc._model.states import flat_indices
 from jmmc._results.record import Record
 
 _REMEDY = "Pass the model that gave this result, or fit this one."
@@ -39,9 +43,10 @@ def check_belongs(model: Definition, record: Record) -> None:
             f"The result observed {listed(record.observed)}, and the model observes "
             f"{listed(traced.laws)}. {_REMEDY}"
         )
+    check_reading(model, record)
     if "model" not in record.extras:
         message = "This older result cannot tell whether the model's equations are its own."
-        return warnings.warn(message, UserWarning, stacklevel=3)
+        return warn([message])
     # A population's prior is a function, which may read a global that has changed.
     programs = {} if model.space.local else kept(traced.programs, "belongs", dict)
     numbers = fingerprint(model, record.draws, record.constants["time"], programs)()
@@ -52,17 +57,58 @@ def check_belongs(model: Definition, record: Record) -> None:
         )
 
 
-def epoch_of(record: Record) -> pd.Timestamp | None:
+def reading_of(model: Definition) -> dict[str, Any]:
+    """What a model makes of a table's columns, which no number of its fingerprint shows."""
+    found: dict[str, Any] = {"inputs": dict(model.inputs)}
+    if isinstance(doses := model.dynamics.doses, DoseRows):
+        states = doses.state if isinstance(doses.state, Mapping) else {"any": doses.state}
+        y = jax.eval_shape(model.dynamics.start, model.example())
+        found["dosed"] = {str(k): flat_indices("A dose", y, v)[0] for k, v in states.items()}
+    return found
+
+
+def check_reading(model: Definition, record: Record) -> None:
+    """An input that was constant may be of any kind now, and doses may take further routes."""
+    now = reading_of(model)
+    for name, kind in record.info.get("inputs", {}).items():
+        if kind not in ("constant", now["inputs"].get(name, kind)):
+            raise InputError(
+                f"The input {name!r} is of the kind {now['inputs'][name]!r} in the model, and was "
+                f"{kind!r} in the fit. {_REMEDY}"
+            )
+    for label, state in record.info.get("dosed", {}).items():
+        if now.get("dosed", {}).get(label, state) != state:
+            raise InputError(
+                f"The model's DoseRows gives the doses of CMT {label} to another state than in "
+                f"the fit. {_REMEDY} For another route, add a CMT of its own to the dict."
+            )
+
+
+def epoch_of(record: Record) -> Moment | None:
+    """An older result does not say whether its dates had a zone, and counts as being in UTC."""
     first = record.info.get("first_date")
-    return None if first is None else pd.Timestamp(first)
+    return (
+        None if first is None else Moment(pd.Timestamp(first), record.info.get("utc_offset", 0.0))
+    )
 
 
 def known_experiments(record: Record, table: Table, by: str | None) -> np.ndarray:
     """For each of the design's, its index in the result, or −1 if it is new."""
     if record.info["by"] is None or by is None:
         return np.full(len(table.labels), 0 if record.info["by"] is None and by is None else -1)
-    places = {str(label): i for i, label in enumerate(record.labels)}
-    return np.array([places.get(str(label), -1) for label in table.labels.tolist()])
+    return labels.among(table.spellings, record.labels)
+
+
+def near_misses(record: Record, table: Table, known: np.ndarray) -> list[str]:
+    """A warning, if an experiment that counts as new looks like one of the result's."""
+    fitted = {labels.appearance(label): label for label in record.labels if record.info["by"]}
+    new = [text for text, i in zip(table.spellings, known, strict=True) if i < 0]
+    return [
+        f"The label {text!r} looks like the result's {fitted[labels.appearance(text)]!r}, and was "
+        "taken for a new experiment. If it is that one, spell it alike."
+        for text in new
+        if labels.appearance(text) in fitted
+    ][:1]
 
 
 def origins(model: Definition, record: Record, by: str | None) -> Callable[[Table], Any]:
@@ -76,7 +122,7 @@ def origins(model: Definition, record: Record, by: str | None) -> Callable[[Tabl
                 f"{table.cells.source} has dates, and the result does not know from when they "
                 f"count. Give numbers, as it has them: {record.info['time_label']!r}."
             )
-        if stored is None and isinstance(model.t0, pd.Timestamp):
+        if stored is None and isinstance(model.t0, Moment):
             raise InputError("This older result does not know its t0 as a number. Fit again.")
         if stored is None or model.t0 != "first":
             return np.full(len(table.labels), (model.t0 or 0.0) if stored is None else stored[0])

@@ -1,7 +1,6 @@
 """`match`: the distribution of parameters whose outputs match the data's."""
 
 import os
-import warnings
 from typing import Any, Unpack
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 from jmmc._data.cells import Reading
 from jmmc._data.table import Table
-from jmmc._errors import InputError, fits_in_memory, listed, seed_number, whole_number
+from jmmc._errors import InputError, fits_in_memory, listed, seed_number, warn, whole_number
 from jmmc._inference import recording, updating
 from jmmc._inference.completing import result_of
 from jmmc._match.matcher import Matcher
@@ -73,5 +72,4 @@ def _check_table(table: Table) -> None:
     for row in np.flatnonzero(np.isinf(table.times))[:1]:
         problem = "match needs finite times. Start from a jmmc.SteadyState, and observe it at t0."
         raise table.error(row, None, problem)
-    for warning in table.warnings:
-        warnings.warn(warning, UserWarning, stacklevel=3)
+    warn(table.warnings)

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jmmc._data.cells import Reading
-from jmmc._data.table import has_column
-from jmmc._errors import InputError, seed_number, whole_number
+from jmmc._data.reading import has_column
+from jmmc._errors import InputError, seed_number, warn, whole_number
 from jmmc._inference import belonging, forecasting, recording, updating
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.doses import DoseRows
@@ -64,8 +63,8 @@ def predict(
         found = forecasting.simulated(problem, record, known, sets, seed)
     notes = _notes(problem, record, known)
     doubts = _doubts(problem, record, int(found.failed.sum()), draws)
-    for doubt in doubts:
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+    doubts += belonging.near_misses(record, problem.table, known) if record and by else []
+    warn(doubts)
     # Under the priors, draws that blow up are expected. Otherwise they keep their places, as NaN.
     kept = ~found.failed if record is None and found.failed.any() else slice(None)
     values, states, sets = jax.tree.map(lambda x: x[kept], (found.values, found.states, sets))

@@ -10,6 +10,7 @@ import numpy as np
 from jmmc._data.table import Table
 from jmmc._ensemble.driver import Sampler
 from jmmc._ensemble.state import State
+from jmmc._inference.belonging import reading_of
 from jmmc._match.matcher import Matched, Matcher
 from jmmc._model.definition import Problem
 from jmmc._model.priors import split
@@ -105,7 +106,7 @@ def with_table(
         observed={name: column.copy() for name, column in table.values.items()},
         constants={"experiment": table.experiment} | table.constants(),
         labels=table.labels.tolist(),
-        info=record.info | clock_of(table) | {"by": by} | info,
+        info=record.info | clock_of(table) | {"by": by} | reading_of(problem.model) | info,
         extras=record.extras | {"origin": problem.rows.origin} | doses_of(problem),
     )
 
@@ -113,15 +114,19 @@ def with_table(
 def clock_of(table: Table) -> dict[str, Any]:
     if (first := table.first_date) is None:
         return {"time_label": table.time_name, "first_date": None, "time_unit": table.time_unit}
-    label = f"{table.time_unit} since {first:%Y-%m-%d}"
-    return {"time_label": label, "first_date": first.isoformat(), "time_unit": table.time_unit}
+    return {
+        "time_label": f"{table.time_unit} since {first.local:%Y-%m-%d}",
+        "first_date": first.utc.isoformat(),
+        "utc_offset": first.offset,
+        "time_unit": table.time_unit,
+    }
 
 
 def doses_of(problem: Problem) -> dict[str, np.ndarray]:
     """The experiment and the time of each dose that a figure can mark."""
     table, times = problem.table, problem.traced.dose_times
     pairs = [(i, time) for i in range(len(table.labels)) for time in times]
-    found = table.doses[0][["experiment", "time"]].to_numpy(float) if table.doses else pairs
+    found = table.history.doses[["experiment", "time"]].to_numpy(float) if table.history else pairs
     return {"doses": np.array(found)} if len(found) else {}
 
 

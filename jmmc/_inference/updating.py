@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmmc._data.labels import among
 from jmmc._data.table import Table
 from jmmc._errors import InputError
 from jmmc._match.matcher import Matcher
@@ -72,7 +73,7 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
             f"The columns changed: start has {[*then[1]]}, and the model {[*now[1]]}. {AFRESH}"
         )
 
-    def keyed(parts: Any, labels: np.ndarray) -> pd.MultiIndex:
+    def keyed(parts: Any, experiment: np.ndarray) -> pd.MultiIndex:
         # Rounded to eleven digits, which survive a trip through a spreadsheet.
         pairs = [
             np.frexp(np.nan_to_num(part[k].astype(float), nan=1e308, posinf=1e307))
@@ -80,11 +81,11 @@ def old_rows(earlier: Record, table: Table) -> np.ndarray:
             for k in sorted(part)
         ]
         columns = [np.ldexp(np.round(m * 2**36), e - 36) for m, e in pairs]
-        frame = pd.DataFrame(dict(enumerate([labels.astype(str), *columns])))
+        frame = pd.DataFrame(dict(enumerate([experiment.astype(int), *columns])))
         return pd.MultiIndex.from_frame(frame.assign(copy=frame.groupby(list(frame)).cumcount()))
 
-    new = keyed(now, table.labels[table.experiment])
-    old = keyed(then, np.array(earlier.labels)[earlier.constants["experiment"]])
+    new = keyed(now, among(table.spellings, earlier.labels)[table.experiment])
+    old = keyed(then, earlier.constants["experiment"])
     if (lost := np.flatnonzero(~old.isin(new))).size:
         values = {name: float(column[lost[0]]) for name, column in earlier.observed.items()}
         raise InputError(

@@ -1,6 +1,5 @@
 """Does a table suit a model? Refusals, and warnings where it may be misread."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jmmc._data.table import Table
-from jmmc._errors import InputError, listed
+from jmmc._errors import InputError, listed, warn
 from jmmc._jax.scalars import as_scalars
 from jmmc._jax.tracing import dependencies, trace
 from jmmc._model.definition import Definition, Problem
@@ -42,8 +41,7 @@ def check_likelihood(problem: Problem) -> list[str]:
             for row in np.flatnonzero(lacks)[:1]:
                 raise table.error(row, key, f"the input is missing, and {name!r} needs it. Add it.")
     found = table.warnings + _window_warnings(problem, needs)
-    for warning in found:
-        warnings.warn(warning, UserWarning, stacklevel=3)
+    warn(found)
     return found
 
 

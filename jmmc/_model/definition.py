@@ -1,6 +1,6 @@
 """What a `Model` holds, in the form that the rest of jmmc works with."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +9,12 @@ import numpy as np
 
 from jmmc._data.cells import Reading
 from jmmc._data.names import Wanted
-from jmmc._data.table import Table, read_table
+from jmmc._data.reading import read_table
+from jmmc._data.table import Table
 from jmmc._errors import InputError
-from jmmc._model.doses import DoseRows, compartments
+from jmmc._model import doubts
+from jmmc._model.dose_rows import earlier_doses
+from jmmc._model.doses import DoseRows, compartments, modelled
 from jmmc._model.dynamics import Dynamics
 from jmmc._model.priors import Space
 from jmmc._model.rows import Rows, rows_of
@@ -35,6 +38,14 @@ class Definition:
         """Of the entries of `p`."""
         fixed = {name: value.shape for name, value in self.space.fixed.items()}
         return self.space.shapes | fixed | dict.fromkeys(self.inputs, ())
+
+    @property
+    def _has_history(self) -> bool:
+        """Whether it matters to a row which other rows are of its experiment."""
+        changes = bool({*self.inputs.values()} - {"constant", "row"})
+        is_dosed = isinstance(self.dynamics.doses, DoseRows)
+        counts = None in self.dynamics.accumulators.values()
+        return changes or is_dosed or counts or bool(self.space.local)
 
     def example(self) -> dict[str, Any]:
         """A stand-in for `p`, to trace with."""
@@ -61,7 +72,7 @@ class Definition:
         for name in set(by_row) & set(self.dynamics.driving(self.example()) if by_row else ()):
             raise InputError(
                 f'The input {name!r} is of the kind "row", which only observe may use. '
-                'For the equations or the doses, make it "step" or "linear".'
+                'For the equations or the doses, make it "step", "next" or "linear".'
             )
         wanted = Wanted(
             observed=tuple(traced.laws),
@@ -70,16 +81,25 @@ class Definition:
             by=by or self.by,
             kinds={name: kind for name, kind in self.inputs.items() if kind != "constant"},
             dose_targets=compartments(doses) if isinstance(doses, DoseRows) else None,
+            modelled=modelled(doses, self.example()) if isinstance(doses, DoseRows) else None,
             has_dose_function=callable(doses),
+            has_history=self._has_history,
             is_design=purpose != "fit",
             epoch=epoch,
         )
         table = read_table(data, wanted, reading)
         for row in np.flatnonzero(np.isinf(table.times) & bool(self.dynamics.accumulators))[:1]:
             raise table.error(row, None, "accumulators have no steady state. Remove this row.")
-        rows = rows_of(table, self.t0)
+        earlier = earlier_doses(doses, table.history.restarts) if table.history else 0
+        rows = rows_of(table, self.t0, earlier)
         traced.check_doses(rows.origin.max())
-        return Problem(self, traced, table, rows)
+        warnings = table.warnings + doubts.about_the_zone(self.t0, table)
+        warnings += doubts.about_doses(self.dynamics, self.example(), table)
+        if self.by is None:  # an imported model makes its own indices
+            warnings += doubts.about_indices(
+                self.dynamics, self.space, traced, self.example(), table
+            )
+        return Problem(self, traced, replace(table, warnings=warnings), rows)
 
 
 class Problem(NamedTuple):

@@ -1,4 +1,4 @@
-"""Doses, written in the model or read from a table, as the solver's events."""
+"""How a model says what its doses are: a list of them, or the rows of its table."""
 
 import numbers
 from collections.abc import Mapping
@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from jmmc._errors import InputError, listed
-from jmmc._model.rows import Design, DoseTable
 from jmmc._model.states import flat_indices
 from jmmc._model.user import call
-from jmmc._ode.events import LAST, Deliveries, Events, Restarts, nudged
+from jmmc._ode.events import Deliveries, Events, nudged
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,16 @@ class DoseRows:
 
     Those are AMT, and where present EVID, MDV, CMT, RATE, DUR, II, ADDL and SS. `state` is a key
     or an index of y, or a dict from CMT to those. `fraction` multiplies each amount, and `lag`
-    delays each dose. Each is a number or a function of p, and may give a dict by CMT.
+    delays each dose. `rate` and `duration` are those of an infusion whose RATE is −1 and −2.
+    Each of the four is a number or a function of p, and may give a dict by CMT. In p, the inputs
+    are those of the dose's own row.
     """
 
     state: Any
     fraction: Any = None
     lag: Any = None
+    rate: Any = None
+    duration: Any = None
 
     def __post_init__(self) -> None:
         if isinstance(self.state, Mapping) and not self.state:
@@ -70,12 +73,11 @@ def dose_list(doses: Any, p: Mapping[str, Any]) -> list[Dose]:
     return list(doses)
 
 
-def dose_events(doses: Any, y: Any, p: Mapping[str, Any], origin: Any, design: Design) -> Events:
-    if isinstance(doses, DoseRows):
-        return _from_table(doses, y, p, design)
+def listed_events(doses: Any, y: Any, p: Mapping[str, Any], origin: Any) -> Events:
+    """Of the doses that the model itself gives."""
     if not (given := dose_list(doses, p)):
         return Events()
-    targets, target = _targets(y, [dose.state for dose in given])
+    targets, target = targets_of(y, [dose.state for dose in given])
     time, amount, duration = (
         jnp.array(column, float)
         for column in zip(*((d.time - origin, d.amount, d.duration) for d in given), strict=True)
@@ -87,20 +89,44 @@ def dose_events(doses: Any, y: Any, p: Mapping[str, Any], origin: Any, design: D
 
 
 def factors(rows: DoseRows, p: Mapping[str, Any]) -> Array:
-    """The fraction and the lag, each for every compartment."""
+    """A row for each of the fraction and the lag, and a column for each compartment.
+
+    If the model has rates or durations, two more rows hold those, with 0 where it has none.
+    """
     labels, found = compartments(rows) or (None,), []
-    for role, given, usual in (("fraction", rows.fraction, 1.0), ("lag", rows.lag, 0.0)):
-        given = call(role, given, p) if callable(given) else given
-        each = given if isinstance(given, Mapping) else dict.fromkeys(labels, given)
-        for label in each.keys() - set(labels):
-            raise InputError(f"{role} names {label!r}; use a CMT of {listed(compartments(rows))}.")
-        found.append([usual if each.get(label) is None else each[label] for label in labels])
+    has_infusions = rows.rate is not None or rows.duration is not None
+    for role in ("fraction", "lag", "rate", "duration")[: 4 if has_infusions else 2]:
+        each = _by_compartment(rows, role, p)
+        found.append([each.get(label, float(role == "fraction")) for label in labels])
         for value in found[-1]:
             _check_dose(role, value)
     return jnp.array(found, float)
 
 
-def _targets(y: Any, names: list[Any]) -> tuple[tuple[int, ...], Array]:
+def modelled(rows: DoseRows, p: Mapping[str, Any]) -> dict[str, list[int]]:
+    """The compartments for which the model has a rate, and a duration. `p` may hold only shapes."""
+    labels, found = compartments(rows) or (None,), {}
+    for role in ("rate", "duration"):
+        each = jax.eval_shape(
+            lambda p, role=role: {
+                i: 0 for i, label in enumerate(labels) if label in _by_compartment(rows, role, p)
+            },
+            p,
+        )
+        found[role] = list(each)
+    return found
+
+
+def _by_compartment(rows: DoseRows, role: str, p: Mapping[str, Any]) -> dict[Any, Any]:
+    labels, given = compartments(rows) or (None,), getattr(rows, role)
+    given = call(role, given, p) if callable(given) else given
+    each = given if isinstance(given, Mapping) else dict.fromkeys(labels, given)
+    for label in each.keys() - set(labels):
+        raise InputError(f"{role} names {label!r}; use a CMT of {listed(compartments(rows))}.")
+    return {label: value for label, value in each.items() if value is not None}
+
+
+def targets_of(y: Any, names: list[Any]) -> tuple[tuple[int, ...], Array]:
     """The flat indices of the states that get doses, and which of them each name is."""
     states = [flat_indices("A dose", y, name) for name in names]
     for name, held in zip(names, states, strict=True):
@@ -111,54 +137,6 @@ def _targets(y: Any, names: list[Any]) -> tuple[tuple[int, ...], Array]:
             )
     targets, target = np.unique(np.ravel(states), return_inverse=True)
     return tuple(targets.tolist()), jnp.asarray(target)
-
-
-def _from_table(rows: DoseRows, y: Any, p: Mapping[str, Any], design: Design) -> Events:
-    targets, target = _targets(y, list(rows.state.values()) if compartments(rows) else [rows.state])
-
-    def applied(table: DoseTable) -> Restarts:
-        """As NONMEM does, a fraction shortens an infusion of given rate, and slows any other."""
-        cmt = table.target.astype(int)
-        fraction, lag = jax.vmap(lambda i, own: factors(rows, {**p, **own})[:, i], out_axes=1)(
-            cmt, table.inputs
-        )
-        amount = jnp.where((fraction >= 0) & (lag >= 0), table.amount * fraction, jnp.nan)
-        duration = jnp.zeros_like(table.time)
-        if table.rate is not None:
-            has_rate = table.rate > 0
-            duration = jnp.where(
-                has_rate, amount / jnp.where(has_rate, table.rate, 1), table.duration
-            )
-        lag = jnp.zeros_like(table.time) if rows.lag is None else lag  # then chains share the stops
-        return Restarts(table.time, table.rank, target[cmt], amount, duration, lag, table.interval)
-
-    events = Events(targets=targets)
-    if design.restarts:
-        is_repeated = design.restarts.is_repeated is not None
-        events = events._replace(restarts=applied(design.restarts), has_steady_doses=is_repeated)
-    if not design.doses:
-        return events
-    parts = [_delivered(applied(design.doses), design.doses.until, design.doses.is_implied > 0)]
-    if (again := events.restarts) and design.restarts and design.doses.rate is not None:
-        # The last of a steady state's doses may still be running.
-        over = again.lag + again.duration - again.interval
-        left = jnp.where((again.interval > 0) & (over > 0), over, 0)
-        amount = again.amount * left / jnp.where(left > 0, again.duration, 1)
-        rest = again._replace(rank=again.rank + 0.25, amount=amount, duration=left, lag=0 * left)
-        parts.append(_delivered(rest, design.restarts.until, False))
-    deliveries = Deliveries(*map(jnp.concatenate, zip(*parts, strict=True)))
-    return events._replace(deliveries=deliveries, has_infusions=design.doses.rate is not None)
-
-
-def _delivered(doses: Restarts, until: Array, is_implied: Any) -> Deliveries:
-    """A dose that is no row of its own follows the rows at its time. A restart ends it."""
-    start, is_late = doses.time + doses.lag, is_implied | (doses.lag > 0)
-    duration = jnp.clip(until - start, 0, doses.duration)
-    is_cut = duration < doses.duration
-    share = jnp.where(is_cut, duration / jnp.where(is_cut, doses.duration, 1), 1)
-    amount = jnp.where(is_late & (start >= until), 0, share * doses.amount)
-    key, rank = jnp.where(is_late, nudged(start, 1), start), jnp.where(is_late, LAST, doses.rank)
-    return Deliveries(start, key, rank, doses.target, amount, duration)
 
 
 def _check_dose(field: str, value: Any) -> None:

@@ -1,7 +1,7 @@
 """A model's equations, checked, and handed to the solver."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ from jmmc._errors import InputError, listed
 from jmmc._jax.compiler import map_rows
 from jmmc._jax.forward import forward_differentiated
 from jmmc._jax.tracing import dependencies, trace, trace_with_shapes
-from jmmc._model.doses import DoseRows, dose_events, factors
+from jmmc._model.dose_rows import row_events
+from jmmc._model.doses import DoseRows, factors, listed_events
 from jmmc._model.rows import Design
 from jmmc._model.states import SteadyState, flat_indices
 from jmmc._model.user import call
@@ -103,12 +104,18 @@ class Dynamics:
 
     def observed(self, t: Array, y: Any, p: Params) -> dict[str, Any]:
         laws = call("observe", self.observe, t, y, p)
-        if not isinstance(laws, Mapping) or not laws or not all(isinstance(k, str) for k in laws):
+        if not isinstance(laws, Mapping) or not laws:
+            found = "an empty dict" if isinstance(laws, Mapping) else f"a {type(laws).__name__}"
             raise InputError(
-                f"observe returned a {type(laws).__name__}; return a dict from data column names "
-                "to NumPyro distributions."
+                f"observe returned {found}; return a dict from data column names to NumPyro "
+                "distributions."
             )
         for name, law in laws.items():
+            if not isinstance(name, str):
+                raise InputError(
+                    f"observe has the key {name!r}, and each key must be a text. Write "
+                    f"{str(name)!r}, which also matches that number in a column that long= names."
+                )
             shape = law.shape() if has_noise(law) else jnp.shape(law)
             if shape != ():
                 raise InputError(
@@ -138,7 +145,11 @@ class Dynamics:
             for name, length in self.accumulators.items()
             for state in flat_indices("accumulators", y, name)
         }
-        return dose_events(self.doses, y, p, origin, design)._replace(
+        if isinstance(self.doses, DoseRows):
+            doses = row_events(self.doses, y, p, design)
+        else:
+            doses = listed_events(self.doses, y, p, origin)
+        return doses._replace(
             breakpoints=tuple(time - origin for time in self._jump_times(p)),
             actions=tuple(time - origin for time in self.actions.times(p)) if self.actions else (),
             resets=tuple(state for state, length in lengths.items() if length is None),
@@ -172,8 +183,25 @@ class Dynamics:
         events = events._replace(
             inputs=tuple((system.position(dict(p), k), v) for k, v in knots.items())
         )
-        y = self.initial_state(system, p, jnp.asarray(origin, float), events, control.rtol)
-        return system, y, events
+
+        def initial(time: Any, inputs: Params) -> Any:
+            now = jnp.asarray(origin + time, float)
+            return self.initial_state(system, {**p, **inputs}, now, events, control.rtol)
+
+        if restarts := events.restarts:
+            own = {name: restarts.inputs[name] for name in knots}
+            restarts = restarts._replace(inputs={system.position(dict(p), k): own[k] for k in own})
+            if self._starts_by(own, p):
+                state = jax.lax.map(lambda row: system.pack(initial(*row)), (restarts.time, own))
+                restarts = restarts._replace(state=state)
+        return system, initial(0.0, {}), events._replace(restarts=restarts)
+
+    def _starts_by(self, names: Collection[str], p: Params) -> bool:
+        """Whether the initial state may depend on one of these entries of p."""
+        if not names or isinstance(self.initial, SteadyState):
+            return bool(names)
+        used = frozenset[int]().union(*dependencies(trace(self.start, dict(p))))
+        return any(name in names for i, name in enumerate(sorted(p)) if i in used)
 
     def system(self, p: Params, method: Method) -> System:
         return System(self.slope, self.start(p), dict(p), method.kind == "fixed")

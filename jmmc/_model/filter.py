@@ -85,7 +85,7 @@ def filter_scorer(
     def run(inputs: Any) -> Scores:
         p, rows, control, diffusion = inputs
         system, y0, events = dynamics.prepared(method, control, p, rows.origin, rows.design)
-        events, args = events.with_switches(control.switches, rows.origin), system.arguments(p)
+        events, args = events.with_breakpoints(control.switches, rows.origin), system.arguments(p)
         stops, kinds = schedule(rows.times, events)
         values, present, inputs, places = (
             rows.values,

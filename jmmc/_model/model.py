@@ -15,8 +15,9 @@ import pandas as pd
 from jax import Array
 
 from jmmc._data.cells import Reading
+from jmmc._data.dates import Moment
 from jmmc._data.inputs import KINDS
-from jmmc._errors import InputError, listed, one_of, positive_number, seed_number
+from jmmc._errors import InputError, listed, one_of, positive_number, seed_number, warn
 from jmmc._jax.compiler import is_traced, kept, map_rows, tuned_jit
 from jmmc._model import on_table
 from jmmc._model.checks import check_likelihood
@@ -44,7 +45,8 @@ class Model:
     t0: a number, a date, or "first" for each experiment's earliest time; 0 if unset.
     solver, rtol, atol, dt: a diffrax solver, its tolerances, or a fixed step. Best left unset.
     inputs: columns that appear in `p`. A list of constant ones, or a dict from each to its kind:
-        "constant", "row" (for `observe` alone), "step" (carried forward) or "linear".
+        "constant", "row" (for `observe` alone), "step" (carried forward), "next" (carried
+        backward, as NONMEM does) or "linear".
     doses: a list of `Dose`, a function of `p` that returns one, or `DoseRows`.
     breakpoints: the times at which `rhs` jumps, or a function of `p` that returns them.
     accumulators: states that a row sees the gain of: a list for the gain since the row before,
@@ -109,6 +111,7 @@ class Model:
             if self._is_table(times, time, by, reading):
                 reading = reading | {"long": None}
                 problem = self._own.read(times, time, by, reading, "solve")
+                warn(problem.table.warnings)
                 states, batched = on_table.states(problem, params)
             else:
                 states, batched = self._solve_at(params, times)
@@ -136,6 +139,7 @@ class Model:
             key = jax.random.key(seed_number(seed))
             if self._is_table(times, time, by, reading):
                 problem = own.read(times, time, by, reading, "simulate")
+                warn(problem.table.warnings)
                 return on_table.filled(problem, params, key, by, reading)
             traced = own.trace()
             sets, batched = parameter_sets(own, params, [*traced.used, *own.inputs])
@@ -263,7 +267,7 @@ def _checked_t0(t0: Any) -> Any:
         return t0
     with contextlib.suppress(ValueError, TypeError):
         if isinstance(t0, datetime.date | np.datetime64) or re.match(r"\d{4}-\d\d-\d\d", str(t0)):
-            return pd.to_datetime(t0, utc=True)
+            return Moment.of(pd.Timestamp(t0))
         if not isinstance(t0, str) and math.isfinite(t0):
             return float(t0)
     raise InputError(f't0 is {t0!r}; use a number, "first", or a date such as "2024-01-31".')

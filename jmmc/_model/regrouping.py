@@ -17,10 +17,10 @@ def places_of(experiment: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lengths_of(table: Table) -> dict[Any, np.ndarray]:
-    """How many rows, doses, restarts and knots of each input every experiment has."""
+    """How many rows, doses, restarts, switches and knots of each input every experiment has."""
     owners: dict[Any, Any] = {"rows": table.experiment}
-    if table.doses:
-        owners |= {"doses": table.doses[0]["experiment"], "restarts": table.doses[1]["experiment"]}
+    if table.history:
+        owners |= {kind: frame["experiment"] for kind, frame in table.history._asdict().items()}
     owners |= {("knots", name): knots[0] for name, knots in table.knots.items()}
     n = len(table.labels)
     return {kind: np.bincount(np.asarray(x, int), minlength=n) for kind, x in owners.items()}
@@ -40,6 +40,7 @@ def some_of(rows: Rows, lengths: dict[Any, np.ndarray], experiments: np.ndarray)
             is_steady=cut("rows", design.is_steady),
             doses=cut("doses", design.doses),
             restarts=cut("restarts", design.restarts),
+            switches=cut("switches", design.switches),
             knots={name: cut(("knots", name), each) for name, each in design.knots.items()},
         )
     )

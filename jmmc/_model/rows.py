@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jmmc._data.dates import Moment
 from jmmc._data.table import Table
 from jmmc._data.times import SECONDS
 from jmmc._errors import InputError, fits_in_memory
-from jmmc._ode.events import LAST, Knots
+from jmmc._ode.events import LAST, Knots, Switches
 
 
 class DoseTable(NamedTuple):
-    """Doses or restarts, as `dosing.histories` gives them. What no row uses is None."""
+    """The doses or the restarts of a `History`. What no row uses is None."""
 
     time: Any
     rank: Any
@@ -24,9 +25,15 @@ class DoseTable(NamedTuple):
     is_implied: Any
     rate: Any
     duration: Any
-    interval: Any
-    is_repeated: Any  # for ever, as at a steady state
-    inputs: dict[str, Any]  # those that change, at each one's time
+    inputs: dict[str, Any]  # those that change, as each one's own row gives them
+    # The rest is for restarts alone.
+    interval: Any = None
+    is_reset: Any = None
+    adds: Any = None  # its steady state to the state, as SS 2 does
+    is_endless: Any = None  # the steady state of a constant infusion
+    earlier: Any = (
+        None  # for steady states, the numbers 1, 2, … of the doses before, on a last axis
+    )
 
 
 class Design(NamedTuple):
@@ -37,6 +44,7 @@ class Design(NamedTuple):
     doses: DoseTable | None = None
     restarts: DoseTable | None = None
     knots: Any = None
+    switches: Switches | None = None
 
 
 class Rows(NamedTuple):
@@ -66,7 +74,8 @@ class Rows(NamedTuple):
     @property
     def moments(self) -> np.ndarray:
         """The times of each experiment's rows, doses and knots."""
-        timed = self.design.doses, self.design.restarts, *(self.design.knots or {}).values()
+        design = self.design
+        timed = design.doses, design.restarts, design.switches, *(design.knots or {}).values()
         return np.concatenate([self.times, *(each.time for each in timed if each)], 1)
 
 
@@ -81,8 +90,11 @@ def padded(experiment: Any, n: int, column: Any, fill: Any = None) -> np.ndarray
     return found if fill is None else np.where(within < counts[:, None], found, fill)
 
 
-def rows_of(table: Table, t0: Any) -> Rows:
-    """`t0` is the model's, or a function of the table that gives each experiment's."""
+def rows_of(table: Table, t0: Any, earlier_doses: int = 0) -> Rows:
+    """`t0` is the model's, or a function of the table that gives each experiment's.
+
+    `earlier_doses` is the room for doses that come before a steady state and arrive after it.
+    """
     n = len(table.labels)
     pad = functools.partial(padded, table.experiment, n)
     if callable(t0):
@@ -109,22 +121,27 @@ def rows_of(table: Table, t0: Any) -> Rows:
         for name, (e, time, value, slope) in table.knots.items()
     }
     design = Design(is_steady=is_steady if is_steady.any() else None, knots=knots)
-    if table.doses:
-        lasts = bool((table.doses[0][["rate", "dur"]] > 0).any(axis=None))
-        doses, restarts = (_dose_table(table, each, origin, times, lasts) for each in table.doses)
-        design = design._replace(rank=pad(table.rank), doses=doses, restarts=restarts)
+    if history := table.history:
+        design = design._replace(
+            rank=pad(table.rank),
+            doses=_dose_table(table, history.doses, origin, times),
+            restarts=_restart_table(table, history.restarts, origin, times, earlier_doses),
+            switches=_switches(history.switches, origin, times),
+        )
     censored = {name: pad(sides, 0) for name, sides in table.censored.items()}
     return Rows(times, origin, values, present, inputs, row_inputs, censored, design)
 
 
 def _dose_table(
-    table: Table, doses: pd.DataFrame, origin: np.ndarray, times: np.ndarray, lasts: bool
+    table: Table, doses: pd.DataFrame, origin: np.ndarray, times: np.ndarray
 ) -> DoseTable | None:
     """Padding is a dose of nothing, after the experiment's last row."""
-    if not len(doses):
+    if not len(doses) or not table.history:
         return None
-    experiment = doses["experiment"].to_numpy()
+    experiment, own_row = doses["experiment"].to_numpy(), np.ceil(doses["rank"]).to_numpy(int)
     pad = functools.partial(padded, experiment, len(origin))
+    lasts = bool((table.history.doses[["rate", "dur"]] != 0).any(axis=None))
+    is_dose = doses["evid"].isin([1, 4])
     return DoseTable(
         time=pad(doses["time"] - origin[experiment], times[:, -1:]),
         rank=pad(doses["rank"], LAST),
@@ -132,11 +149,42 @@ def _dose_table(
         amount=pad(doses["amt"], 0.0),
         until=pad(doses["until"] - origin[experiment], np.inf),
         is_implied=pad(doses["is_implied"], False),
-        rate=pad(doses["rate"], 0.0) if lasts else None,
-        duration=pad(doses["dur"], 0.0) if lasts else None,
-        interval=pad(doses["interval"], -1.0),
-        is_repeated=pad(doses["interval"] > 0, False) if doses["interval"].any() else None,
-        inputs={k: pad(v.at(experiment, doses["time"].to_numpy())) for k, v in table.knots.items()},
+        rate=pad(doses["rate"] * is_dose, 0.0) if lasts else None,
+        duration=pad(doses["dur"] * is_dose, 0.0) if lasts else None,
+        inputs={name: pad(column[own_row]) for name, column in table.inputs_by_rank.items()},
+    )
+
+
+def _restart_table(
+    table: Table, restarts: pd.DataFrame, origin: np.ndarray, times: np.ndarray, earlier_doses: int
+) -> DoseTable | None:
+    if not (found := _dose_table(table, restarts, origin, times)):
+        return None
+    experiment = restarts["experiment"].to_numpy()
+    pad = functools.partial(padded, experiment, len(origin))
+    is_steady = restarts["evid"].isin([1, 4]) & (restarts["ss"] > 0)
+    adds = (restarts["evid"] == 1) & (restarts["ss"] == 2)
+    # A constant infusion repeats at any interval, and the solve's length is one of the right scale.
+    is_endless, length = is_steady & (restarts["interval"] == 0), times.max() or 1.0
+    numbers = np.arange(1.0, earlier_doses + 1)
+    return found._replace(
+        interval=pad(restarts["interval"].where(~is_endless, length), -1.0),
+        is_reset=pad(restarts["evid"] >= 3, False),
+        adds=pad(adds, False) if adds.any() else None,
+        is_endless=pad(is_endless, False) if is_endless.any() else None,
+        earlier=np.tile(numbers, (*found.time.shape, 1)) if is_steady.any() else None,
+    )
+
+
+def _switches(switches: pd.DataFrame, origin: np.ndarray, times: np.ndarray) -> Switches | None:
+    """Padding turns a compartment on, after the experiment's last row."""
+    if not len(switches):
+        return None
+    experiment = switches["experiment"].to_numpy()
+    pad = functools.partial(padded, experiment, len(origin))
+    time = pad(switches["time"] - origin[experiment], times[:, -1:])
+    return Switches(
+        time, pad(switches["rank"], LAST), pad(switches["target"], 0), pad(switches["is_on"], True)
     )
 
 
@@ -150,7 +198,7 @@ def _check_start(table: Table, origin: np.ndarray) -> None:
         start = origin[table.experiment[row]]
         problem = f"the time {table.times[row]:g} is before t0 = {start:g}. {remedy}"
         raise table.error(row, None, problem)
-    for doses in table.doses or ():
+    for doses in table.history[:2] if table.history else ():
         for dose in doses[doses["time"] < origin[doses["experiment"]]][:1].itertuples():
             start = origin[dose.experiment]
             problem = f"this dose, at {dose.time:g}, is before t0 = {start:g}. {remedy}"
@@ -160,10 +208,12 @@ def _check_start(table: Table, origin: np.ndarray) -> None:
 def _start_time(table: Table, t0: Any) -> float:
     finite = table.times[np.isfinite(table.times)]
     first, last = table.first_times.min(), finite.max(initial=table.first_times.min())
-    if isinstance(t0, pd.Timestamp):
+    if isinstance(t0, Moment):
         if table.first_date is None:
-            raise InputError(f"t0 is the date {t0}, but the times are numbers. Use a number.")
-        return float((t0 - table.first_date).total_seconds() / SECONDS[table.time_unit])
+            raise InputError(
+                f"t0 is the date {t0.local:%Y-%m-%d}, but the times are numbers. Use a number."
+            )
+        return t0.seconds_since(table.first_date) / SECONDS[table.time_unit]
     if t0 is not None:
         return float(t0)
     if table.first_date is not None:

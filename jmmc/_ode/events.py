@@ -21,7 +21,10 @@ class Deliveries(NamedTuple):
 
 
 class Restarts(NamedTuple):
-    """Returns to the initial state; then, if `interval` is positive, to a dose's steady state."""
+    """Returns to the initial state; then, if `interval` is positive, to a dose's steady state.
+
+    That is the state just before the dose is given once more.
+    """
 
     time: Array
     rank: Array
@@ -30,6 +33,19 @@ class Restarts(NamedTuple):
     duration: Array
     lag: Array
     interval: Array  # negative for padding, which restarts nothing
+    is_reset: Array  # which turns every compartment on
+    adds: Any  # if any does, whether the steady state is added to the state, which is then kept
+    inputs: dict[Any, Array]  # those that change, as the restart's own row gives them
+    state: Any = None  # the initial state under those inputs, if they bear on it
+
+
+class Switches(NamedTuple):
+    """A state that is turned off is held at 0, until a switch, a dose or a reset turns it on."""
+
+    time: Any
+    rank: Any
+    target: Any
+    is_on: Any
 
 
 class Knots(NamedTuple):
@@ -43,6 +59,7 @@ class Knots(NamedTuple):
 class Events(NamedTuple):
     deliveries: Deliveries | None = None
     restarts: Restarts | None = None
+    switches: Switches | None = None
     targets: tuple[int, ...] = ()  # flat indices of states, as are those below
     has_infusions: bool = False
     has_steady_doses: bool = False
@@ -54,10 +71,10 @@ class Events(NamedTuple):
     rank: Any = 0.0  # of each time that is asked for
     is_steady: Any = None  # for each of those, whether it stands for infinity
 
-    def with_switches(self, switches: Any, origin: Any) -> "Events":
-        if not len(switches):
+    def with_breakpoints(self, times: Any, origin: Any) -> "Events":
+        if not len(times):
             return self
-        return self._replace(breakpoints=jnp.append(jnp.array(self.breakpoints), switches - origin))
+        return self._replace(breakpoints=jnp.append(jnp.array(self.breakpoints), times - origin))
 
     @property
     def accumulators(self) -> list[int]:

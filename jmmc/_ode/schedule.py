@@ -1,5 +1,6 @@
 """The stops of a solve: observation times and events, merged, with what happens at each."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ class Stop(NamedTuple):
     inputs: dict[int, tuple[Array, Array]]  # the value at the start, and the slope
     restart: tuple[Array, Restarts] | None = None  # whether there is one, and which
     action: Array | None = None  # its number from 1, or 0 for none
+    off: dict[int, tuple[Array, Array]] | None = None  # for a state: in the interval, and after it
 
 
 def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
@@ -48,7 +50,7 @@ def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
     def placed(kind: Any, values: Any) -> Array:
         """`values` at the stops of one kind, and 0 at the others."""
         parts = [
-            jnp.full(n, values if name == kind else 0, times.dtype)
+            jnp.full((n, *jnp.shape(values)[1:]), values if name == kind else 0, times.dtype)
             for name, n in zip(moments, sizes, strict=True)
         ]
         return jnp.concatenate(parts)[order]
@@ -70,6 +72,8 @@ def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
     if events.restarts:
         each = jax.tree.map(lambda x: placed("restarts", x), events.restarts)
         stop = stop._replace(restart=(placed("restarts", events.restarts.interval >= 0) > 0, each))
+    if events.switches:
+        stop = stop._replace(off=_off(events, placed))
     return stop, places
 
 
@@ -93,6 +97,8 @@ def _moments(times: Array, events: Events) -> dict[Any, tuple[Array, Array, Any]
         moments["ends"] = doses.time + doses.duration, doses.key + doses.duration, LAST
     if events.restarts:
         moments["restarts"] = events.restarts.time, events.restarts.time, events.restarts.rank
+    if events.switches:
+        moments["switches"] = events.switches.time, events.switches.time, events.switches.rank
     return moments | {"rows": (times, times, events.rank)}
 
 
@@ -124,6 +130,29 @@ def _rates(events: Events, placed: Any) -> dict[int, Array]:
     return {s: running(doses, lasting & (doses.target == i)) for i, s in enumerate(events.targets)}
 
 
+def _off(events: Events, placed: Any) -> dict[int, tuple[Array, Array]]:
+    """For each target, whether it is off on the way to each stop, and after it."""
+    switches, doses, restarts = events.switches, events.deliveries, events.restarts
+    assert switches
+
+    def latest(happens: Array) -> Array:
+        return jax.lax.cummax(happens * jnp.arange(1, len(happens) + 1))
+
+    found = {}
+    for i, state in enumerate(events.targets):
+        off, on = (
+            placed("switches", (switches.target == i) & (switches.is_on == x)) for x in (0, 1)
+        )
+        if doses:
+            on += placed("doses", (doses.target == i) & (doses.amount != 0))
+        if restarts:
+            is_dosed = (restarts.target == i) & (restarts.interval > 0)
+            on += placed("restarts", (restarts.is_reset > 0) | is_dosed)
+        is_off = latest(off) > latest(on)
+        found[state] = jnp.append(False, is_off[:-1]), is_off
+    return found
+
+
 def _input(knots: Knots, passed: Array, starts: Array) -> tuple[Array, Array]:
     time, value, slope = (x[jnp.maximum(passed - 1, 0).astype(int)] for x in knots)
     slope = jnp.where(passed > 0, slope, 0)
@@ -146,12 +175,20 @@ def cross(
     y = progress.y
     for state, jump in stop.jumps.items():
         y = system.change(y, state, jump.__add__)
-    return progress._replace(y=y)
+    return progress._replace(y=emptied(system, y, stop))
+
+
+def emptied(system: System, y: Parts, stop: Stop) -> Parts:
+    return _cleared(system, y, {state: after for state, (_, after) in (stop.off or {}).items()})
 
 
 def reset(system: System, y: Parts, stop: Stop) -> Parts:
-    for state, closes in stop.resets.items():
-        y = system.change(y, state, lambda x, closes=closes: jnp.where(closes, 0, x))  # type: ignore[misc]
+    return _cleared(system, y, stop.resets)
+
+
+def _cleared(system: System, y: Parts, conditions: dict[int, Array]) -> Parts:
+    for state, condition in conditions.items():
+        y = system.change(y, state, functools.partial(jnp.where, condition, 0))
     return y
 
 
@@ -170,6 +207,6 @@ def field_of(
         slope = system.field(t, y, tuple(now.get(i, arg) for i, arg in enumerate(args)))
         for state, rate in stop.rates.items():
             slope = system.change(slope, state, rate.__add__)
-        return slope
+        return _cleared(system, slope, {state: off for state, (off, _) in (stop.off or {}).items()})
 
     return field

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jmmc._ode import steady, tolerance
 from jmmc._ode.events import Events
+from jmmc._ode.restarts import restarted
 from jmmc._ode.schedule import Stop, cross, field_of, reset, schedule
 from jmmc._ode.stepping import Control, Method, Progress, advance, begin
 from jmmc._ode.system import Parts, System
@@ -34,29 +35,14 @@ def solve(
 
     `act(number, t, y)` gives the state after one of the events' actions, and `y` for number 0.
     """
-    events = events.with_switches(control.switches, origin)
+    events = events.with_breakpoints(control.switches, origin)
     stops, places = schedule(times, events)
     args, windowed = system.arguments(params), [state for state, _ in events.windows]
     first = steady.zeroed(system, system.pack(y0), windowed)
 
-    def restarted(progress: Progress, stop: Stop, happens: Array, dose: Any) -> Progress:
-        def run(progress: Progress, time: Array, span: Array, rates: Any) -> Progress:
-            held = {
-                i: (value + slope * stop.span, 0.0) for i, (value, slope) in stop.inputs.items()
-            }
-            part = Stop(stop.start + stop.span + time, span, rates, {}, {}, held)  # type: ignore[arg-type]
-            field = field_of(system, args, origin, False, part)
-            return advance(method, system, field, progress, span, control)
-
-        new = progress._replace(y=first)
-        if events.has_steady_doses:
-            new = steady.trough(
-                system, run, new, dose, events.targets, events.accumulators, control.rtol
-            )
-        y = tuple(jnp.where(happens, a, b) for a, b in zip(new.y, progress.y, strict=True))
-        for state in events.accumulators:  # they count what happened, which no restart undoes
-            y = system.change(y, state, lambda _, state=state: system.entry(progress.y, state))  # type: ignore[misc]
-        return new._replace(y=y)
+    def smoothly(progress: Progress, part: Stop) -> Progress:
+        field = field_of(system, args, origin, False, part)
+        return advance(method, system, field, progress, part.span, control)
 
     def to_next_stop(progress: Progress, stop: Stop) -> tuple[Progress, Parts]:
         progress = cross(method, system, args, origin, events, control, progress, stop)
@@ -64,7 +50,7 @@ def solve(
             after = act(stop.action, origin + stop.start + stop.span, system.unpack(progress.y))
             progress = progress._replace(y=system.pack(after))
         if stop.restart:
-            progress = restarted(progress, stop, *stop.restart)
+            progress = restarted(system, events, smoothly, first, control.rtol, progress, stop)
         y = steady.zeroed(system, reset(system, progress.y, stop), windowed)
         return progress._replace(y=y), progress.y
 
@@ -76,7 +62,8 @@ def solve(
     if events.is_steady is not None:
         last = {i: (knots.value[-1], 0.0) for i, knots in events.inputs}
         rest = Stop(stops.start[-1] + stops.span[-1], jnp.zeros_like(origin), {}, {}, {}, last)  # type: ignore[arg-type]
-        field = field_of(system, args, origin, False, rest)
+        off = {state: (after[-1], after[-1]) for state, (_, after) in (stops.off or {}).items()}
+        field = field_of(system, args, origin, False, rest._replace(off=off))
         limit = steady.equilibrium(system, field, end.y, control.rtol, (), events.is_steady.any())
         parts = tuple(
             jnp.where(events.is_steady.reshape(-1, *[1] * y.ndim) > 0, y, part)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmmc._ode import tolerance
 from jmmc._ode.events import Restarts
 from jmmc._ode.solvers import Field
 from jmmc._ode.stepping import Control, Method, Progress, advance, begin
@@ -23,6 +24,7 @@ _CALM_ROUNDS = 2  # in a row, as a slow process may hide behind a fast one
 _MOST_STEPS = 10_000.0  # at a tight tolerance
 _ROUGHEST = 1e-3
 _MOST_CYCLES = 5000
+_FILLING = 10  # times the tolerance: the change in a cycle by which a sink shows that it fills
 _NEVER = 1e30  # a time after every switch
 
 
@@ -61,7 +63,8 @@ def equilibrium(
             Method("stiff"), system, lambda t, y: moving(elapsed + t, y), old, span, control
         )
         held, scale = lax.stop_gradient((new.y, _scale(new)))
-        is_calm = (_change(old.y, new) <= still) & is_balanced(elapsed + span, held, scale)
+        is_calm = tolerance.largest(_changes(old.y, new)) <= still
+        is_calm &= is_balanced(elapsed + span, held, scale)
         is_calm &= is_balanced(jnp.full_like(span, _NEVER), held, scale)
         return new, elapsed + span, jnp.where(is_calm, calm + 1, 0)
 
@@ -74,31 +77,19 @@ def trough(
     system: System,
     run: Callable[[Progress, Array, Array, dict[int, Array]], Progress],
     start: Progress,
-    dose: Restarts,
     targets: Sequence[int],
     ignored: Sequence[int],
     rtol: Any,
+    dose: Restarts,
 ) -> Progress:
     """The state at the end of an interval, once the dose has been repeated until that stays.
 
     `run(progress, time, span, rates)` solves a part of the interval, whose end is at time 0.
+    A sink that keeps filling, such as the urine, has no steady state, and stays as in `start`.
     """
     least = _STILL[start.y[0].dtype]
     still = jnp.clip(rtol, least, 1e3 * least)
-    lasts, end = dose.duration > 0, dose.lag + dose.duration
-    rate = jnp.where(lasts, dose.amount / jnp.where(lasts, dose.duration, 1), 0)
-    # An infusion that starts late runs on into the next interval.
-    edges = jnp.stack(
-        [
-            0,
-            jnp.maximum(end - dose.interval, 0),
-            dose.lag,
-            jnp.minimum(end, dose.interval),
-            dose.interval,
-        ]
-    )
-    bolus = jnp.where(lasts, 0, dose.amount) * np.array([0, 1, 0, 0])
-    parts = edges[:-1] - dose.interval, jnp.diff(edges), rate * np.array([1, 0, 1, 0]), bolus
+    parts = _parts_of_an_interval(dose)
 
     def part(progress: Progress, each: Any) -> tuple[Progress, None]:
         time, span, rate, jump = each
@@ -110,27 +101,56 @@ def trough(
         return progress._replace(y=y), None
 
     def unfinished(carry: Any) -> Array:
-        progress, _, count, is_done = carry
+        progress, _, _, count, is_done = carry
         return ~is_done & (count < _MOST_CYCLES) & _all(map(jnp.isfinite, progress.y))
 
     def cycle(carry: Any) -> Any:
-        old, last_change, count, _ = carry
+        old, _, last_change, count, _ = carry
         # Each cycle starts alike, so that the solver's own error is the same in all.
         new = lax.scan(part, start._replace(y=old.y, peak=old.peak), parts)[0]
         new = new._replace(y=zeroed(system, new.y, ignored))
-        change = _change(old.y, new)
+        changes = _changes(old.y, new)
+        change = tolerance.largest(zeroed(system, changes, system.sinks))
         # The changes to come add up as a geometric series, until they are only noise.
         shrinks = jnp.where(change < last_change, 1 - change / last_change, 1)
-        return new, change, count + 1, change <= still * shrinks
+        fills = [system.entry(changes, sink) > _FILLING * still for sink in system.sinks]
+        return new, fills, change, count + 1, change <= still * shrinks
 
     zero = jnp.zeros_like(dose.interval)
-    found, _, _, is_done = lax.while_loop(
-        unfinished, cycle, (start, zero + 1, zero, dose.interval <= 0)
+    first = start, [zero > 0] * len(system.sinks), zero + 1, zero, dose.interval <= 0
+    found, fills, _, _, is_done = lax.while_loop(unfinished, cycle, first)
+    y = found.y
+    for sink, is_filling in zip(system.sinks, fills, strict=True):
+        y = system.change(
+            y, sink, functools.partial(jnp.where, is_filling, system.entry(start.y, sink))
+        )
+        if sink in targets:  # the dose itself piles up
+            is_done &= ~is_filling | (dose.target != targets.index(sink))
+    return found._replace(y=tuple(jnp.where(is_done, x, jnp.nan) for x in y))
+
+
+def _parts_of_an_interval(dose: Restarts) -> tuple[Array, ...]:
+    """The start, the span, the rate of infusion and the closing bolus of each of four parts."""
+    interval = jnp.where(dose.interval > 0, dose.interval, 1)
+    lasts = dose.duration > 0
+    rate = jnp.where(lasts, dose.amount / jnp.where(lasts, dose.duration, 1), 0)
+    # Some infusions run throughout, and one more for a while, perhaps on into the next interval.
+    throughout, while_more = in_intervals(dose.duration, interval)
+    begins = in_intervals(dose.lag, interval)[1]
+    ends = begins + while_more
+    edges = jnp.stack(
+        [0, jnp.maximum(ends - interval, 0), begins, jnp.minimum(ends, interval), interval]
     )
-    is_done &= (dose.interval <= 0) | (
-        jnp.maximum(dose.lag, dose.duration) <= dose.interval * (1 + 1e-9)
-    )
-    return found._replace(y=tuple(jnp.where(is_done, x, jnp.nan) for x in found.y))
+    rates = rate * (throughout + np.array([1, 0, 1, 0]))
+    bolus = jnp.where(lasts, 0, dose.amount) * np.array([0, 1, 0, 0])
+    return edges[:-1] - interval, jnp.diff(edges), rates, bolus
+
+
+def in_intervals(time: Array, interval: Array) -> tuple[Array, Array]:
+    """The whole intervals in `time`, and the rest."""
+    whole = jnp.floor(time / interval)
+    rest = time - whole * interval
+    return whole, jnp.where(rest < 0, 0, jnp.where(rest > interval, interval, rest))
 
 
 def zeroed(system: System, y: Parts, states: Sequence[int]) -> Parts:
@@ -145,8 +165,7 @@ def _scale(progress: Progress) -> Parts:
     return tuple(abs(x) + _FAINT * top for x, top in zip(progress.y, progress.peak, strict=True))
 
 
-def _change(old: Parts, new: Progress) -> Array:
-    """The largest, relative to each state's scale."""
+def _changes(old: Parts, new: Progress) -> Parts:
+    """Relative to each state's scale."""
     each = zip(old, new.y, _scale(new), strict=True)
-    changes = (jnp.where(a == b, 0, abs(a - b) / scale).max() for a, b, scale in each)
-    return lax.stop_gradient(functools.reduce(jnp.maximum, changes))
+    return lax.stop_gradient(tuple(jnp.where(a == b, 0, abs(a - b) / x) for a, b, x in each))

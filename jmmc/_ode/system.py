@@ -43,6 +43,8 @@ class System:
             frozenset(j for j in range(self.size) if j + 1 in inputs)
             for inputs in (dependencies(scalar or program) if self.is_split else [])
         )
+        # The states that no derivative depends on.
+        self.sinks = sorted(set(range(len(self.pattern))).difference(*self.pattern))
 
     def arguments(self, params: Any) -> Parts:
         leaves = jax.tree.leaves(params)
@@ -76,7 +78,7 @@ class System:
             leaves.append(leaf.reshape(*leading, *shape))
         return jax.tree.unflatten(self._structure, leaves)
 
-    def change(self, parts: Parts, index: int, how: Callable[[Array], Array]) -> Parts:
+    def change(self, parts: Parts, index: int, how: Callable[[Array], Any]) -> Parts:
         """Apply `how` to the state with that position in the flattened order."""
         if self.is_split:
             return (*parts[:index], how(parts[index]), *parts[index + 1 :])

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jmmc._data.names import Wanted
-from jmmc._data.table import read_table
+from jmmc._data.reading import read_table
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jmmc import InputError
 from jmmc._data import cells
 from jmmc._data.names import Wanted
-from jmmc._data.table import read_table
+from jmmc._data.reading import read_table
 
 WANTED = Wanted(("conc",))
 
