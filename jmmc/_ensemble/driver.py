@@ -13,10 +13,12 @@ from jmmc._ensemble.state import Draws, Plan, State, first_tuning
 from jmmc._ensemble.target import Setting
 from jmmc._ensemble.warmup import exploring, fitting, mode_search, settling, tempering, tuning
 from jmmc._ensemble.weights import log_mean_exp
+from jmmc._errors import InputError
 from jmmc._jax.blas import one_blas_thread
+from jmmc._jax.fallbacks import fell_back
 from jmmc._progress import Progress
 
-_MOST_RESTARTS = 3
+_MOST_RESTARTS, _MOST_TRIES = 3, 3
 _MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
 _RETRY_WORK = 0.1  # of the cap; a doubtful warm-up that took less is done again
 _GROWTH = 1.5, 4  # of the draws, from one failed review to the next
@@ -100,8 +102,7 @@ class Sampler:
         # A black box runs alone, and may want those threads.
         with one_blas_thread() if chains.target.is_thread_safe else contextlib.nullcontext():
             while state is None or state.phase not in until:
-                rng = np.random.default_rng([chains.plan.seed, chains.counters.turn])
-                state = self._advance(state, rng)
+                state = self._advance_or_retry(state)
                 chains.spent()
                 chains.count(turn=1)
                 if state.phase == "sample" and not state.draws.kept:
@@ -112,6 +113,22 @@ class Sampler:
                     self._checkpoint.save(state, chains.plan)
                 self._progress.say(*_status(state, chains.plan.chains))
         return state
+
+    def _advance_or_retry(self, state: State | None) -> State:
+        """A unit of work whose linear algebra fails is done again, with other random numbers."""
+        chains = self.chains
+        for _ in range(_MOST_TRIES):
+            try:
+                rng = np.random.default_rng([chains.plan.seed, chains.counters.turn])
+                return self._advance(state, rng)
+            except np.linalg.LinAlgError as error:
+                fell_back("A step of the warm-up", error)
+                chains.count(turn=1)
+        raise InputError(
+            "The chains have run to values that are too large, or too close together, to learn "
+            "their shape from. The posterior may be improper, or its likelihood may grow without "
+            "bound, as where a noise level can go to 0. Give such parameters bounded priors."
+        )
 
     def _advance(self, state: State | None, rng: np.random.Generator) -> State:
         if state is None or state.phase != "sample":

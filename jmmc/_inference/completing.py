@@ -13,7 +13,7 @@ from jmmc._model.definition import Problem
 from jmmc._model.derived import Derived
 from jmmc._model.fingerprint import fingerprint
 from jmmc._model.priors import split
-from jmmc._results.record import Record
+from jmmc._results.record import Record, joined_values
 from jmmc._results.result import Result
 from jmmc._results.visual_check import visual_check
 from jmmc._targets.predictive import Predicted
@@ -58,9 +58,7 @@ def _with_predictions(record: Record, found: Predicted) -> Record:
 
 def _pointwise(record: Record, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """One variable with an entry for each observed value, as ArviZ's `loo` wants it."""
-    parts = [values[..., ~np.isnan(record.observed[name])] for name, values in columns.items()]
-    name = next(iter(columns)) if len(columns) == 1 else "values"
-    return {name: np.concatenate(parts, -1)} if parts else {}
+    return joined_values(record.observed, columns) if columns else {}
 
 
 def _with_derived(record: Record, derived: Derived) -> Record:

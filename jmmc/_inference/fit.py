@@ -8,21 +8,13 @@ import jax
 
 from jmmc._data.cells import Reading
 from jmmc._errors import one_of
-from jmmc._inference import recording, updating
-from jmmc._inference.completing import result_of
+from jmmc._inference import updating
 from jmmc._inference.request import Request
+from jmmc._inference.running import Run
 from jmmc._model.checks import check_likelihood
-from jmmc._model.derived import Derived
 from jmmc._model.model import Model, definition_of
 from jmmc._progress import Progress
-from jmmc._results.record import Record
 from jmmc._results.result import Result, announce
-from jmmc._targets.ode import OdeTarget
-from jmmc._targets.population import PopulationTarget
-from jmmc._targets.predictive import predicted
-from jmmc._verdict.chaos import work_share
-
-_MOST_AT_ONCE = 40  # parameters that one move can take, should moves by subject fail
 
 
 def fit(
@@ -77,27 +69,6 @@ def fit(
     options = {"likelihood": likelihood, "precision": precision}
     with jax.enable_x64(True), Progress(progress) as bar:
         problem = own.read(data, time, by, reading)
-        bar.write((table := problem.table).report)
-        doubts, derived = check_likelihood(problem), Derived(problem)
-        identity = {"data": table.fingerprint(), "solver": own.options.summary()}
-        identity |= options | {"start": str(earlier and earlier.log_evidence)}
-
-        def posterior(target: OdeTarget, request: Request, earlier: Record | None) -> Result:
-            request.check_memory(chains or 64, target.n_values)
-            target.prepare(updating.start_of(earlier, table, target.shapes, likelihood), hints)
-            sampler = request.sampler(target, identity, bar, work_share(target.prior_sensitivity))
-            state = sampler.sample(sampler.warm_up())
-            record = recording.of_chains(sampler, state, table.labels.tolist())
-            record.warnings += updating.inherited_warnings(earlier)
-            record = recording.with_table(record, problem, by, doubts, **options)
-            predict = predicted(target, problem, state.ensemble.setting, record.draws)
-            return result_of(record, problem, target, derived, predict)
-
-        if likelihood == "trajectory" and request.moves_by_subject(problem):
-            doubts += updating.afresh(earlier, table)
-            result = posterior(population := PopulationTarget(problem), request, None)
-            if result.ok or draws or population.size > _MOST_AT_ONCE:
-                return announce(result, 2)
-            request, earlier = request.for_second_try(), None
-        target = OdeTarget(problem, likelihood == "filter", precision == "float32")
-        return announce(posterior(target, request, earlier), 2)
+        bar.write(problem.table.report)
+        run = Run(problem, request, earlier, by, options, hints, check_likelihood(problem), bar)
+        return announce(run.result(), problem.table.report * progress)

@@ -105,7 +105,7 @@ def simulated(
         if record and filtering.NOISE in sets and filtering.NOISE not in model.shapes:
             found, lot = _after_filter(problem, record, known, lot, keys[1])
         else:
-            found, lot, _ = on_table.padded_states(problem, lot)
+            found, lot, *_ = on_table.padded_states(problem, lot)
         made = on_table.measured(problem, lot, found, keys[0])
         for whole, part in zip(*map(jax.tree.leaves, (states, found)), strict=True):
             whole[some] = part = np.asarray(part)[:, *places]
@@ -146,7 +146,7 @@ def _after_filter(
     n, diffusion = len(sets[filtering.NOISE]), record.extras["diffusion"]
     seeds = np.asarray(jax.random.bits(key, (n, len(known)), "uint32"), float)
     more = {"diffusion/": np.tile(diffusion, (n, 1)), filtering.NOISE: sets[filtering.NOISE]}
-    found, own, _ = on_table.run(
+    found, own, *_ = on_table.run(
         problem._replace(rows=both), own, "forecast", path, more, {"seed/": seeds}
     )
     return jax.tree.map(lambda y: y[:, np.indices(places.shape)[0], places], found), own

@@ -60,7 +60,9 @@ def match(
         matcher.train(updating.resume_match(matcher, earlier) if earlier else None, bar)
         record = recording.of_match(matcher, matcher.outcome(draws), seed)
         record = recording.with_table(record, problem, None, problem.table.warnings)
-        return announce(result_of(record, problem, matcher.target, derived), 2)
+        return announce(
+            result_of(record, problem, matcher.target, derived), problem.table.report * progress
+        )
 
 
 def _check_table(table: Table) -> None:

@@ -110,9 +110,9 @@ class Request:
         is_many = experiments >= _FEWEST_SUBJECTS and experiments * effects > _FEW_EFFECTS
         return is_many and effects <= _MOST_EFFECTS and self.proposal in _MASKED
 
-    def for_second_try(self) -> "Request":
-        """The same, with its checkpoint inside this one's folder."""
-        folder = None if self.checkpoint is None else Path(self.checkpoint) / "joint"
+    def for_second_try(self, name: str) -> "Request":
+        """The same, with its checkpoint under `name` inside this one's folder."""
+        folder = None if self.checkpoint is None else Path(self.checkpoint) / name
         return dataclasses.replace(self, checkpoint=folder)
 
     def _population_plan(self, target: PopulationTarget) -> Plan:

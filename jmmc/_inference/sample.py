@@ -53,4 +53,4 @@ def sample(
         )
         sampler = request.sampler(target, {"data": None}, bar)
         record = recording.of_chains(sampler, sampler.sample(sampler.warm_up()))
-    return announce(Result(record), 2)
+    return announce(Result(record))

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from jmmc._jax.elementary import in_vector_arithmetic
+from jmmc._jax.fallbacks import is_plain
 from jmmc._jax.host import callback_in_double_precision, one_matrix_at_a_time
 from jmmc._jax.rewrite import Rule, rewritten
 from jmmc._jax.tracing import as_function, trace_with_shapes
@@ -26,11 +27,13 @@ _OPTIONS = {
     # The library's fused reductions are several times slower than a loop on so short an axis.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# In jaxlib 0.10.2 a fused update in place may read entries that it has already overwritten.
+_UNFUSED = {"xla_disable_hlo_passes": "fusion"}
 _MOST_OUTPUTS = 16  # LLVM does not vectorise a loop that touches over about 200 arrays
 # How much a program will run decides whether better code is worth the wait for it. The older code
 # generator compiles in two thirds of the time, and without optimisation in a third. "plain" is
-# for a program that did not compile with the hints.
-Use = Literal["heavy", "light", "once", "plain"]
+# for a program that did not compile with the hints, and "unfused" for one that gave a wrong number.
+Use = Literal["heavy", "light", "once", "plain", "unfused"]
 _SHORTCUTS: dict[Use, dict[str, Any]] = {
     "heavy": {},
     "light": {"xla_cpu_use_fusion_emitters": False},
@@ -51,7 +54,8 @@ def _accepted_options(use: Use) -> dict[str, Any]:
             return False
         return True
 
-    options = _OPTIONS | _SHORTCUTS[use] if _on_cpu() and use != "plain" else {}
+    options = {} if use == "plain" or not _on_cpu() else _OPTIONS | _SHORTCUTS.get(use, {})
+    options = _UNFUSED if use == "unfused" and _on_cpu() else options
     if accepted(options):
         return options
     return {name: value for name, value in options.items() if accepted({name: value})}
@@ -63,9 +67,10 @@ def tuned_jit(function: Callable[..., Any], use: Use = "heavy", name: str = "tun
     JAX's cache keeps programs of different `name` apart.
     """
 
+    use = "unfused" if is_plain() else use
     rules: list[Rule] = [callback_in_double_precision]
     if _on_cpu():
-        rules += [one_matrix_at_a_time] + [in_vector_arithmetic] * (use != "plain")
+        rules += [one_matrix_at_a_time] + [in_vector_arithmetic] * (use in _SHORTCUTS)
 
     def tuned(*args: Any) -> Any:
         program, shapes = trace_with_shapes(function, *args)
@@ -96,7 +101,7 @@ def together(values: tuple[Array, ...]) -> tuple[Array, ...]:
     XLA gives each output its own loop, and repeats in each all the work that they share. The
     exception is a reduction with several operands, so add a zero to each value in one of those.
     """
-    if not _on_cpu():
+    if not _on_cpu() or is_plain():
         return values
     zero = jnp.asarray(-0.0, values[0].dtype)  # x + (−0) is x for every x, so it compiles away
     first = jnp.arange(2) == 0
@@ -152,7 +157,7 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         results = jax.jit(function)(*args)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
-    return marked if _on_cpu() else function
+    return marked if _on_cpu() and not is_plain() else function
 
 
 def map_rows(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

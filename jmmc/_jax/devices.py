@@ -13,9 +13,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmmc._jax.compiler import Use, in_batches, map_rows
+from jmmc._jax.fallbacks import is_plain
 from jmmc._jax.lanes import vmap_last
 from jmmc._jax.native.machine import IS_AVAILABLE
-from jmmc._jax.native.program import NativeProgram, arrays_of
+from jmmc._jax.native.program import NativeProgram, arrays_of, works
 from jmmc._jax.program import Program
 from jmmc._jax.store import Source
 
@@ -32,9 +33,9 @@ def is_writer() -> bool:
 
 def is_native() -> bool:
     """Whether jmmc's own compiler may serve. It knows one CPU, of one kind."""
-    is_off = os.environ.get("JMMC_COMPILER") == "xla"
+    is_off = os.environ.get("JMMC_COMPILER") == "xla" or is_plain()
     is_one = jax.default_backend() == "cpu" and jax.device_count() == 1
-    return IS_AVAILABLE and is_one and not is_off
+    return IS_AVAILABLE and is_one and not is_off and works()
 
 
 def cores() -> int:
@@ -82,7 +83,8 @@ class ParallelMap:
     ) -> None:
         is_cpu = jax.default_backend() == "cpu"
         lanes = lanes and is_cpu
-        vmap = functools.partial(vmap_last, always=lanes) if is_cpu else map_rows
+        vmap: Any = functools.partial(vmap_last, always=lanes)
+        vmap = vmap if is_cpu and not is_plain() else map_rows
 
         def local(own: Any, shared: Any) -> Any:
             return in_batches(lambda one: function(one, shared), batch, vmap)(own)

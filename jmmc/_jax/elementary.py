@@ -42,13 +42,19 @@ def _less(x: Array, k: Array, parts: tuple[float, ...]) -> Array:
 
 
 def log(x: Array) -> Array:
-    """Write x as 2ᵏ m with m near 1; then log m = 2 atanh((m − 1) / (m + 1))."""
+    """Write x as 2ᵏ m with m near 1; then log m = 2 atanh((m − 1) / (m + 1)).
+
+    The large terms are added last and without error, so that the result is nearly always the
+    correctly rounded one. A model may compare it with a round number.
+    """
     bits = lax.bitcast_convert_type(lax.abs(x), jnp.uint64) + (_bits(1.0) - _bits(0.5**0.5))
     # Most processors cannot convert a vector of long integers, so read k as the end of 2⁵² + k.
     k = lax.bitcast_convert_type((bits >> 52) | _bits(2.0**52), jnp.float64) - (2.0**52 + 1023)
     m = lax.bitcast_convert_type((bits & (2**52 - 1)) + _bits(0.5**0.5), jnp.float64)
-    s = (m - 1) / (m + 1)
-    value = k * math.log(2) + s * _series(_ATANH, s * s)
+    f, whole = m - 1, k * _LOG_2[0]
+    s, half_square, large = f / (m + 1), f * f / 2, whole + f
+    rest = s * (half_square + s * s * _series(_ATANH[1:], s * s)) - half_square
+    value = large + (((whole - large) + f) + (k * _LOG_2[1] + rest))
     is_usual = (x > 0) & (x < jnp.inf)
     return value / jnp.where((x < 0) | jnp.isnan(x), jnp.nan, is_usual.astype(x.dtype))
 

@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jmmc._jax.compiler import map_rows
+from jmmc._jax.fallbacks import fell_back
 from jmmc._jax.tracing import (
     CALLS,
     ELEMENTWISE,
@@ -27,6 +28,7 @@ from jmmc._jax.tracing import (
     bind,
     dependencies,
     has_tables,
+    scan_layout,
     trace_with_shapes,
     unit_cost,
 )
@@ -67,7 +69,8 @@ def vmap_last(function: Callable[[Any], Any], always: bool = True) -> Callable[[
             return map_rows(as_function(program, shapes))(tree)
         try:
             results = _run(program, [_Value(jnp.moveaxis(x, 0, -1), True) for x in leaves], n)
-        except Exception:  # the rules here are only for speed, so whatever they cannot take
+        except Exception as error:  # the rules are only for speed, so whatever they cannot take
+            fell_back("The vectoriser", error)
             return map_rows(as_function(program, shapes))(tree)
         arrays = [jnp.moveaxis(_spread(result, n), -1, 0) for result in results]
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
@@ -291,12 +294,8 @@ def _loop(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | 
 
 def _scan(equation: JaxprEqn, operands: list[_Value], n: int) -> list[_Value] | None:
     """One that runs from tables, or None."""
-    body, length, count = equation.params["jaxpr"], equation.params["length"], len(equation.invars)
-    shapes = [getattr(v.aval, "shape", None) for v in (*equation.invars, *equation.outvars)]
-    is_whole = [
-        a == b.shape for a, b in zip(shapes, (*body.in_avals, *body.out_avals), strict=True)
-    ]
-    last, kept = sum(is_whole[:count]), sum(is_whole[count:])
+    body, length = equation.params["jaxpr"], equation.params["length"]
+    last, kept = scan_layout(equation)
     if not has_tables(equation):
         return None
     operands = [_Value(x.array, x.is_mapped) for x in operands]

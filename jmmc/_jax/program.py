@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import pickle
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -14,8 +13,10 @@ from jax.experimental import serialize_executable
 
 from jmmc._jax import store
 from jmmc._jax.compiler import Use, tuned_jit
+from jmmc._jax.fallbacks import fell_back
+from jmmc._jax.forks import warn_if_forked
 from jmmc._jax.garbage import uncollected
-from jmmc._jax.store import Source, Store
+from jmmc._jax.store import Entry, Source, Store
 from jmmc._jax.tracing import calls_back, digest
 
 
@@ -24,6 +25,7 @@ class Program:
         self._function, self._use, self._source = function, use, source
         self._forms: dict[Any, Any] = {}
         self.calls_back = False
+        warn_if_forked()
 
     def compiled(self, *args: Any) -> Any:
         key = _signature(args)
@@ -32,7 +34,8 @@ class Program:
                 self._forms[key] = self._maker(args)()
             elif isinstance(self._forms[key], Future):
                 self._forms[key] = self._forms.pop(key).result()
-        except jax.errors.JaxRuntimeError:  # a hint that this compiler cannot follow
+        except jax.errors.JaxRuntimeError as error:
+            fell_back("XLA with jmmc's hints", error)
             self._forms[key] = tuned_jit(self._function, "plain").lower(*args).compile()
         return self._forms[key]
 
@@ -45,22 +48,23 @@ class Program:
     def _maker(self, args: Any) -> Callable[[], Any]:
         disk, shapes = store.current(), str(_signature(args))
         shortcut = self._source and (self._source, self._use, shapes)
-        # A shortcut leads to the name that the trace would have given.
-        if disk and shortcut and (found := _loader(disk, disk.load(shortcut))):
+        if disk and (found := _loader(disk, args, *disk.follow(shortcut))):
             return found
         traced = tuned_jit(self._function, self._use, "stored" if disk else "tuned").trace(*args)
         self.calls_back = calls_back(traced.jaxpr)
         if not (disk and (trace := digest(traced.jaxpr))):
             return traced.lower().compile
-        name = store.hashed(trace, self._use, shapes, str(jax.tree.structure(traced.out_info)))
-        if shortcut:
-            disk.save(name, shortcut)
-        return _loader(disk, name) or functools.partial(_compiled, traced.lower(), disk, name)
+        name, results = store.hashed(trace, self._use, shapes), jax.tree.structure(traced.out_info)
+        disk.lead(shortcut, name, results)
+        found = _loader(disk, args, name, results)
+        return found or functools.partial(_compiled, traced.lower(), disk, name)
 
 
-def _loader(disk: Store, name: str | None) -> Callable[[], Any] | None:
-    entry = name and disk.load(name)
-    return functools.partial(serialize_executable.deserialize_and_load, *entry) if entry else None
+def _loader(disk: Store, args: Any, name: str | None, results: Any) -> Callable[[], Any] | None:
+    if not (name and (entry := disk.load(name))):
+        return None
+    load, arguments = serialize_executable.deserialize_and_load, jax.tree.structure((args, {}))
+    return functools.partial(load, entry.blobs[0], arguments, results)
 
 
 def _compiled(lowered: Any, disk: Store, name: str) -> Any:
@@ -74,8 +78,8 @@ def _compiled(lowered: Any, disk: Store, name: str) -> Any:
     # A program from JAX's own cache is stored without its code, so none may get in there.
     with least_time(math.inf):  # for this thread alone
         compiled = lowered.compile()
-    with contextlib.suppress(ValueError, TypeError, AttributeError, pickle.PickleError):
-        disk.save(serialize_executable.serialize(compiled), name)  # unless it names a local class
+    with contextlib.suppress(ValueError, NotImplementedError):  # JAX cannot serialise every program
+        disk.save(Entry(None, [serialize_executable.serialize(compiled)[0]]), name)
     return compiled
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jmmc._jax.elementary import power
+from jmmc._jax.fallbacks import fell_back, is_plain
 from jmmc._jax.tracing import ELEMENTWISE, bind, interpret, primitives, trace
 
 _REDUCTIONS: dict[str, Callable[..., Any]] = {
@@ -46,7 +47,7 @@ def as_scalars(program: ClosedJaxpr, most: int) -> ClosedJaxpr | None:
     """The same program from and to its arrays' entries in C order, if `most` operations do."""
     shapes = program.in_avals
     entries = [jax.ShapeDtypeStruct((), a.dtype) for a in shapes for _ in range(a.size)]
-    if len(entries) > most:
+    if len(entries) > most or is_plain():
         return None
 
     def function(*scalars: Any) -> list[Any]:
@@ -61,7 +62,10 @@ def as_scalars(program: ClosedJaxpr, most: int) -> ClosedJaxpr | None:
 
     try:
         scalar = trace(function, *entries)
-    except Exception:  # this form is only for speed, and the program has traced as it is
+    except _Unsuitable:
+        return None
+    except Exception as error:  # this form is only for speed, and the program has traced as it is
+        fell_back("The rewriting into scalars", error)
         return None
     return scalar if len(scalar.eqns) <= most else None
 

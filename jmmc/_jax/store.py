@@ -8,9 +8,11 @@ import contextlib
 import functools
 import hashlib
 import importlib.util
+import io
+import json
 import os
-import pickle
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +20,11 @@ import jax
 
 from jmmc._errors import InputError
 from jmmc._files import cache_folder, write_atomically
+from jmmc._jax.fallbacks import is_plain
+from jmmc._jax.structures import described, structure_of
 
 MOST_BYTES = 2**30
-_FORMAT = b"jmmc program, format version 2\n"
+_FORMAT = b"jmmc program, format version 3\n"
 _MAKERS = "jax", "jaxlib", "numpyro", "diffrax", "equinox", "llvmlite"
 
 
@@ -34,11 +38,16 @@ def source_of(parent: Source | None, *name: Any) -> Source | None:
     return parent and Source(hashed(parent.key, name))
 
 
+class Entry(NamedTuple):
+    facts: Any  # anything that JSON can hold
+    blobs: Sequence[bytes] = ()
+
+
 class Store(NamedTuple):
     folder: Path
     platform: str
 
-    def load(self, *name: Any) -> Any:
+    def load(self, *name: Any) -> Entry | None:
         """None, unless there is an undamaged entry that this user wrote."""
         path = self._path(name)
         try:
@@ -51,13 +60,26 @@ class Store(NamedTuple):
             return None
         with contextlib.suppress(OSError):
             os.utime(path)  # the longest unused are the first to go
-        return pickle.loads(content)
+        stream = io.BytesIO(content)
+        facts, sizes = json.loads(stream.readline())
+        return Entry(facts, [stream.read(size) for size in sizes])
 
-    def save(self, value: Any, *name: Any) -> None:
-        content = pickle.dumps(value)
+    def save(self, entry: Entry, *name: Any) -> None:
+        line = json.dumps([entry.facts, [len(blob) for blob in entry.blobs]]) + "\n"
+        content = b"".join([line.encode(), *entry.blobs])
         with contextlib.suppress(InputError, OSError):
             write_atomically({self._path(name): _head(content) + b"\0" + content})
             _trim(self.folder)
+
+    def follow(self, shortcut: Any) -> tuple[str | None, Any]:
+        """The name that a trace would give the program, and the structure of its results."""
+        entry = shortcut and self.load(shortcut)
+        return (entry.facts[0], structure_of(entry.facts[1])) if entry else (None, None)
+
+    def lead(self, shortcut: Any, name: str, structure: Any) -> None:
+        """Results that hold a user's class get no shortcut, as only a trace can tell which."""
+        if shortcut and (description := described(structure)):
+            self.save(Entry([name, description]), shortcut)
 
     def _path(self, name: Any) -> Path:
         return self.folder / f"{hashed(self.platform, name)[:32]}.program"
@@ -65,7 +87,7 @@ class Store(NamedTuple):
 
 def current() -> Store | None:
     folder, settings = cache_folder(), jax.config.values
-    is_simple = jax.default_backend() == "cpu" and jax.device_count() == 1
+    is_simple = jax.default_backend() == "cpu" and jax.device_count() == 1 and not is_plain()
     if not (folder and is_simple and settings["jax_enable_compilation_cache"] and _machine()):
         return None
     relevant = sorted(item for item in settings.items() if "cache" not in item[0])

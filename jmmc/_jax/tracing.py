@@ -89,6 +89,18 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
+def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are not scanned over, and how many of those are carried.
+
+    Versions of JAX name these differently, so they are told from the shapes.
+    """
+    body, count = equation.params["jaxpr"], len(equation.invars)
+    shapes = [getattr(v.aval, "shape", None) for v in (*equation.invars, *equation.outvars)]
+    inner = *body.in_avals, *body.out_avals
+    is_whole = [a == b.shape for a, b in zip(shapes, inner, strict=True)]
+    return sum(is_whole[:count]), sum(is_whole[count:])
+
+
 def _inner(equation: JaxprEqn) -> Iterator[ClosedJaxpr | Jaxpr]:
     for value in equation.params.values():
         for item in value if isinstance(value, tuple | list) else [value]:

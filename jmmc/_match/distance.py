@@ -2,6 +2,8 @@
 
 Along one direction the energy distance is 2 ∫ (F − G)². Histograms give F and G, so memory and
 time grow with rows plus draws, not with their product. Rows are compared within bins of time.
+Values are measured by asinh(value / unit), which is the logarithm far above the unit, so that data
+which span decades count in each of them.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +44,8 @@ class Slices:
         self._times, self._missing = times, np.isnan(values)
         self._bins = _bins_of(times)
         self._rows = [np.flatnonzero(self._bins == b) for b in range(self._bins.max() + 1)]
-        table = np.ma.masked_invalid(np.column_stack([values, times]))
+        self._units = np.array([[_unit_of(column) for column in values[r].T] for r in self._rows])
+        table = np.ma.masked_invalid(self._table(np.arange(len(times)), values))
         floor = np.maximum(0.1 * table.std(0), 1e-2 * np.abs(table).mean(0) * (table.std(0) == 0))
         floor = np.ma.filled(floor, 1.0) + 1e-300
         floor[-1] = 1e-9 * np.abs(times).max() + 1e-300
@@ -64,9 +67,14 @@ class Slices:
         # What the data's own distribution would be expected to score against them.
         self.noise = float((spread / np.maximum(sizes - 1, 1)).sum())
 
+    def _table(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            scaled = np.arcsinh(values / self._units[self._bins[rows]])
+        return np.column_stack([scaled, self._times[rows]])
+
     def _project(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         bins = self._bins[rows]
-        z = (np.column_stack([values, self._times[rows]]) - self._centre[bins]) / self._scale[bins]
+        z = (self._table(rows, values) - self._centre[bins]) / self._scale[bins]
         z[:, :-1][self._missing[rows]] = 0  # a simulated row lacks what its data row lacks
         return z @ self._directions.T
 
@@ -80,6 +88,14 @@ class Slices:
                 first = (b * directions + d) * (edges + 1)
                 cells[own, d] = first + np.searchsorted(self._edges[b, d], along[own, d])
         return cells
+
+
+def _unit_of(values: np.ndarray) -> float:
+    """The size of the small values; but where values have both signs, that of the rarer sign."""
+    given = values[np.isfinite(values) & (values != 0)]
+    if not len(given):
+        return 1.0
+    return float(max(np.quantile(np.abs(given), 0.05), min(given.max(), -given.min())))
 
 
 def _bins_of(times: np.ndarray) -> np.ndarray:

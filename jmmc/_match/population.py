@@ -62,7 +62,9 @@ class Simulator:
         """
         space = self._model.space
         program = kept(self._programs, "moves", lambda: ParallelMap(_mover(space), _PIECE, _PIECE))
-        root = np.linalg.cholesky(np.atleast_2d(np.cov(u.T)) + np.diag(1e-9 * u.var(0) + 1e-20))
+        sd = np.sqrt(u.var(0) + 1e-20)
+        correlation = np.nan_to_num(np.atleast_2d(np.cov(u.T / sd[:, None])))
+        root = sd[:, None] * np.linalg.cholesky(correlation + 1e-9 * np.eye(len(sd)))
         shared = tilt, root * 2 / space.size**0.5, mmc.Moments(u.mean(0), u.var(0) + 1e-20)
         return program((u, rng.integers(2**63, size=len(u))), shared)
 

@@ -95,7 +95,7 @@ class Definition:
         traced.check_doses(rows.origin.max())
         warnings = table.warnings + doubts.about_the_zone(self.t0, table)
         warnings += doubts.about_doses(self.dynamics, self.example(), table)
-        if self.by is None:  # an imported model makes its own indices
+        if self.dynamics.actions is None:  # an imported model makes its own indices
             warnings += doubts.about_indices(
                 self.dynamics, self.space, traced, self.example(), table
             )

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import distributions as dist
 
 from jmmc._errors import InputError, listed
 from jmmc._jax.compiler import map_rows
@@ -17,6 +16,7 @@ from jmmc._jax.forward import forward_differentiated
 from jmmc._jax.tracing import dependencies, trace, trace_with_shapes
 from jmmc._model.dose_rows import row_events
 from jmmc._model.doses import DoseRows, factors, listed_events
+from jmmc._model.laws import has_noise
 from jmmc._model.rows import Design
 from jmmc._model.states import SteadyState, flat_indices
 from jmmc._model.user import call
@@ -28,7 +28,6 @@ from jmmc._ode.system import System
 
 Params = Mapping[str, Any]
 NO_DESIGN = Design()
-_CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 
 
 class Actions(NamedTuple):
@@ -82,12 +81,13 @@ class Dynamics:
         if not isinstance(self.initial, SteadyState):
             return self.start(p)
         args, guess = system.arguments({**p, **self.before(p)}), system.pack(self.start(p))
-        # In an imported model, time runs on the way there.
-        is_wanted, pace = (self.actions.settles(p), 1) if self.actions else (True, 0)
-        found = equilibrium(
-            *(system, lambda t, y: system.field(origin + pace * t, y, args), guess, rtol),
-            *(events.accumulators, is_wanted),
-        )
+        is_wanted = self.actions.settles(p) if self.actions else True
+
+        def field(t: Array, y: Any) -> Any:
+            # In an imported model, time runs from 0 on the way there.
+            return system.field(t if self.actions else origin, y, args)
+
+        found = equilibrium(system, field, guess, rtol, events.accumulators, is_wanted)
         return system.unpack(jax.tree.map(functools.partial(jnp.where, is_wanted), found, guess))
 
     def slope(self, t: Array, y: Any, p: Params) -> Any:
@@ -204,7 +204,9 @@ class Dynamics:
         return any(name in names for i, name in enumerate(sorted(p)) if i in used)
 
     def system(self, p: Params, method: Method) -> System:
-        return System(self.slope, self.start(p), dict(p), method.kind == "fixed")
+        return System(
+            self.slope, self.start(p), dict(p), method.kind == "fixed", method.kind == "scipy"
+        )
 
     def slope_program(self, p: Params) -> Any:
         """The trace of rhs, whose first input is time. `p` may hold only shapes."""
@@ -239,19 +241,11 @@ class Dynamics:
 
         inputs = {name: p[name] for name in driving}, times, origin, control, design
         inputs = jax.tree.map(lambda x: jnp.asarray(x, float), inputs)
-        return run(inputs) if method.is_reversed else forward_differentiated(run)(inputs)
-
-
-def has_noise(law: Any) -> bool:
-    return hasattr(law, "log_prob")
-
-
-def log_prob(law: Any, value: Array) -> Array:
-    """Data are held as floats, and a law of categories uses its value as an index."""
-    is_index = isinstance(law, _CATEGORICAL) or isinstance(
-        getattr(law, "component_distribution", None), _CATEGORICAL
-    )
-    return law.log_prob(value.astype(int) if is_index else value)
+        return (
+            run(inputs)
+            if method.is_reversed or method.kind == "scipy"
+            else forward_differentiated(run)(inputs)
+        )
 
 
 def check_real(place: str, values: Any) -> None:

@@ -100,6 +100,7 @@ def filter_scorer(
             )
             present = {k: blank.at[places].set(v) for k, v in present.items()}
         assimilate = functools.partial(_assimilate, dynamics, system)
+        assimilate = assimilate if system.is_plain else functools.partial(_unrolled, assimilate)
 
         def move(progress: Progress, stop: Stop, point: tuple[Array, ...]) -> Progress:
             start = progress._replace(y=_parts(system, point))
@@ -111,7 +112,7 @@ def filter_scorer(
             entries = moved.y if system.is_split else tuple(moved.y[0].T)
             noise = p[NOISE] ** 2 * diffusion * stop.span
             t = rows.origin + stop.start + stop.span
-            points, *scores = _unrolled(assimilate, entries, noise, t, row[1], row[2], p | row[3])
+            points, *scores = assimilate(entries, noise, t, row[1], row[2], p | row[3])
             peak = tuple(top.max(0) for top in moved.peak)
             progress = progress._replace(h=moved.h.min(), steps=moved.steps.max(), peak=peak)
             return (points, progress), scores

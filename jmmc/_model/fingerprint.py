@@ -18,7 +18,8 @@ from jmmc._jax.devices import ParallelMap
 from jmmc._jax.tracing import as_function, trace_with_shapes
 from jmmc._model.definition import Definition
 from jmmc._model.doses import DoseRows, factors
-from jmmc._model.dynamics import Params, has_noise, log_prob
+from jmmc._model.dynamics import Params
+from jmmc._model.laws import has_noise, log_prob
 
 _POINTS = 8
 _SIZES = np.geomspace(

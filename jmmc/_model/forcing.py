@@ -28,11 +28,15 @@ class Forcing:
                 lambda t, _: branch(t), forcing.GRID, forcing.GRID, alone=True, use="once"
             )
 
-    def control(self, start: Any, end: Any) -> Control:
-        """What resolves the forcing between two times. Traced times leave its switches unknown."""
+    def control(self, start: Any, end: Any, is_endless: bool = False) -> Control:
+        """What resolves the forcing between two times, or from the first on if `is_endless`.
+
+        Traced times leave its switches unknown.
+        """
         control, branch = self._control, self._branch
         if branch is None or any(isinstance(t, jax.core.Tracer) for t in (start, end)):
             return control
         with jax.core.eval_context():
-            found = forcing.switches(lambda t: branch(t, ()), float(start), float(end))
+            search = forcing.switches_for_ever if is_endless else forcing.switches
+            found = search(lambda t: branch(t, ()), float(start), float(end))
         return control._replace(switches=np.asarray(found)) if len(found) else control

@@ -9,12 +9,14 @@ from jax import Array
 from numpyro import distributions as dist
 
 from jmmc._jax.compiler import map_rows
-from jmmc._model.dynamics import Dynamics, Params, log_prob
+from jmmc._model.dynamics import Dynamics, Params
+from jmmc._model.laws import log_prob
 from jmmc._model.rows import Rows
 from jmmc._model.tails import log_tail, shielded
 from jmmc._ode.stepping import Control, Method
 
 _MOST_ROWS_AT_ONCE = 64
+_STARTLING = -12.0  # the log probability of a count that tells of a misfit, however small its mean
 
 
 class Scores(NamedTuple):
@@ -26,6 +28,7 @@ class Scores(NamedTuple):
     states: Any
     columns: Any = None  # each column's part of `rows`
     peak: Any = None  # as the solution has it
+    is_telling: Any = None  # for each column of counts, the rows whose residual is near normal
 
 
 Scorer = Callable[[Params, Rows], Scores]
@@ -62,7 +65,8 @@ def trajectory_scorer(
 
         def one_row(row: Any) -> Any:
             t, y, values, present, inputs, censored = row
-            own, total, residuals, parts = {**p, **inputs}, jnp.zeros(()), {}, {}
+            own, total = {**p, **inputs}, jnp.zeros(())
+            residuals, parts, is_telling = {}, {}, {}
             laws = dynamics.observed(t, y, own)
             for name, value in values.items():
                 law, is_exact, parts[name] = laws[name], present[name], jnp.zeros(())
@@ -76,16 +80,20 @@ def trajectory_scorer(
                 parts[name] += jnp.where(is_exact, log_prob(law, value), 0)
                 total += parts[name]
                 residuals[name] = jnp.where(is_exact, residual(law, value), 0)
-            return total, residuals, parts
+                if getattr(law, "is_discrete", False):
+                    is_telling[name] = (_variance(law) > 1) | (parts[name] < _STARTLING)
+            return total, residuals, parts, is_telling
 
         times = rows.clock
         each = times, states, rows.values, rows.present, rows.row_inputs, rows.censored
         # Elsewhere only a loop keeps the chains as the innermost axis.
         at_once = in_lanes and len(times) <= _MOST_ROWS_AT_ONCE
-        total, residuals, parts = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
+        scored = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
+        total, residuals, parts, is_telling = scored
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
-        return Scores(jnp.where(failed, jnp.nan, total), steps, residuals, states, parts, peak)
+        total = jnp.where(failed, jnp.nan, total)
+        return Scores(total, steps, residuals, states, parts, peak, is_telling)
 
     return score
 
@@ -99,6 +107,13 @@ def simulated(
         return dynamics.measure_rows(keys, rows.clock, states, p, rows.row_inputs)
 
     return each_experiment(measure, p, local, rows, keys, states)
+
+
+def _variance(law: Any) -> Any:
+    try:
+        return law.variance
+    except NotImplementedError:
+        return 0.0
 
 
 def residual(law: Any, value: Array) -> Array:

@@ -19,7 +19,7 @@ from jmmc._data.dates import Moment
 from jmmc._data.inputs import KINDS
 from jmmc._errors import InputError, listed, one_of, positive_number, seed_number, warn
 from jmmc._jax.compiler import is_traced, kept, map_rows, tuned_jit
-from jmmc._model import on_table
+from jmmc._model import failures, on_table
 from jmmc._model.checks import check_likelihood
 from jmmc._model.definition import Definition
 from jmmc._model.doses import Dose, DoseRows
@@ -102,9 +102,10 @@ class Model:
     ) -> Any:
         """The state's pytree at `times`, in the caller's precision; NaN where a solve fails.
 
-        A leaf has the shape (len(times), ...), or (n, len(times), ...) if parameters have a
-        leading axis of n sets. Parameters that only `observe` uses may be left out. `times` may
-        be a table with inputs and doses, read as `fit` reads it; dose rows get no state.
+        A warning then says why. A leaf has the shape (len(times), ...), or (n, len(times), ...) if
+        parameters have a leading axis of n sets. Parameters that only `observe` uses may be left
+        out. `times` may be a table with inputs and doses, read as `fit` reads it; dose rows get no
+        state.
         """
         dtype = jnp.result_type(float)
         with _precision():
@@ -114,7 +115,8 @@ class Model:
                 warn(problem.table.warnings)
                 states, batched = on_table.states(problem, params)
             else:
-                states, batched = self._solve_at(params, times)
+                states, batched, failure = self._solve_at(params, times)
+                warn(filter(None, [failure]))
         with np.errstate(over="ignore"):
             return jax.tree.map(
                 lambda y: jax.device_put((y if batched else y[0]).astype(dtype)), states
@@ -144,12 +146,9 @@ class Model:
             traced = own.trace()
             sets, batched = parameter_sets(own, params, [*traced.used, *own.inputs])
             times = _as_times("times", times)
-            states = self.solve(sets, times)
-            for i in np.argwhere(np.isnan(jax.tree.leaves(states)[0]))[:1]:
-                raise InputError(
-                    f"The solve failed before t = {times[i[1]]:g} with the parameters "
-                    f"{ {k: np.asarray(v)[i[0]].tolist() for k, v in sets.items()} }. Check them."
-                )
+            states, _, failure = self._solve_at(sets, times)
+            if failure:
+                raise InputError(failure)
             noisy = kept(traced.programs, "simulate", lambda: tuned_jit(self._noisy, "plain"))
             values = noisy(key, sets, times, states)
         traced.check_simulated(values, times)
@@ -189,7 +188,8 @@ class Model:
             raise InputError(f"{name}= is for a table, and times is a list. Remove it.")
         return False
 
-    def _solve_at(self, params: Params, times: Any) -> tuple[Any, bool]:
+    def _solve_at(self, params: Params, times: Any) -> tuple[Any, bool, str | None]:
+        """The states by set, whether the caller gave several sets, and why a solve failed."""
         own, traced = self._own, self._own.trace(observed=False)
         sets, batched = parameter_sets(own, params, traced.used)
         elapsed, origin, inverse, design = self._clock(times, traced)
@@ -205,10 +205,15 @@ class Model:
             kept(traced.programs, ("solve", fixed), dict),
             (elapsed, origin, inverse, design),
         )
-        control = own.options.control(
-            traced.forcing.control(origin, origin + elapsed[-1]), len(elapsed)
-        )
-        return run_job(job, own.options, programs, sets, shared, control, traced.states), batched
+        forced = traced.forcing.control(origin, origin + elapsed[-1], design.is_steady is not None)
+        control = own.options.control(forced, len(elapsed))
+        states, is_stuck = run_job(job, own.options, programs, sets, shared, control, traced.states)
+        if is_traced() or not (found := failures.first_failure(states, 2)):
+            return states, batched, None
+        (i, at), count = found
+        p = {name: values[i] for name, values in sets.items()}
+        why = failures.reason(own, traced, p, origin, design, is_stuck[i])
+        return states, batched, failures.sentence(np.ravel(times)[at], count, len(is_stuck), why)
 
     def _noisy(self, key: Array, sets: Params, times: Array, states: Any) -> dict[str, Array]:
         keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import pandas as pd
 
 from jmmc._data.design import with_values
 from jmmc._data.table import Table
-from jmmc._errors import InputError, listed, suggestion
+from jmmc._errors import InputError, listed, suggestion, warn
 from jmmc._jax.compiler import is_traced, kept, tuned_jit
+from jmmc._model import failures
 from jmmc._model.checks import needs_of
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.dynamics import Params, check_real
@@ -62,6 +63,13 @@ def parameter_sets(
     return {k: xp.broadcast_to(v, (n, *shapes[k])) for k, v in values.items()}, bool(counts)
 
 
+class Run(NamedTuple):
+    results: Any  # by set and experiment
+    sets: dict[str, Any]
+    is_batched: bool  # whether the caller gave several sets
+    is_stuck: Any  # for each set, whether the solver ran out of steps
+
+
 def run(
     problem: Problem,
     params: Params,
@@ -69,10 +77,9 @@ def run(
     each: Callable[..., Any],
     shared: Any = None,
     local: Any = None,
-) -> Any:
+) -> Run:
     """`each(method, control, p, rows)` gives one experiment's result and its steps.
 
-    Returns the results by set and experiment, the sets, and whether the caller gave several.
     `shared` and `local` are further entries of p, for each set or for each set and experiment.
     """
     model, traced, table, rows = problem
@@ -91,7 +98,8 @@ def run(
     control = model.options.control(traced.forcing.control(*rows.span), 2 * rows.moments.shape[1])
     programs = kept(traced.programs, name, dict)
     own = sets | (shared or {}) | (local or {})
-    return run_job(job, model.options, programs, own, rows, control, traced.states), sets, batched
+    results, is_stuck = run_job(job, model.options, programs, own, rows, control, traced.states)
+    return Run(results, sets, batched, is_stuck)
 
 
 def log_likelihood(problem: Problem, params: Params) -> Any:
@@ -101,13 +109,16 @@ def log_likelihood(problem: Problem, params: Params) -> Any:
         scores = trajectory_scorer(dynamics, method, control, in_transform)(p, rows)
         return scores.rows.sum(), scores.steps
 
-    values, _, batched = run(problem, params, "log_likelihood", score)
+    values, _, batched, is_stuck = run(problem, params, "log_likelihood", score)
+    if not in_transform and is_stuck.any():
+        hint = f" {failures.SLIDING}" * failures.switches_on_a_state(problem.model)
+        warn([f"The solver ran out of steps, so the log likelihood is -inf.{hint}"])
     xp: Any = jnp if in_transform else np
     values = xp.where(xp.isnan(values), -np.inf, values).sum(1)
     return values if batched else values[0] if in_transform else float(values[0])
 
 
-def padded_states(problem: Problem, params: Params) -> Any:
+def padded_states(problem: Problem, params: Params) -> Run:
     dynamics = problem.model.dynamics
     by_row = {name: 1.0 for name, kind in problem.model.inputs.items() if kind == "row"}
 
@@ -155,10 +166,27 @@ def lacking(problem: Problem) -> dict[str, np.ndarray]:
 
 def states(problem: Problem, params: Params) -> tuple[Any, bool]:
     """Leaves have the shape (sets, rows, ...), for the design's rows that are not doses."""
-    found, _, batched = padded_states(problem, params)
+    found, _, batched, _ = solved = padded_states(problem, params)
+    if not is_traced() and (failure := _failure(problem, solved)):
+        warn([failure])
     order = sample_rows(problem.table)
     experiment, within = (index[order] for index in places_of(problem.table.experiment))
     return jax.tree.map(lambda y: y[:, experiment, within], found), batched
+
+
+def _failure(problem: Problem, solved: Run) -> str | None:
+    """Where the first solve that failed did so, and why."""
+    model, traced, table, rows = problem
+    if not (found := failures.first_failure(solved.results, 3)):
+        return None
+    (i, e, within), count = found
+    row = min(np.searchsorted(table.experiment, e) + within, len(table.times) - 1)
+    p = {name: x[i, e] if name in model.space.local else x[i] for name, x in solved.sets.items()}
+    own = jax.tree.map(lambda x: x[e], rows)
+    p = dict.fromkeys(model.inputs, 1.0) | p | own.inputs
+    why = failures.reason(model, traced, p, own.origin, own.design, solved.is_stuck[i])
+    sentence = failures.sentence(table.times[row], count, len(solved.is_stuck), why)
+    return f"{table.cells.place(table.row[row], table.cells.time)}. {sentence}"
 
 
 def filled(
@@ -166,12 +194,11 @@ def filled(
 ) -> pd.DataFrame:
     """The design, with simulated values in its observed columns."""
     _, traced, table, _ = problem
-    found, sets, batched = padded_states(problem, params)
+    found, sets, batched, _ = solved = padded_states(problem, params)
     if batched and by:
         raise InputError(f"params has several sets, and by={by!r}. Give one; see PerExperiment.")
-    places = places_of(table.experiment)
-    for _, row, *_ in np.argwhere(np.isnan(jax.tree.leaves(found)[0][:, *places]))[:1]:
-        raise table.error(row, None, "the solve failed before this row. Check the parameters.")
+    if failure := _failure(problem, solved):
+        raise InputError(failure)
 
     made = measured(problem, sets, found, key)
     traced.check_simulated(made, table.times)

@@ -19,6 +19,7 @@ from numpyro import distributions as dist
 from jmmc._errors import InputError
 from jmmc._jax.constants import copied_constants
 from jmmc._jax.tracing import digest, trace
+from jmmc._model.laws import log_prob
 from jmmc._model.user import call
 
 
@@ -241,7 +242,7 @@ def constrained(prior: Any, piece: Array) -> tuple[Array, Array]:
     transform = dist.biject_to(prior.support)
     value = transform(piece).astype(piece.dtype)
     slope = transform.log_abs_det_jacobian(piece, value)
-    return value, jnp.sum(prior.log_prob(value)) + jnp.sum(slope)
+    return value, jnp.sum(log_prob(prior, value)) + jnp.sum(slope)
 
 
 def _alike(priors: Mapping[str, Any]) -> list[tuple[list[str], Any]]:

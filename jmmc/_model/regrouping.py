@@ -73,20 +73,20 @@ def at_times(rows: Rows, times: np.ndarray) -> Rows:
 
 def unobserved(rows: Rows, step: int) -> Rows:
     """Every so-manyth row once more, with nothing observed."""
-    some = _by_row(lambda x: x[:, ::step], rows)
+    some = by_row(lambda x: x[:, ::step], rows)
     return some._replace(present=dict.fromkeys(rows.values, some.times < 0))
 
 
 def merged(first: Rows, second: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:
     """Both sets of rows under the design of `first`, and where each one's rows now lie."""
-    both = _by_row(lambda *parts: np.concatenate(parts, 1), first, second)
+    both = by_row(lambda *parts: np.concatenate(parts, 1), first, second)
     rank = np.zeros_like(both.times) if both.design.rank is None else both.design.rank
     order = np.lexsort([rank, both.times])
     places, n = np.argsort(order), first.times.shape[1]
-    return _by_row(lambda x: np.take_along_axis(x, order, 1), both), places[:, :n], places[:, n:]
+    return by_row(lambda x: np.take_along_axis(x, order, 1), both), places[:, :n], places[:, n:]
 
 
-def _by_row(function: Any, *each: Rows) -> Rows:
+def by_row(function: Any, *each: Rows) -> Rows:
     """Apply `function` to all that has an entry for each row."""
     names = "times", "values", "present", "row_inputs", "censored"
     own = {k: jax.tree.map(function, *(getattr(x, k) for x in each)) for k in names}

@@ -67,9 +67,10 @@ class Rows(NamedTuple):
         return times if is_steady is None else jnp.where(is_steady, jnp.inf, times)
 
     @property
-    def span(self) -> tuple[float, float]:
-        """The first and the last time that any experiment's solve sees."""
-        return float(self.origin.min()), float((self.origin + self.times[:, -1]).max())
+    def span(self) -> tuple[float, float, bool]:
+        """The first and the last finite time of any experiment, and whether a row is at inf."""
+        last = float((self.origin + self.times[:, -1]).max())
+        return float(self.origin.min()), last, self.design.is_steady is not None
 
     @property
     def moments(self) -> np.ndarray:

@@ -82,13 +82,16 @@ def run_job(
     control: Control,
     states: int,
 ) -> Any:
-    """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver."""
+    """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver.
+
+    Returns the results, and for each set whether it ran out of steps in the end.
+    """
     traced = is_traced()
     # The stages of a large state must stay in a CPU's cache.
     size = 128 if states > 12 and jax.default_backend() == "cpu" else 1024
 
     attempts, n = options.attempts(control, control), len(jax.tree.leaves(sets)[0])
-    piece = size * (not traced and len(attempts) > 1 and n >= _PROBED * size)
+    piece = size * (not traced and n >= _PROBED * size)
 
     def solve(attempt: tuple[Method, Control], some: Any) -> Any:
         method, control = attempt
@@ -108,7 +111,7 @@ def run_job(
         usual = {} if traced else {"usual": n}
         return kept(programs, (method, traced, piece), build)(some, (control, shared), **usual)
 
-    if piece:
+    if piece and len(attempts) > 1:
         sample = jax.tree.map(lambda x: np.asarray(x)[:: n // piece][:piece], sets)
         attempts = attempts[::-1] if solve(attempts[0], sample)[1].mean() > 0.5 else attempts
-    return with_fallback(solve, sets, attempts)[0]
+    return with_fallback(solve, sets, attempts)

@@ -9,6 +9,8 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp
 from numpyro import distributions as dist
 
+from jmmc._model.laws import cdf, log_prob
+
 _FAR = 1e-4  # below this probability a distribution function may have lost digits, or all of them
 _TERMS = 128  # of a discrete tail; a geometric series stands for the rest
 # Takahasi and Mori's double-exponential rule on (0, ∞), which takes power laws and Gaussians alike.
@@ -28,7 +30,7 @@ def log_tail(law: Any, limit: Array, side: Array) -> Array:
         limit = sign * jnp.where(
             abs(side) == 2, jnp.floor(sign * limit), jnp.ceil(sign * limit) - 1
         )
-    below = law.cdf(limit - (side <= 0) * law.is_discrete)
+    below = cdf(law, limit - (side <= 0) * law.is_discrete)
     share = jnp.where(side > 0, below, 1 - below)
     is_far = share < _FAR
     # Near the mode the far formula means nothing, and must not spoil the gradient.
@@ -48,7 +50,7 @@ def _integrated(law: Any, limit: Array, direction: Array) -> Array:
 
     def log_density(u: Array) -> Array:
         x = transform(u)
-        value = law.log_prob(x) + transform.log_abs_det_jacobian(u, x)
+        value = log_prob(law, x) + transform.log_abs_det_jacobian(u, x)
         return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
     first = transform.inv(limit)
@@ -65,7 +67,7 @@ def _integrated(law: Any, limit: Array, direction: Array) -> Array:
 def _summed(law: Any, first: Array, direction: Array) -> Array:
     counts = first + direction * np.arange(_TERMS)
     is_possible = law.support(counts)
-    logs = jnp.where(is_possible, law.log_prob(jnp.where(is_possible, counts, first)), -jnp.inf)
+    logs = jnp.where(is_possible, log_prob(law, jnp.where(is_possible, counts, first)), -jnp.inf)
     ends = jnp.where(is_possible[-1], logs[-2:], jnp.array([0.0, -1.0]))
     ratio = jnp.minimum(ends[1] - ends[0], -1e-12)
     return logsumexp(logs.at[-1].add(-jnp.log(-jnp.expm1(ratio))))

@@ -13,11 +13,14 @@ from numpyro import distributions as dist
 
 from jmmc._errors import InputError
 from jmmc._jax.compiler import kept
+from jmmc._jax.fallbacks import is_plain
 from jmmc._jax.tracing import calls_back, cost, dependencies, digest, primitives, trace
 from jmmc._model.doses import dose_list
-from jmmc._model.dynamics import Dynamics, Params, has_noise, log_prob
+from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.forcing import Forcing
+from jmmc._model.laws import has_noise, log_prob
 
+_OPEN = type(dist.constraints.positive), dist.constraints.greater_than, dist.constraints.less_than
 _MOST_STATES = 150  # that the solvers are made for
 _LARGE = (
     "The model has {} states, and jmmc is made for up to {}. It will run, but if it is stiff, "
@@ -41,7 +44,10 @@ class Law:
         low, high = (getattr(law.support, side, None) for side in ("lower_bound", "upper_bound"))
         low = low if isinstance(low, int | float) else -np.inf
         high = high if isinstance(high, int | float) else np.inf
-        if isinstance(law, dist.LogNormal | dist.Gamma | dist.InverseGamma | dist.Beta):
+        is_open = isinstance(law, dist.LogNormal | dist.Gamma | dist.InverseGamma | dist.Beta)
+        # NumPyro gives no density at the bound of such a support, unless it is told not to check.
+        is_open |= type(law.support) in _OPEN and getattr(law, "_validate_args", False)
+        if is_open:
             low, high = np.nextafter(low, high), np.nextafter(high, low)
         return cls(type(law), law.is_discrete, low, high)
 
@@ -54,7 +60,7 @@ class Law:
 class TracedModel:
     laws: dict[str, Law]
     used: list[str]
-    dose_times: list[float]  # those that are plain numbers
+    dose_spans: list[tuple[float, float]]  # the start and the end, as far as they are plain numbers
     row_cost: float
     states: int
     programs: dict[Any, Any]
@@ -63,6 +69,10 @@ class TracedModel:
     calls_back: bool
     has_own_rules: bool  # for rhs's derivatives, which no trace of the values shows
     has_gradient: bool  # of the noise laws, in reverse mode; rhs always has one
+
+    @property
+    def dose_times(self) -> list[float]:
+        return [start for start, _ in self.dose_spans]
 
     def check_doses(self, origin: float) -> None:
         if (first := min(self.dose_times, default=origin)) < origin:
@@ -88,16 +98,15 @@ def trace_model(
 ) -> TracedModel:
     """`compiled` keeps compiled programs until the functions, or a global they read, change."""
     laws: dict[str, Law] = {}
-    dose_times, sizes = list[float](), list[int]()
+    dose_spans, sizes = list[tuple[float, float]](), list[int]()
 
     def everything(t: Array, p: Params) -> Any:
         y = dynamics.start(p)
         sizes.extend(leaf.size for leaf in jax.tree.leaves(y))
-        dose_times.extend(
-            float(d.time)
-            for d in dose_list(dynamics.doses, p)
-            if not isinstance(d.time, jax.core.Tracer)
-        )
+        for dose in dose_list(dynamics.doses, p):
+            if not isinstance(dose.time, jax.core.Tracer):
+                lasts = 0.0 if isinstance(dose.duration, jax.core.Tracer) else float(dose.duration)
+                dose_spans.append((float(dose.time), float(dose.time) + lasts))
         motion = dynamics.motion(t, p)
         columns = dynamics.observed(t, y, p) if observed else {}
         laws.update({name: Law.of(law) for name, law in columns.items()})
@@ -109,7 +118,7 @@ def trace_model(
     program = trace(everything, jax.ShapeDtypeStruct((), dtype), example)
     inputs = frozenset[int]().union(*dependencies(program))
     used = [name for i, name in enumerate(sorted(shapes), 1) if i in inputs]
-    identity, key = digest(program), (observed, dtype)
+    identity, key = digest(program), (observed, dtype, is_plain())
     if identity is None or compiled.get(key, [None])[0] != (identity, list(laws)):
         if sum(sizes) > _MOST_STATES and not compiled:
             warnings.warn(_LARGE.format(sum(sizes), _MOST_STATES), stacklevel=5)
@@ -119,7 +128,7 @@ def trace_model(
     forcing = kept(programs, "forcing", lambda: Forcing(slope))
     is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
     return TracedModel(
-        *(laws, used, dose_times, cost(program), sum(sizes), programs, identity, forcing),
+        *(laws, used, dose_spans, cost(program), sum(sizes), programs, identity, forcing),
         calls_back=calls_back(program),
         has_own_rules=kept(programs, "rules", lambda: _has_rules(slope)),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),

@@ -4,6 +4,7 @@ A switch shows as a change in something discrete that is computed from time alon
 an index, the side of a `maximum`. Those are hashed together, and each change is closed in on.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ FEWEST_STEPS = 2048.0
 FIRST_STEP = 1e-10
 MOST_SWITCHES = 100_000
 GRID = 4096
+_DECADES, _MOST_LATE = 6, 256  # searched beyond the last finite row, and the switches in one
 _PIECES = 16  # into which a stretch that holds a switch is cut
 # What tells the sides of a kink or a jump, for operations whose results are not discrete.
 _SIDES: dict[str, Callable[..., list[Any]]] = {
@@ -119,6 +121,21 @@ def branch_of(rhs: ClosedJaxpr, t: Array) -> Array | None:
     flat = jnp.concatenate([jnp.ravel(mark).astype(int).astype(jnp.uint32) for mark in marks])
     weights = np.random.default_rng(0).integers(2**32, size=len(flat), dtype=np.uint32) | 1
     return (flat * weights).sum(dtype=jnp.uint32)
+
+
+def switches_for_ever(
+    branch: Callable[[np.ndarray], np.ndarray], start: Any, end: Any
+) -> np.ndarray:
+    """The switches up to `end`, and those in each tenfold longer time, until they seem endless."""
+    found, length = [switches(branch, start, end)], end - start or 1.0
+    edges = [end, *(start + length * 10.0 ** np.arange(1, _DECADES + 1))]
+    for low, high in itertools.pairwise(edges):
+        # The stretches overlap, as a search leaves out its own ends.
+        later = switches(branch, low - 1e-3 * (low - start), high)
+        if len(later) > _MOST_LATE:
+            break
+        found.append(later)
+    return np.unique(np.concatenate(found))
 
 
 def switches(branch: Callable[[np.ndarray], np.ndarray], start: Any, end: Any) -> np.ndarray:

@@ -9,7 +9,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jmmc._jax.graph import Graph, Sum, of_node, scaled, total
+from jmmc._jax.fallbacks import is_plain
+from jmmc._jax.graph import Graph, Sum, Terms, of_node, scaled, total
 from jmmc._jax.scalars import as_scalars
 from jmmc._jax.tables import tabled_function
 from jmmc._jax.tracing import digest, with_closure
@@ -43,6 +44,8 @@ class Linearised:
 
 def linearised(f: Field, y: Parts, is_implicit: bool = True) -> Linearised:
     """From tables, if the equations have a form in scalars. Call it outside the loop of steps."""
+    if is_plain():
+        return Linearised(f)
     program, closure = with_closure(f, jnp.zeros((), y[0].dtype), y)
     key = digest(program)
     if key and key not in _tables:
@@ -89,6 +92,7 @@ class _Tables:
     @functools.cached_property
     def implicit(self) -> Any:
         graph, n, (rows, steps) = self.graph, self.n, self._jacobian
+        rows = [{j: self._finite(x) for j, x in row.items()} for row in rows]
         matrix = {
             (i, j): scaled(x, -1) for i, row in enumerate(rows) for j, x in row.items() if j < n
         }
@@ -98,6 +102,14 @@ class _Tables:
         solving = sparse.substitution(steps, {key: 1 + i for i, key in enumerate(factors)})
         solve = tabled_function(*solving, {i: i for i in range(1 + len(factors))})
         return *self._functions(self.slopes, [0, *factors.values(), *by_time]), solve
+
+    def _finite(self, entry: Terms) -> Terms:
+        """A quotient or a function may be finite where its derivative's terms make 0 · ∞."""
+        nodes = (
+            self.graph.nodes[i] for i in self.graph.needed([k for key in entry for k in key[1:]])
+        )
+        is_polynomial = all(isinstance(node, Sum) and not node.is_inverted for node in nodes)
+        return entry if is_polynomial else self.graph.call("finite", finite, [entry])
 
     def _functions(self, *outputs: list[int]) -> Any:
         """First that of what is held, and then one for each list of outputs."""

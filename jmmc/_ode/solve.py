@@ -45,6 +45,9 @@ def solve(
         return advance(method, system, field, progress, part.span, control)
 
     def to_next_stop(progress: Progress, stop: Stop) -> tuple[Progress, Parts]:
+        if events.is_steady is not None:  # then stops may lie far beyond the last finite row
+            reached = lax.stop_gradient(stop.start + stop.span)
+            progress = progress._replace(duration=jnp.maximum(progress.duration, reached))
         progress = cross(method, system, args, origin, events, control, progress, stop)
         if stop.action is not None:
             after = act(stop.action, origin + stop.start + stop.span, system.unpack(progress.y))
@@ -64,7 +67,11 @@ def solve(
         rest = Stop(stops.start[-1] + stops.span[-1], jnp.zeros_like(origin), {}, {}, {}, last)  # type: ignore[arg-type]
         off = {state: (after[-1], after[-1]) for state, (_, after) in (stops.off or {}).items()}
         field = field_of(system, args, origin, False, rest._replace(off=off))
-        limit = steady.equilibrium(system, field, end.y, control.rtol, (), events.is_steady.any())
+        forced = jnp.where(
+            control.fewest_steps > 0, jnp.where(end.duration > 0, end.duration, 1), 0
+        )
+        is_wanted = events.is_steady.any()
+        limit = steady.equilibrium(system, field, end.y, control.rtol, (), is_wanted, forced)
         parts = tuple(
             jnp.where(events.is_steady.reshape(-1, *[1] * y.ndim) > 0, y, part)
             for y, part in zip(limit, parts, strict=True)

@@ -23,15 +23,26 @@ _FIRST_SPAN, _ROUNDS = 1e-6, 30  # each lasts ten times as long, so no unit of t
 _CALM_ROUNDS = 2  # in a row, as a slow process may hide behind a fast one
 _MOST_STEPS = 10_000.0  # at a tight tolerance
 _ROUGHEST = 1e-3
+_WATCHED, _WATCHFUL_STEPS = 100.0, 128.0  # times the scale of a forcing, and the steps of a round
 _MOST_CYCLES = 5000
 _FILLING = 10  # times the tolerance: the change in a cycle by which a sink shows that it fills
 _NEVER = 1e30  # a time after every switch
 
 
 def equilibrium(
-    system: System, field: Field, y: Parts, rtol: Any, ignored: Sequence[int], is_wanted: Any = True
+    system: System,
+    field: Field,
+    y: Parts,
+    rtol: Any,
+    ignored: Sequence[int],
+    is_wanted: Any = True,
+    forced: Any = 0.0,
 ) -> Parts:
-    """Where y′ = `field` leads from `y`, by the implicit solver. `ignored` states stand still."""
+    """Where y′ = `field` leads from `y`, by the implicit solver. `ignored` states stand still.
+
+    If `field` may hold a pulse, `forced` is the scale of its times. The solve then goes far beyond
+    that, and in short steps, before it believes that the state is at rest.
+    """
     still = _STILL[y[0].dtype]
     # The way there need not be exact for its end to be.
     rtol = jnp.where(rtol > 0, jnp.clip(rtol, still, _ROUGHEST), _ROUGHEST / 10)
@@ -59,14 +70,17 @@ def equilibrium(
     def longer(carry: Any) -> Any:
         old, elapsed, calm = carry
         span = jnp.maximum(9 * elapsed, _FIRST_SPAN)
+        is_watched = elapsed < _WATCHED * forced
+        old = old._replace(duration=jnp.maximum(span, forced))
+        watchful = control._replace(fewest_steps=jnp.where(is_watched, _WATCHFUL_STEPS, 0))
         new = advance(
-            Method("stiff"), system, lambda t, y: moving(elapsed + t, y), old, span, control
+            Method("stiff"), system, lambda t, y: moving(elapsed + t, y), old, span, watchful
         )
         held, scale = lax.stop_gradient((new.y, _scale(new)))
         is_calm = tolerance.largest(_changes(old.y, new)) <= still
         is_calm &= is_balanced(elapsed + span, held, scale)
         is_calm &= is_balanced(jnp.full_like(span, _NEVER), held, scale)
-        return new, elapsed + span, jnp.where(is_calm, calm + 1, 0)
+        return new, elapsed + span, jnp.where(is_calm & ~is_watched, calm + 1, 0)
 
     zero = jnp.zeros((), y[0].dtype)
     end, _, calm = lax.while_loop(unfinished, longer, (begin(y, zero + 1), zero, zero))

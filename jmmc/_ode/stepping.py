@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
 from jmmc._jax.reverse import reversible_while
-from jmmc._ode import foreign, tolerance
+from jmmc._ode import foreign, scipy_steps, tolerance
 from jmmc._ode.linear import Squaring
 from jmmc._ode.linearised import linearised
 from jmmc._ode.rosenbrock import Rodas4, written_out_size
@@ -29,7 +29,7 @@ _MOST_IN_ONE_LOOP = 20  # states whose step, with its derivative, XLA still comp
 class Method:
     """What is compiled: the kind of stepping, and the user's diffrax solver if one is named."""
 
-    kind: Literal["fixed", "adaptive", "stiff", "linear"]
+    kind: Literal["fixed", "adaptive", "stiff", "linear", "scipy"]  # the last is never compiled
     solver: Any = None
     is_reversed: bool = False  # whether derivatives are by reverse mode, and not by forward mode
 
@@ -82,6 +82,10 @@ def advance(
     method: Method, system: System, f: Field, start: Progress, span: Array, control: Control
 ) -> Progress:
     """Solve y′ = f(t, y) from t = 0 to `span`. A failure gives NaN."""
+    if system.is_plain:
+        longest = jnp.where(start.duration > 0, start.duration / control.fewest_steps, jnp.inf)
+        y = scipy_steps.crossed(f, start.y, span, longest)
+        return start._replace(y=y, peak=_peaks(start.peak, y))
     solver = method.stepper(system)
     if method.kind == "linear":
         return start._replace(y=solver.attempt(f, jnp.zeros_like(span), span, start.y)[0])

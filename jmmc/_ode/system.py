@@ -24,14 +24,21 @@ class System:
     """`field(t, parts, args)` acts on a tuple: one scalar for each state, or else one vector."""
 
     def __init__(
-        self, rhs: Callable[[Any, Any, Any], Any], y: Any, params: Any, is_fixed: bool = True
+        self,
+        rhs: Callable[[Any, Any, Any], Any],
+        y: Any,
+        params: Any,
+        is_fixed: bool = True,
+        is_plain: bool = False,
     ) -> None:
+        """A system that `is_plain` keeps `rhs` as JAX traces it, and is solved by SciPy."""
+        self.is_plain = is_plain
         leaves, self._structure = jax.tree.flatten(y)
         self._shapes = [jnp.shape(leaf) for leaf in leaves]
         self.size = sum(map(math.prod, self._shapes))
         program = trace(rhs, jnp.zeros((), float), y, params)
         small = self.size <= _MOST_STATES[is_fixed]
-        scalar = as_scalars(program, _MOST_OPERATIONS) if small else None
+        scalar = as_scalars(program, _MOST_OPERATIONS) if small and not is_plain else None
         scalar = scalar and with_quick_powers(scalar, range(1, 1 + self.size))
         self._rhs = callable_of(scalar) if scalar else with_forward_mode(program)
         self.is_arithmetic = scalar is not None

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
@@ -53,7 +54,11 @@ class Equations:
             states |= more
         self._after_settling = {x: value for x, value in after.items() if x not in states}
         self._slopes = {x: network.slopes.get(x, sp.S.Zero) for x in sorted(states, key=str)}
+        self._sizes = network.sizes
         self._breakpoints = switches.breakpoints(network, states)
+        # A state that only actions change can be the time of a switch too.
+        stepwise = switches.breakpoints(network, network.slopes)
+        self._moving_breakpoints = [x for x in stepwise if x not in self._breakpoints]
         self._actions = [
             Action(self._start, sp.true, {x: after[x] for x in settled if x in states})
         ]
@@ -117,49 +122,88 @@ class Equations:
             raise InputError(f"{circle} are defined by each other. Give one a value.") from None
 
     def _at_start(self, p: Params) -> Values:
-        defined = self._initial | self._rules | {TIME: self._start}
+        # The way to a steady state begins at time 0, whenever the period after it does.
+        first = sp.Piecewise((0, self._settles > 0), (self._start, True))
+        defined = self._initial | self._rules | {TIME: first}
         return Values({}, defined, lambda x: p[name_of(x)])
 
     def values(self, t: Any, y: Any, p: Params, more: Formulas | None = None) -> Values:
         """Of formulas during a solve, which may use `more` definitions."""
         first, given = self._at_start(p), {symbol(name): value for name, value in y.items()}
-        for x in self._floors.keys() & given.keys():
-            given[x] = jnp.where(given[x] < float(self._floors[x]), 0, given[x])
 
         def other(x: Any) -> Any:
             if x not in self._after_settling:
                 return first(x)
             return jnp.where(p[IS_SETTLED] > 0, first(self._after_settling[x]), first(x))
 
+        sizes = Values(given | {TIME: t}, self._rules, other)
+        given |= {x: y[self._key(x)] / sizes(size) for x, size in self._sizes.items() if y}
+        for x in self._floors.keys() & given.keys():
+            given[x] = jnp.where(given[x] < float(self._floors[x]), 0, given[x])
         return Values(given | {TIME: t}, self._rules | (more or {}), other)
 
+    def _key(self, x: Any) -> str:
+        """Where a size may jump the state is the amount, which does not."""
+        return f"amount of {x.name}" if x in self._sizes else str(x.name)
+
+    def _as_state(self, found: dict[Any, Any], values: Values) -> dict[str, Any]:
+        return {
+            self._key(x): value * values(self._sizes[x]) if x in self._sizes else value
+            for x, value in found.items()
+        }
+
     def initial(self, p: Params) -> dict[str, Any]:
-        found = dict(zip(self._slopes, map(self._at_start(p), self._slopes), strict=True))
+        values = self._at_start(p)
+        found = {x: values(x) for x in self._slopes}
         for x, level in self._floors.items():  # such an event does not act on what starts below it
             found[x] = jnp.where((found[x] < float(level)) & (found[x] != 0), np.nan, found[x])
-        return {x.name: value for x, value in found.items()}
+        return self._as_state(found, values)
 
     def rhs(self, t: Any, y: Any, p: Params) -> dict[str, Any]:
         values = self.values(t, y, p)
-        return {x.name: values(slope) for x, slope in self._slopes.items()}
+        return self._as_state({x: values(slope) for x, slope in self._slopes.items()}, values)
 
-    def _times(self, formulas: list[Any], p: Params) -> list[Any]:
-        values = self.values(np.nan, {}, p)
+    def _times(self, formulas: list[Any], p: Params, y: Any = None) -> list[Any]:
+        values = self.values(np.nan, y or {}, p)
         return [jnp.where(jnp.isfinite(t), t, values(self._start)) for t in map(values, formulas)]
 
     def breakpoints(self, p: Params) -> list[Any]:
-        return self._times(self._breakpoints, p)
+        """With those that the actions move: where they are at the start, and after each action."""
+        found = self._times(self._breakpoints, p)
+        if not self._moving_breakpoints:
+            return found
+        times = jnp.array(self.action_times(p), float)
+        y = jax.tree.map(lambda x: jnp.asarray(x, float), self.initial(p))
+
+        def after(y: Any, i: Any) -> Any:
+            y = self.act(i + 1, times[i], y, p)
+            return y, jnp.array(self._times(self._moving_breakpoints, p, y), float)
+
+        later = jax.lax.scan(after, y, jnp.argsort(times, stable=True))[1]
+        return [*found, *self._times(self._moving_breakpoints, p, y), *later.ravel()]
 
     def action_times(self, p: Params) -> list[Any]:
         return self._times([action.time for action in self._actions], p)
 
     def act(self, number: Any, t: Any, y: Any, p: Params) -> dict[str, Any]:
-        values, new = self.values(t, y, p), dict(y)
-        for i, action in enumerate(self._actions, 1):
-            happens = (number == i) & values(action.is_on)
-            for x, value in action.changes.items():
-                new[x.name] = jnp.where(happens, values(value), new[x.name])
+        """Events at one time all act at the stop of the first, in the model's order."""
+        before, new = self.values(t, y, p), dict(y)
+        for action, leader in zip(self._actions, self._leaders(p), strict=True):
+            is_later = action.is_event and not action.uses_trigger_values
+            values = self.values(t, new, p) if is_later else before
+            happens = (number == leader) & before(action.is_on)
+            changes = self._as_state({x: values(v) for x, v in action.changes.items()}, values)
+            new |= {key: jnp.where(happens, value, new[key]) for key, value in changes.items()}
         return new
+
+    def _leaders(self, p: Params) -> list[Any]:
+        """For each action, the number of the one at whose stop it acts. Numbers start at 1."""
+        events = [i for i, action in enumerate(self._actions) if action.is_event]
+        numbers: list[Any] = list(range(1, len(self._actions) + 1))
+        if len(events) > 1:
+            times = jnp.array(self._times([self._actions[i].time for i in events], p), float)
+            numbers[events[0] :] = 1 + events[0] + (times[:, None] == times).argmax(1)
+        return numbers
 
     def settles(self, p: Params) -> Any:
         return jnp.asarray(self._at_start(p)(self._settles) > 0)

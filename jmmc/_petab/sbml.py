@@ -18,6 +18,7 @@ class Event(NamedTuple):
     trigger: Any
     is_armed: bool  # whether it acts at the start, if its trigger then holds
     changes: Formulas
+    uses_trigger_values: bool  # and not those that other events at its time have left
 
 
 class Network(NamedTuple):
@@ -27,6 +28,7 @@ class Network(NamedTuple):
     events: list[Event]
     species: set[Any]
     compartments: set[Any]
+    sizes: Formulas  # for a concentration whose compartment may jump in size, that size
 
 
 def check_supported(document: Any) -> None:
@@ -64,14 +66,16 @@ def network_of(model: Any) -> Network:
     initial = _stated_values(model)
     for each in model.getListOfInitialAssignments():
         initial[symbol(each.getSymbol())] = formula(model, each)
-    slopes |= _species_slopes(model, rules, slopes)
-    events = [_event(model, event) for event in model.getListOfEvents()]
+    # An event without a trigger never happens.
+    events = [_event(model, event) for event in model.getListOfEvents() if _has_trigger(event)]
+    assigned = {x for event in events for x in event.changes}
+    own, sizes = _species_slopes(model, rules, slopes, assigned)
     species, compartments = (
         {symbol(each.getId()) for each in listing}
         for listing in (model.getListOfSpecies(), model.getListOfCompartments())
     )
     initial = {k: v for k, v in initial.items() if k not in rules}
-    return Network(initial, rules, slopes, events, species, compartments)
+    return Network(initial, rules, slopes | own, events, species, compartments, sizes)
 
 
 def expanded(x: Any, rules: Mapping[Any, Any]) -> Any:
@@ -121,14 +125,17 @@ def _stoichiometry(model: Any, reference: Any) -> Any:
     return constant(reference.getStoichiometry() if is_stated else 1)
 
 
-def _species_slopes(model: Any, rules: Formulas, rates: Formulas) -> Formulas:
+def _species_slopes(
+    model: Any, rules: Formulas, rates: Formulas, assigned: set[Any]
+) -> tuple[Formulas, Formulas]:
+    """The slopes, and the sizes that may jump. The slopes leave out the dilution by those."""
     flows = collections.defaultdict(list)
     for reaction, sign, each in _participants(model):
         is_named = each.isSetId() and not each.isSetStoichiometryMath()
         count = symbol(each.getId()) if is_named else _stoichiometry(model, each)
         flows[each.getSpecies()].append(sign * count * rules[symbol(reaction.getId())])
     free = [s for s in model.getListOfSpecies() if symbol(s.getId()) not in rules | rates]
-    found = {}
+    found, sizes = {}, {}
     for species in free:
         x, size = symbol(species.getId()), _size(model, species)
         name = species.getConversionFactor() or model.getConversionFactor()
@@ -137,12 +144,37 @@ def _species_slopes(model: Any, rules: Formulas, rates: Formulas) -> Formulas:
         whole = expanded(size, rules)
         if any(symbol(other.getId()) in whole.free_symbols for other in free):
             refuse(f"compartments whose size follows a species, such as {str(size)!r}")
+        if _may_jump(whole, {TIME, *rates}, assigned):
+            found[x], sizes[x] = slope, size
+            continue
         growth = whole.diff(TIME) + sum(
             whole.diff(k) * rates[k] for k in whole.free_symbols & {*rates}
         )
         if (slope := slope - x * growth / size) != 0:
             found[x] = slope
-    return found
+    return found, sizes
+
+
+def _may_jump(size: Any, moving: set[Any], assigned: set[Any]) -> bool:
+    """Unless it is smooth, or is made of pieces that are seen to meet."""
+    if size.free_symbols & assigned:
+        return True
+    if any(
+        x.free_symbols & moving for x in size.atoms(sp.floor, sp.ceiling, sp.sign, sp.Min, sp.Max)
+    ):
+        return True
+    for test in size.atoms(sp.core.relational.Relational):
+        gap = test.lhs - test.rhs
+        for x in sorted(gap.free_symbols & moving, key=str)[:1]:
+            step = size.xreplace({test: sp.true}) - size.xreplace({test: sp.false})
+            root = x - gap / gap.diff(x)
+            if sp.simplify(root).has(x) or sp.simplify(step.subs(x, sp.simplify(root))) != 0:
+                return True
+    return False
+
+
+def _has_trigger(event: Any) -> bool:
+    return bool(event.isSetTrigger() and event.getTrigger().isSetMath())
 
 
 def _event(model: Any, event: Any) -> Event:
@@ -154,4 +186,5 @@ def _event(model: Any, event: Any) -> Event:
     return Event(
         *(name, condition(model, trigger), not trigger.getInitialValue()),
         {symbol(target): value for target, value in changes.items()},
+        event.getUseValuesFromTriggerTime(),
     )

@@ -15,9 +15,12 @@ class Action(NamedTuple):
     time: Any
     is_on: Any
     changes: Formulas
+    is_event: bool = False  # and not a period of an experiment
+    uses_trigger_values: bool = False
 
 
 def breakpoints(network: Network, states: Iterable[Any]) -> list[Any]:
+    """Formulas for the times at which a slope or a rule switches, that use none of `states`."""
     formulas = [*network.slopes.values(), *network.rules.values()]
     tests = {test for x in formulas for test in x.atoms(sp.core.relational.Relational)}
     roots = {_root(test, network.rules, {*states})[0] for test in tests}
@@ -68,4 +71,4 @@ def action_of(event: Event, network: Network, states: set[Any], start: Any) -> A
         refuse(f"events with no one time, such as {event.name!r} at {event.trigger}")
     time = rising[0] if rising else start
     is_on = sp.And(*others, event.is_armed or time > start)
-    return Action(sp.Max(time, start), is_on, event.changes)
+    return Action(sp.Max(time, start), is_on, event.changes, True, event.uses_trigger_values)

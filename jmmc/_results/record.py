@@ -66,6 +66,19 @@ def scalar_names(shapes: dict[str, Any], per_experiment: Any = (), labels: Any =
     return names
 
 
+def joined_values(observed: Arrays, columns: Arrays) -> Arrays:
+    """The entries of `columns` at the observed values, as one variable.
+
+    The columns come in the order of their names, whatever their order in the model. Several are
+    named "values" together.
+    """
+    parts = [columns[name][..., ~np.isnan(observed[name])] for name in sorted(observed)]
+    name = next(iter(observed)) if len(observed) == 1 else "values"
+    while len(observed) > 1 and name in observed:
+        name += "_"
+    return {name: np.concatenate(parts, -1)}
+
+
 def dates_of(record: Record, times: np.ndarray) -> np.ndarray:
     """The times as dates, if the data's were."""
     if (first := record.info.get("first_date")) is None:

@@ -1,9 +1,9 @@
 """`Result` and `load`."""
 
+import dataclasses
 import functools
 import os
 import textwrap
-import warnings
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import jmmc
+from jmmc._errors import warn
 from jmmc._files import write_atomically
 from jmmc._results import tables
 from jmmc._results.record import Record
@@ -27,6 +28,7 @@ class Result:
 
     def __init__(self, record: Record, finish: Callable[[Record], Record] | None = None) -> None:
         self._record, self._finish = record, finish
+        self._has_said = ""  # the note that was printed before the run
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -84,7 +86,7 @@ class Result:
             title = f"The means of {len(self._record.labels):,} subjects; summary() has each."
             lines += [title, brief.to_string(), ""]
         lines += filter(None, [tables.evidence(self._record)])
-        remarks = [f"Note: {note}" for note in self.notes]
+        remarks = [f"Note: {note}" for note in self.notes if note != self._has_said]
         remarks.append("Verdict: ok" if self.ok else "Verdict: NOT OK. Do not trust these numbers.")
         remarks += [f"- {warning}" for warning in self.warnings]
         wrap = textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False)
@@ -94,7 +96,8 @@ class Result:
     def _repr_html_(self) -> str:
         from jmmc._results import report
 
-        return report.fragment(self._record, self._summary)
+        notes = [note for note in self.notes if note != self._has_said]
+        return report.fragment(dataclasses.replace(self._record, notes=notes), self._summary)
 
     def to_datatree(self) -> "xr.DataTree":
         """ArviZ's layout: `posterior`, `prior`, `log_likelihood` and more."""
@@ -170,10 +173,11 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(storage.read(Path(path).expanduser()))
 
 
-def announce(result: Result, stacklevel: int) -> Result:
+def announce(result: Result, has_said: str = "") -> Result:
+    """`has_said` is a note that the user has seen already, and that printing leaves out."""
+    result._has_said = has_said
     if not result.ok:
-        message = f"The result is not to be trusted. {' '.join(result.warnings)}"
-        warnings.warn(message, UserWarning, stacklevel=stacklevel + 1)
+        warn([f"The result is not to be trusted. {' '.join(result.warnings)}"])
     return result
 
 

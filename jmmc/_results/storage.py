@@ -9,9 +9,9 @@ import xarray as xr
 
 import jmmc
 from jmmc._errors import InputError
-from jmmc._results.record import Arrays, Record
+from jmmc._results.record import Arrays, Record, joined_values
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUPS = {
     "draws": "posterior",
     "stats": "sample_stats",
@@ -34,6 +34,8 @@ def to_datatree(record: Record) -> xr.DataTree:
         header["variables"][group] = stored
         if arrays:
             groups[group] = _dataset(record, field, {stored[k]: v for k, v in arrays.items()})
+    if record.log_likelihood and len(record.observed) > 1:
+        groups |= _by_value(record, groups)
     if "prior" in record.extras:
         groups["prior"] = _prior(record, header["variables"]["posterior"])
     attrs = {
@@ -53,7 +55,9 @@ def _storable_names(arrays: Arrays) -> dict[str, str]:
     stored: dict[str, str] = {}
     for name in arrays:
         safe = name.replace("/", " per ")
-        while safe in ("obs_id", ".", "", *stored.values()) or (safe != name and safe in arrays):
+        while safe in ("obs_id", "value_id", ".", "", *stored.values()) or (
+            safe != name and safe in arrays
+        ):
             safe += "_"
         stored[name] = safe
     return stored
@@ -75,9 +79,27 @@ def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
     named = {"experiment": record.labels, "quantity": record.names()}
     if field in ("replicated", "log_likelihood"):
         coords |= {"chain": record.extras["some chains"], "draw": record.extras["some draws"]}
-    if field == "log_likelihood":  # with several columns, a row's number is shifted for each
-        coords["obs_id"] = np.flatnonzero(~np.isnan(list(record.observed.values())))
+    if field == "log_likelihood" and len(record.observed) == 1:
+        coords["obs_id"] = np.flatnonzero(~np.isnan(*record.observed.values()))
     return xr.Dataset(variables, coords | {k: v for k, v in named.items() if k in coords})
+
+
+def _by_value(record: Record, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The data and their replicates once more, joined as the log likelihood of several columns is.
+
+    ArviZ pairs the three by their name and their labels.
+    """
+    observed = record.observed
+    labels = [f"{k}[{i}]" for k in sorted(observed) for i in np.flatnonzero(~np.isnan(observed[k]))]
+    found = {"log_likelihood": groups["log_likelihood"].rename(obs_id="value_id")}
+    for group, columns in (
+        ("observed_data", observed),
+        ("posterior_predictive", record.replicated),
+    ):
+        ((name, values),) = joined_values(observed, columns).items()
+        dims = ["chain", "draw", "value_id"][-values.ndim :]
+        found[group] = groups[group].assign({name: (dims, values)})
+    return {group: each.assign_coords(value_id=labels) for group, each in found.items()}
 
 
 def _prior(record: Record, stored: dict[str, str]) -> xr.Dataset:
@@ -122,4 +144,16 @@ def _record_of(tree: xr.DataTree, path: Path) -> Record:
         for field, group in _GROUPS.items()
         if version > 1 or group in variables
     }
+    if version == 2 and arrays["log_likelihood"]:
+        arrays["log_likelihood"] = _in_order_of_names(arrays["observed"], arrays["log_likelihood"])
     return Record(**header, **arrays)
+
+
+def _in_order_of_names(observed: Arrays, log_likelihood: Arrays) -> Arrays:
+    """Version 2 joined the columns in the order in which the model gave them."""
+    (values,), columns = log_likelihood.values(), {}
+    for name, column in observed.items():
+        is_seen = ~np.isnan(column)
+        columns[name] = np.empty((*values.shape[:-1], len(column)), values.dtype)
+        columns[name][..., is_seen], values = np.split(values, [is_seen.sum()], -1)
+    return joined_values(observed, columns)

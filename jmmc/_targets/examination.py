@@ -64,9 +64,9 @@ def _residuals(
     """So many `cases` in a row make one draw."""
     found, columns = target.probe(x, stiff), {}
     found = jax.tree.map(lambda y: y.reshape(len(x) // cases, cases, *y.shape[1:]).sum(1), found)
-    solved, censored = np.isfinite(found.terms.likelihood), target.data.rows.censored
-    for i, (name, present) in enumerate(sorted(target.data.rows.present.items())):
-        if solved.any() and (count := int((present & (censored.get(name, 0) == 0)).sum())):
+    solved = np.isfinite(found.terms.likelihood)
+    for i, name in enumerate(sorted(target.data.rows.present)):
+        if solved.any() and (count := int(np.median(found.counted[solved, i]))):
             squared, lagged = found.squared[solved, i], found.lagged[solved, i]
             # A low quantile, since a draw's own distance from the best fit adds to both.
             correlation = np.quantile(lagged / (squared + 1e-300), 0.25)

@@ -36,6 +36,7 @@ class Inspection(NamedTuple):
     states: Any  # (times, states) of the first experiment
     squared: Any  # for each column, the residuals' sum of squares
     lagged: Any  # and the sum of their products with their neighbours
+    counted: Any  # and how many they are
     values: Any  # the parameters
     residuals: Any  # in units of the noise; many are folded into fewer
     peak: Any  # for each experiment
@@ -80,12 +81,20 @@ def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspe
     picks = np.linspace(0, scores.rows.shape[1] - 1, shown).round().astype(int)
     states = [y[0, picks].reshape(shown, -1) for y in jax.tree.leaves(scores.states)]
     z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
-    sums = (z**2).sum((1, 2)), (z[..., 1:] * z[..., :-1]).sum((1, 2))
+    # A count that is all but sure to be 0 has a residual near 0, which says nothing of the noise.
+    told = scores.is_telling or {}
+    kept = jnp.stack(
+        [jnp.where(told.get(k, True), x, 0) for k, x in sorted(scores.residuals.items())]
+    )
+    terms_of = kept**2, kept[..., 1:] * kept[..., :-1], kept != 0
+    squared, lagged, counted = (x.sum((1, 2), float) for x in terms_of)
     return Inspection(
         terms,
         scores.steps,
         jnp.concatenate(states, 1),
-        *sums,
+        squared,
+        lagged,
+        counted,
         values,
         _folded(z.ravel()),
         scores.peak,

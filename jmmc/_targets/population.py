@@ -46,6 +46,8 @@ _SHOWN = 4  # times at which an inspection keeps the states
 
 
 class PopulationTarget(OdeTarget, Population):
+    is_by_subject = True
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, False, False)
         model, traced, table, rows = problem
@@ -125,7 +127,9 @@ class PopulationTarget(OdeTarget, Population):
             scores = jax.tree.map(lambda y: y[None], scores)
             found = inspection(terms, scores, jnp.zeros(0), _SHOWN)
             found = found._replace(residuals=None, peak=None)
-            return found if is_reference else found._replace(states=None, squared=None, lagged=None)
+            if is_reference:
+                return found
+            return found._replace(states=None, squared=None, lagged=None, counted=None)
 
         def build() -> ParallelMap:
             piece = _INSPECTED if is_reference else PIECE
@@ -160,6 +164,23 @@ class PopulationTarget(OdeTarget, Population):
         grid[point, subject] = x[:, :-1]
         found = self._on_grid(setting, *np.split(grid, [self.shared_size], -1))
         return jax.tree.map(lambda y: y[point, subject], found)
+
+    def most_likely(self, x: np.ndarray) -> np.ndarray:
+        """No draw of a whole population from the prior is likely, so any will do."""
+        return x
+
+    def prior_at(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        values, log_prior = self.values(u[None])
+        return log_prior[0], values[0]
+
+    def likelihood_of_rows(
+        self, setting: Setting, u: np.ndarray, experiment: int, rows: np.ndarray
+    ) -> float | None:
+        """Only a whole subject's is to be had."""
+        if len(rows) < self.data.rows.times.shape[1]:
+            return None
+        found = self.inspect(setting, population_audit.cases_of(*self.parts(u[None]))[[experiment]])
+        return None if (found.steps >= setting.max_steps).any() else found.terms.likelihood[0]
 
     def _evaluate(self, setting: Setting, cases: np.ndarray) -> Terms:
         return self.inspect(setting, cases).terms

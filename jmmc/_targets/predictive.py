@@ -124,7 +124,7 @@ def _layout(target: OdeTarget, problem: Problem) -> tuple[Rows, _Places]:
         band = unobserved(rows, step := max(1, rows.times.shape[1] // _MOST_TIMES))
     else:
         count = _TIMES if len(rows.origin) <= _MANY else _FEWER_TIMES
-        band = at_times(rows, np.linspace(0, rows.times[:, -1], count, axis=1))
+        band = at_times(rows, _band_times(problem, count))
     is_known = np.ones((len(band.times), len(table.values), band.times.shape[1]), bool)
     if by_row:
         is_known = np.stack([rows.present[name][:, ::step] for name in table.values], 1)
@@ -137,6 +137,30 @@ def _layout(target: OdeTarget, problem: Problem) -> tuple[Rows, _Places]:
     noise = np.arange(1, rows.times.size + 1).reshape(rows.times.shape)
     np.put_along_axis(noise, new, 0, 1)
     return rows, _Places(new, (experiment, old[experiment, within]), is_known, noise)
+
+
+def _band_times(problem: Problem, count: int) -> np.ndarray:
+    """An even grid for each experiment, and the times at which its curve may turn sharply.
+
+    Those are the starts and ends of doses; and the samples, with times between them, as a study
+    samples densely where things happen fast. Either kind is left out if it outnumbers the grid.
+    """
+    rows, doses = problem.rows, problem.rows.design.doses
+    listed = np.reshape(problem.traced.dose_spans, (-1, 2)).T
+    starts, ends = (times - rows.origin[:, None] for times in listed)
+    if doses:
+        starts, ends = doses.time, doses.time[:, :0]
+        if doses.rate is not None:
+            lasts = np.divide(
+                doses.amount, doses.rate, out=doses.duration.copy(), where=doses.rate > 0
+            )
+            ends = doses.time + lasts
+    edges = np.pad(rows.times, [(0, 0), (1, 0)])
+    samples = [edges[:, :-1] + share * np.diff(edges) for share in (1 / 3, 2 / 3)] + [rows.times]
+    kinds = [starts * (1 - 1e-9), starts, ends], samples
+    parts = [x for kind in kinds if sum(x.shape[1] for x in kind) <= count for x in kind]
+    grid = np.linspace(0, rows.times[:, -1], count, axis=1)
+    return np.sort(np.concatenate([grid, *parts], 1).clip(0, rows.times[:, -1:]))
 
 
 def _spread(chains: int, draws: int, wanted: int) -> tuple[np.ndarray, np.ndarray]:

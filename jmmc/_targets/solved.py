@@ -18,6 +18,7 @@ from jmmc._jax.tracing import digest, trace
 from jmmc._model import filter as filtering
 from jmmc._model.checks import tails_have_gradient
 from jmmc._model.definition import Problem
+from jmmc._model.failures import SLIDING, switches_on_a_state
 from jmmc._model.priors import Space
 from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
@@ -54,6 +55,8 @@ class Start(NamedTuple):
 
 
 class SolvedTarget(PriorTarget):
+    is_by_subject = False
+
     def __init__(self, problem: Problem, use_filter: bool, single_precision: bool) -> None:
         model, traced, table, rows = problem
         if use_filter:
@@ -87,7 +90,8 @@ class SolvedTarget(PriorTarget):
         lengths = set(filter(None, model.dynamics.accumulators.values()))
         stops = [rows.moments, np.asarray(forced.switches) - rows.origin[:, None]]
         stops += [rows.times - length for length in lengths]
-        spans = np.diff(np.sort(np.concatenate(stops, 1).clip(0, rows.times[:, -1:])), prepend=0)
+        last = rows.times[:, -1:] if rows.design.is_steady is None else None
+        spans = np.diff(np.sort(np.concatenate(stops, 1).clip(0, last)), prepend=0)
         is_steady = isinstance(model.dynamics.initial, SteadyState)
         if is_steady := is_steady or rows.design.is_steady is not None:
             row_cost += _STEADY_STEPS * costs["stiff"] * experiments
@@ -236,6 +240,37 @@ class SolvedTarget(PriorTarget):
         """What `inspect` takes, for a sample of the points `x`."""
         return x[: audited(self.cost) // 2]
 
+    def most_likely(self, x: np.ndarray) -> np.ndarray:
+        """Some of the points `x`, the likeliest first."""
+        x, solvers = self.cases(x), self.solvers
+        found = self.inspect(solvers.independent("adaptive", ROUGH, solvers.budget), x)
+        return x[np.argsort(-found.terms.at(1.0))]
+
+    def prior_at(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """The compiled log prior at one point, and the parameters there."""
+        found = self._of_rows(self.solvers.independent("adaptive", ROUGH, 1.0), u, 0, np.arange(0))
+        return found.terms.base[0], found.values[0]
+
+    def likelihood_of_rows(
+        self, setting: Setting, u: np.ndarray, experiment: int, rows: np.ndarray
+    ) -> float | None:
+        """At one point, of some rows of one experiment. None if the solver runs out of steps."""
+        found = self._of_rows(setting, u, experiment, rows)
+        return None if (found.steps >= setting.max_steps).any() else found.terms.likelihood[0]
+
+    def _of_rows(
+        self, setting: Setting, u: np.ndarray, experiment: int, rows: np.ndarray
+    ) -> Inspection:
+        """The other rows are marked as missing, so the compiled program stays the same."""
+        data = self._inspected(setting)
+        is_wanted = np.zeros(data.rows.times.shape, bool)
+        is_wanted[experiment, rows] = True
+        present = {name: each & is_wanted for name, each in data.rows.present.items()}
+        old = None if data.old is None else data.old & False
+        data = data._replace(rows=data.rows._replace(present=present), old=old)
+        found: Inspection = self._inspector(setting)(u[None], data)
+        return found
+
     def take_cost(self) -> tuple[int, float]:
         cost, self._solves, self._work = (self._solves, self._work), 0, 0.0
         return cost
@@ -275,7 +310,7 @@ class SolvedTarget(PriorTarget):
                 f"Every solve failed, or gave a likelihood of NaN, at all {n:,} draws from the "
                 "priors. The solution blows up, or leaves the domain of rhs or observe. Try "
                 "model.solve at plausible values, and move the priors to where it is finite."
-            )
+            ) + f" {SLIDING}" * switches_on_a_state(self._model)
         return (
             f"The data are impossible under all {n:,} draws from the priors (as a positive "
             "value is, under log-normal noise around a state of 0). Check observe and the priors."

@@ -29,9 +29,8 @@ FOR_XLA = {"algebra", "bytes", "callbacks", "integers"}
 def natively(function, x, n=2):
     program, shapes = trace_with_shapes(function, x[0], np.asarray(n))
     with ThreadPoolExecutor(1) as pool:
-        return machine.Machine(machine.compiler(program, 1, shapes)())(
-            [x], [np.asarray(n)], pool, 2
-        )
+        compiled = machine.Machine(machine.compiler(program, 1)(), jax.tree.structure(shapes))
+        return compiled([x], [np.asarray(n)], pool, 2)
 
 
 def assert_agrees(function, x=X, found=None, **tolerances):

@@ -12,6 +12,7 @@ from jmmc._ensemble.geometry.flow import MOST_POINTS, trained
 from jmmc._ensemble.moves import MOVES
 from jmmc._ensemble.state import State, first_tuning
 from jmmc._ensemble.weights import effective_size, normalised, resample
+from jmmc._jax.fallbacks import fell_back
 
 SURPRISE = 4.0  # a log density this far above what the mixture explains is not covered by it
 THIN_COVER = 2.0  # and one this far above is covered thinly
@@ -49,8 +50,25 @@ def refit(
 ) -> State:
     """Fit the geometry to the history, for the temperature `beta` if that is about to change.
 
-    Once it has a `flow` it keeps one, and trains that further unless `afresh`.
+    Once it has a `flow` it keeps one, and trains that further unless `afresh`. Points too far
+    apart or too close for the linear algebra leave the geometry as it was, which is still valid.
     """
+    try:
+        return _refitted(chains, state, rng, beta, fine, flow, afresh)
+    except np.linalg.LinAlgError as error:
+        fell_back("The fit of the proposals", error)
+        return state
+
+
+def _refitted(
+    chains: Chains,
+    state: State,
+    rng: np.random.Generator,
+    beta: float | None,
+    fine: bool,
+    flow: bool,
+    afresh: bool,
+) -> State:
     before, slots = state.geometry, chains.slots(state.tuning)
     flow = flow or bool(before.flow.is_used)
     points, heights, effective = _training_points(state, rng, beta, fine, flow)

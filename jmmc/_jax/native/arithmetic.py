@@ -72,10 +72,11 @@ def converted(code: Code, x: Number, dtype: np.dtype, **_: Any) -> Number:
     return code.select(code.binary("fcmp uno", x, x, BOOL), literal(0, new), whole)
 
 
-def _intrinsic(code: Code, name: str, x: Number) -> Number:
+def _intrinsic(code: Code, name: str, x: Number, *more: Number) -> Number:
     kind, suffix = code.type(x.dtype, x.is_varying), f"v{code.width}" * x.is_varying
     name = f"llvm.{name}.{suffix}f{8 * x.dtype.itemsize}"
-    return x._replace(text=code.call(name, kind, [(kind, x.text)]))
+    text = code.call(name, kind, [(kind, each.text) for each in (x, *more)])
+    return Number(text, x.dtype, x.is_varying)
 
 
 def _library(code: Code, name: str, *x: Number) -> Number:
@@ -122,12 +123,11 @@ def _shifted(code: Code, instruction: str, x: Number, by: Number) -> Number:
 
 
 def _extreme(test: str, code: Code, a: Number, b: Number, **_: Any) -> Number:
-    """NaN if either is."""
-    a, b = (b, a) if b.is_literal else (a, b)
-    best = code.select(applied(code, test, [a, b], BOOL), a, b)
-    return (
-        code.select(code.binary("fcmp uno", a, a, BOOL), a, best) if a.dtype.kind == "f" else best
-    )
+    """NaN if either is, and −0 counts as less than +0."""
+    if a.dtype.kind != "f":
+        return code.select(applied(code, test, [a, b], BOOL), a, b)
+    a, b = (code.spread(x, a.is_varying or b.is_varying) for x in (a, b))
+    return _intrinsic(code, "maximum" if test == "gt" else "minimum", a, b)
 
 
 def _divided(name: str, code: Code, a: Number, b: Number, dtype: np.dtype) -> Number:

@@ -14,14 +14,17 @@ from jmmc._jax.native.views import Memory, View, filled
 
 _MOST_UNSTORED = 80  # instructions for an entry; each is a level of Python's recursion
 _FLUSH_TO_ZERO = 0x8040  # in x86's control register. XLA too does without subnormal numbers
-_SIGNATURE = "ptr noalias %arguments, ptr noalias %scratch, ptr %turn, i64 %chains, i64 %stride"
+_SIGNATURE = (
+    "ptr noalias %arguments, ptr noalias %scratch, ptr %turn, i64 %chains, i64 %stride, i64 %quota"
+)
 
 
 class Lowered(NamedTuple):
     """The function `run`, whose `arguments` are the shared arrays, the chains' own, the results,
     and then the constants. In those of the chains, an entry's values lie `stride` apart.
 
-    Threads call it side by side, and each takes the next chains by adding to `turn`.
+    Threads call it side by side, and each takes the next chains by adding to `turn`. A call
+    returns when none are left, or after `quota` turns.
     """
 
     text: str
@@ -43,8 +46,13 @@ def lowered(flat: Flat, width: int) -> Lowered:
     used = [value for item in flat.each for value in reads(item)] + flat.results
     lowering.block(flat.once, [], [], [value for value in used if not value.depth])
 
-    def take_turn() -> Number:
-        return Number(code.emit(f"atomicrmw add ptr %turn, i64 {width} monotonic"), INDEX)
+    def take_turn(left: str) -> list[Number]:
+        """The first of the next chains, and the turns that are left after theirs."""
+        may = code.emit(f"icmp sgt i64 {left}, 0")
+        step = code.emit(f"select i1 {may}, i64 {width}, i64 0")
+        first = code.emit(f"atomicrmw add ptr %turn, i64 {step} monotonic")
+        first = code.emit(f"select i1 {may}, i64 {first}, i64 %chains")
+        return [Number(first, INDEX), Number(code.emit(f"sub i64 {left}, 1"), INDEX)]
 
     def some_chains(first: list[Number]) -> list[Number]:
         def buffer(value: Value, pointer: str) -> Buffer:
@@ -59,9 +67,10 @@ def lowered(flat: Flat, width: int) -> Lowered:
         results = lowering.block(flat.each, flat.own, flat.results)
         for view, own in zip(results, buffers[len(flat.own) :], strict=True):
             memory.write(view, own)
-        return [take_turn()]
+        return take_turn(first[1].text)
 
-    code.loop([take_turn()], lambda x: code.emit(f"icmp slt i64 {x[0].text}, %chains"), some_chains)
+    start = take_turn("%quota")
+    code.loop(start, lambda x: code.emit(f"icmp slt i64 {x[0].text}, %chains"), some_chains)
     _set_control(code, before)
     attributes = '{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
     lines = [*code.declarations.values(), f"define void @run({_SIGNATURE}) #0 {{", *code.lines]

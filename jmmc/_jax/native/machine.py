@@ -6,8 +6,8 @@ import itertools
 import platform
 import sys
 import threading
+import time
 from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import jax
@@ -20,8 +20,9 @@ from jmmc._jax.native.lowering import lowered
 
 IS_AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64"  # where it is tested
 _SHORT = 2500  # operations in loops
+_PAUSE = 0.05  # seconds, after which the calling thread returns to Python, to hear a Ctrl-C
 _MOST_SCRATCH = 2**28  # bytes
-_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
+_RUN = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3)
 _LIBRARIES, _ONE_LINKER = itertools.count(), threading.Lock()
 
 
@@ -33,18 +34,17 @@ class Image(NamedTuple):
     scratch: int
     width: int
     results: list[tuple[tuple[int, ...], np.dtype]]
-    structure: Any
 
 
-def compiler(program: ClosedJaxpr, own: int, shapes: Any) -> Callable[[], Image]:
+def compiler(program: ClosedJaxpr, own: int) -> Callable[[], Image]:
     """Raises `Unsupported` at once. What it returns needs little Python, and suits a thread."""
     flat = flattened(program, own)
     width = _lanes() * _registers(flat.each)
     text, constants, scratch = lowered(flat, width)
     if scratch > _MOST_SCRATCH:
         raise Unsupported("arrays too large for each thread to have its own")
-    results, structure = [(x.shape, x.dtype) for x in flat.results], jax.tree.structure(shapes)
-    return lambda: Image(_compiled(text), constants, scratch, width, results, structure)
+    results = [(x.shape, x.dtype) for x in flat.results]
+    return lambda: Image(_compiled(text), constants, scratch, width, results)
 
 
 def _registers(items: list[Value | Loop]) -> int:
@@ -95,15 +95,17 @@ def _linker() -> Any:
 
 
 class Machine:
-    def __init__(self, image: Image) -> None:
+    def __init__(self, image: Image, structure: Any) -> None:
+        """`structure` is that of the results."""
         builder = _llvm().JITLibraryBuilder().add_object_img(image.machine_code)
         builder = builder.add_current_process().export_symbol("run")
         with _ONE_LINKER:
             self._library = builder.link(_linker(), f"jmmc{next(_LIBRARIES)}")  # it owns the code
         self._image, self._run = image, _RUN(self._library["run"])
+        self._structure = structure
 
     def __call__(
-        self, own: list[np.ndarray], shared: list[np.ndarray], pool: Executor, threads: int
+        self, own: list[np.ndarray], shared: list[np.ndarray], pool: Any = None, threads: int = 1
     ) -> Any:
         """The results have the chains as their first axis, and as the innermost in memory."""
         image, n = self._image, len(own[0])
@@ -116,16 +118,22 @@ class Machine:
         arrays = [*map(np.ascontiguousarray, shared), *inputs, *results, *image.constants]
         pointers, turn = np.array([x.ctypes.data for x in arrays]), np.zeros(1, np.int64)
 
-        def work(_: Any = arrays) -> None:  # which must outlive it, even after an interrupt
+        def work(quota: int, _: Any = arrays) -> None:  # which must outlive it
             scratch = np.empty(image.scratch + ALIGNMENT, np.uint8)
             start = scratch.ctypes.data + -scratch.ctypes.data % ALIGNMENT
-            self._run(pointers.ctypes.data, start, turn.ctypes.data, n, stride)
+            self._run(pointers.ctypes.data, start, turn.ctypes.data, n, stride, quota)
 
-        helpers = [pool.submit(work) for _ in range(min(threads, whole // image.width) - 1)]
-        work()
+        helpers = [pool.submit(work, n) for _ in range(min(threads, whole // image.width) - 1)]
+        quota = 2
+        try:
+            while turn[0] < n:
+                began = time.perf_counter()
+                work(quota)
+                quota = max(1, int(quota * min(_PAUSE / (time.perf_counter() - began + 1e-9), 16)))
+        finally:
+            turn[0] = whole  # after an interrupt, the helpers take no more
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-        return jax.tree.unflatten(
-            image.structure, [np.moveaxis(y[..., :n], -1, 0) for y in results]
-        )
+        moved = [np.moveaxis(y[..., :n], -1, 0) for y in results]
+        return jax.tree.unflatten(self._structure, moved)

@@ -1,9 +1,7 @@
 """A function of one chain in machine code: made once, early if it is asked, and kept on disk."""
 
-import contextlib
 import functools
-import logging
-import pickle
+import io
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -11,14 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmmc._errors import warn
 from jmmc._jax import store
+from jmmc._jax.fallbacks import fell_back
 from jmmc._jax.garbage import uncollected
 from jmmc._jax.native.machine import Image, Machine, compiler
-from jmmc._jax.store import Source, Store
+from jmmc._jax.store import Entry, Source, Store
 from jmmc._jax.tracing import digest, trace_with_shapes
 
 _NEEDS_XLA = "needs XLA"
-_LOG = logging.getLogger("jmmc")
 
 
 class NativeProgram:
@@ -46,37 +45,78 @@ class NativeProgram:
     def _maker(self, key: Any) -> Callable[[], Machine | None] | None:
         disk, (structure, _, own, *kinds) = store.current(), key
         shortcut = self._source and (self._source, "native", str(key))
-        # A shortcut leads to the name that the trace would have given.
-        if (name := disk and shortcut and disk.load(shortcut)) == _NEEDS_XLA:
+        name, results = disk.follow(shortcut) if disk else (None, None)
+        if name == _NEEDS_XLA:
             return None
-        if disk and name and (image := disk.load(name)):
-            return functools.partial(_loaded, lambda: image)
+        if found := _stored(disk, name, results):
+            return found
         arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
         program, shapes = trace_with_shapes(self._function, *arguments)
-        trace = disk and digest(program)
-        name = trace and store.hashed(trace, "native", str(key), str(jax.tree.structure(shapes)))
+        trace, results = disk and digest(program), jax.tree.structure(shapes)
+        name = store.hashed(trace, "native", str(key)) if trace else None
         try:
-            if disk and name and (image := disk.load(name)):
-                maker = functools.partial(_loaded, lambda: image)
-            else:
-                maker = functools.partial(_loaded, compiler(program, own, shapes), disk, name)
+            maker = _stored(disk, name, results)
+            maker = maker or functools.partial(_loaded, compiler(program, own), results, disk, name)
         except Exception as error:  # it is only for speed, so whatever it cannot take
-            _LOG.debug("XLA compiles this program: %r", error)
+            fell_back("jmmc's compiler", error)
             maker, name = None, _NEEDS_XLA
-        if disk and shortcut and name:
-            disk.save(name, shortcut)
+        if disk and name:
+            disk.lead(shortcut, name, results)
         return maker
 
 
-def _loaded(make: Callable[[], Image], disk: Store | None = None, name: Any = None) -> Any:
+@functools.cache
+def works() -> bool:
+    """Whether a small program compiles and runs rightly, as llvmlite's interface may change."""
+    x = np.arange(3, dtype=np.float32)
     try:
-        machine = Machine(image := make())
-    except (ImportError, OSError, RuntimeError) as error:  # as where memory may not be run
-        _LOG.debug("XLA compiles this program: %r", error)
+        with jax.core.eval_context():
+            program, shapes = trace_with_shapes(lambda x: x * x + 1, x[0])
+            (found,) = Machine(compiler(program, 1)(), jax.tree.structure([shapes]))([x], [])
+        if not np.array_equal(found, x * x + 1):
+            raise ArithmeticError(f"it computes {found} for {x * x + 1}")
+    except Exception as error:
+        fell_back("jmmc's compiler", error)
+        message = (
+            f"jmmc's own compiler does not work here ({type(error).__name__}: {error}), so XLA "
+            "compiles everything, which is slower. Try another version of llvmlite, or set "
+            "JMMC_COMPILER=xla to do without this warning."
+        )
+        warn([message])
+        return False
+    return True
+
+
+def _stored(disk: Store | None, name: str | None, results: Any) -> Callable[[], Any] | None:
+    if not (disk and name and (entry := disk.load(name))):
+        return None
+    (scratch, width, kinds), (machine_code, *constants) = entry
+    arrays = [np.load(io.BytesIO(blob), allow_pickle=False) for blob in constants]
+    kinds = [(tuple(shape), np.dtype(dtype)) for shape, dtype in kinds]
+    return functools.partial(
+        _loaded, lambda: Image(machine_code, arrays, scratch, width, kinds), results
+    )
+
+
+def _entry(image: Image) -> Entry:
+    blobs = [image.machine_code]
+    for array in image.constants:
+        np.save(stream := io.BytesIO(), array, allow_pickle=False)
+        blobs.append(stream.getvalue())
+    kinds = [(shape, dtype.str) for shape, dtype in image.results]
+    return Entry([int(image.scratch), image.width, kinds], blobs)
+
+
+def _loaded(
+    make: Callable[[], Image], results: Any, disk: Store | None = None, name: str | None = None
+) -> Machine | None:
+    try:
+        machine = Machine(image := make(), results)
+    except (OSError, RuntimeError) as error:
+        fell_back("jmmc's compiler", error)
         return None
     if disk and name:
-        with contextlib.suppress(AttributeError, pickle.PickleError):  # it names a local class
-            disk.save(image, name)
+        disk.save(_entry(image), name)
     return machine
 
 

@@ -5,7 +5,7 @@ import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator
 
 from jmmc._errors import InputError, listed
 from jmmc._results.figures.base import (
@@ -36,9 +36,17 @@ class _Quantity(NamedTuple):
     def label(self, axis: Any) -> None:
         """`axis` is the x or the y axis of a panel."""
         axis.set_label_text(textwrap.fill(self.name, _LABEL_WIDTH), parse_math=False)
-        if self.is_log:
+        if not self.is_log:
+            return
+        low, high = axis.get_view_interval()
+        if high - low > _DECADES:
             axis.set_major_locator(MaxNLocator(4, integer=True))
             axis.set_major_formatter(FuncFormatter(lambda x, _: f"$10^{{{x:g}}}$"))
+            return
+        rounder = LogLocator(subs=(1, 3)) if high - low > 1 else MaxNLocator(3, steps=[1, 2, 5, 10])
+        ticks = np.asarray(rounder.tick_values(10**low, 10**high))
+        axis.set_major_locator(FixedLocator(np.log10(ticks[ticks > 0]).tolist()))
+        axis.set_major_formatter(FuncFormatter(lambda x, _: f"{10**x:.4g}"))
 
 
 def _chosen(record: Record, parameters: Any, most: int) -> list[_Quantity]:
@@ -133,16 +141,29 @@ def traces(record: Record, parameters: Any = None) -> Figure:
     return titled(figure, record, "Some chains, over the 90% band of all", len(chosen))
 
 
+def _is_logarithmic(prior: np.ndarray) -> bool:
+    """Whether these draws span a decade, and are far less skewed on a logarithmic scale."""
+    quantiles = np.quantile(prior, [0.05, 0.5, 0.95])
+    if not (prior.min() > 0 and quantiles[2] > 10 * quantiles[0]):
+        return False
+    linear, logarithmic = (np.diff(q, 2)[0] / np.ptp(q) for q in (quantiles, np.log(quantiles)))
+    return bool(linear > 2 * abs(logarithmic))
+
+
 def marginals(record: Record, parameters: Any = None) -> Figure:
     chosen, prior = _chosen(record, parameters, 16), record.extras.get("prior")
     figure, axes = panels(len(chosen), 3 if len(chosen) in (5, 6, 9) else 4, (3.0, 2.3))
     for axis, each in zip(axes, chosen, strict=True):
+        if prior is not None and not each.is_log and _is_logarithmic(prior[:, each.place]):
+            each = each._replace(values=np.log10(each.values), is_log=True)
         low, high = limits = limits_of(each.values)
         if prior is not None:
             with np.errstate(all="ignore"):
                 before = np.log10(prior[:, each.place]) if each.is_log else prior[:, each.place]
             wide, room = limits_of(before), 3 * (high - low)
             limits = max(min(wide[0], low), low - room), min(max(wide[1], high), high + room)
+            if not each.is_log and min(before.min(), each.values.min()) >= 0:
+                limits = max(limits[0], 0.0), limits[1]
             density(axis, before, limits, 24, fill=True, color=GREY, alpha=0.5, label="prior")
         density(axis, each.values.ravel(), limits, 70, color=BLUE, linewidth=1.5, label="result")
         each.label(axis.xaxis)
