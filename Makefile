@@ -6,13 +6,16 @@ NEWEST ?= $(firstword $(wildcard $(shell pyenv prefix 3.13 2>/dev/null)/bin/pyth
 	$(shell command -v python3.13))
 SELECTION := tests/jax tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
 
-.PHONY: demo test test-all test-newest lint pytest bench
+.PHONY: demo test test-slow test-all test-newest lint pytest bench
 
 demo: $(VENV)/installed-excel
 	$(BIN)/jmmc demo
 
 test: $(VENV)/installed-dev
 	$(MAKE) -j 2 lint pytest TESTS='-m "not slow"'
+
+test-slow: $(VENV)/installed-dev
+	$(MAKE) pytest TESTS='-m slow --dist worksteal'
 
 test-all: $(VENV)/installed-dev
 	$(MAKE) -j 2 lint pytest

@@ -4,6 +4,7 @@ from importlib import metadata
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["JMMC_CACHE"] = "off"  # tests break the sampler on purpose, which no stored program is
+os.environ["JMMC_STRICT"] = "1"
 # Compiling is most of the suite's time, so use the quicker code generator, on one core a worker.
 # Later versions have only one generator, and exit on a flag that they do not know.
 QUICKER = metadata.version("jax").startswith("0.10.")
@@ -16,7 +17,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jmmc._jax import compiler
+from jmmc._jax import compiler, fallbacks
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -30,6 +31,14 @@ def shared_programs(tmp_path_factory):
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(folder / "programs"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(autouse=True)
+def expected_fallbacks(request, monkeypatch):
+    """A fallback raises unless the test is marked for it, and none outlasts its test."""
+    if request.node.get_closest_marker("falls_back"):
+        monkeypatch.delenv("JMMC_STRICT")
+    monkeypatch.setattr(fallbacks, "_is_distrusted", False)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+import libsbml
 import petab.v1 as petab
 import yaml
 
@@ -24,6 +25,11 @@ AMICI = {
     "Zheng": 278.33353,
 }
 _OLDER_NAMES = {"measurement": "simulation", "simulationCondition": "simulationConditionId"}
+
+
+def with_math(element, formula):
+    element.setMath(libsbml.parseL3Formula(formula))
+    return element
 
 
 def problems_in(folder):

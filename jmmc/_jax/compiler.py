@@ -28,7 +28,7 @@ _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 # In jaxlib 0.10.2 a fused update in place may read entries that it has already overwritten.
-_UNFUSED = {"xla_disable_hlo_passes": "fusion"}
+_UNFUSED: dict[str, Any] = {"xla_disable_hlo_passes": "fusion"}
 _MOST_OUTPUTS = 16  # LLVM does not vectorise a loop that touches over about 200 arrays
 # How much a program will run decides whether better code is worth the wait for it. The older code
 # generator compiles in two thirds of the time, and without optimisation in a third. "plain" is

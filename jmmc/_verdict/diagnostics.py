@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -29,6 +29,8 @@ class Diagnostics(NamedTuple):
     chains: int
     draws: int
     rank_ess: np.ndarray  # as `ess`, but where a far tail weighs by its ranks and not by its values
+    # For a subject that mixes slowly, the share of its sd that a typical chain covers.
+    coverage: Any = None
 
 
 def diagnose(draws: np.ndarray, groups: int) -> Diagnostics:

@@ -36,6 +36,10 @@ def review(is_own: np.ndarray, fixed: bool, draws: np.ndarray) -> Review:
         merged = np.empty(len(is_own))
         merged[is_own], merged[~is_own] = values, getattr(found, name)
         found = found._replace(**{name: merged})
+    coverage = np.ones(len(is_own))
+    for k in columns[ess < _needed(fixed)]:
+        coverage[k] = np.median(draws[..., k].std(1)) / (draws[..., k].std() + 1e-300)
+    found = found._replace(coverage=coverage)
     more = _needed(fixed) / max(ess.min(), 1)
     passes = shared.passes and more <= 1 and not drift.any()
     drifts = shared.drifts or bool(drift.any())
@@ -81,7 +85,9 @@ def check(facts: Facts) -> Iterator[Failure]:
         return
     found, names = facts.diagnostics, np.array(facts.names)[facts.is_own]
     ess, drift = found.ess[:-1][facts.is_own], found.drift[:-1][facts.is_own]
-    order, fixed = np.argsort(ess), facts.draws_were_fixed
+    # A stuck subject holds up the shared parameters, and through them other subjects, whose ESS
+    # may then be the lowest. The one at fault is that in which each chain covers the least.
+    order, fixed = np.argsort(found.coverage[:-1][facts.is_own]), facts.draws_were_fixed
     if slow := names[order[ess[order] < _needed(fixed)]].tolist():
         is_stuck = ess.min() < _STUCK * found.chains and len(slow) < _FEW * len(ess) and not fixed
         remedy = (

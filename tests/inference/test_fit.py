@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from models import LINEAR, assert_linear_posterior, linear, linear_data, same_draws
 from numpyro import distributions as dist
+from scipy import stats
 
 import jmmc
 from jmmc import InputError
@@ -210,6 +211,18 @@ def test_a_result_of_format_2_opens_whole():
     assert_linear_posterior(stored, DATA)
     assert {"log_likelihood", "posterior_predictive", "prior"} <= set(stored.to_datatree().children)
     assert stored.plot_predictive().axes
+
+
+def test_format_2_had_its_columns_in_the_models_order(tmp_path):
+    jmmc.load(STORED / "result-2-two-columns.nc").save(tmp_path / "again.nc")
+    tree = jmmc.load(tmp_path / "again.nc").to_datatree()
+    scores, seen = tree["log_likelihood"]["values"], tree["observed_data"]["values"]
+    k = tree["posterior"]["k"].sel(chain=scores.chain, draw=scores.draw).values[..., None]
+    left = np.exp(-k * np.linspace(0.5, 4, 5))
+    means = np.concatenate([left, np.delete(1 - left, 1, -1)], -1)
+    assert scores.value_id[[0, 6]].values.tolist() == ["parent[0]", "product[2]"]
+    exact = stats.norm.logpdf(seen, means, [0.05] * 5 + [0.5] * 4)
+    np.testing.assert_allclose(scores, exact, atol=0.02)
 
 
 @pytest.mark.parametrize("version", [2, 3, 4, 5, 6])

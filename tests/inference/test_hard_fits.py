@@ -35,6 +35,7 @@ def test_a_coarse_step_is_refined_or_reported():
     assert not result.ok and "smaller step than dt=1" in " ".join(result.warnings)
 
 
+@pytest.mark.falls_back
 def test_a_truncated_prior_on_the_initial_state():
     priors = {"y0": dist.TruncatedNormal(low=0.0), "idle": dist.Dirichlet(np.ones(3))}
     model = jmmc.Model(

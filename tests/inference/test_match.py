@@ -72,3 +72,12 @@ def test_the_tilt_goes_on_improving_as_the_distance_weighs_more():
             weights = jax.nn.softmax(tilts.Tilt(0, 1, *layers)(u - 1.5))
             found.append(distance(slices.reference, cells, weights))
     assert np.median(found) < _FAR * slices.noise  # as the verdict asks
+
+
+def test_data_that_span_decades_count_in_each_of_them(double):
+    """The slow half's sizes are a thousandth of the others', and doubling them must show."""
+    rng = np.random.default_rng(0)
+    sizes = np.exp(rng.choice([0, 7], (2000, 1)) + 0.1 * rng.normal(size=(2000, 1)))
+    slices = Slices(np.ones(2000), sizes)
+    cells = slices.cells(np.arange(2000), np.where(sizes < 10, 2, 1) * sizes)
+    assert distance(slices.reference, cells, np.ones(2000)) > 10 * _FAR * slices.noise

@@ -114,6 +114,7 @@ def test_priors_far_from_one_and_away_from_zero():
     assert abs(np.log10(result.draws["tiny"]).mean() + 45) < 5 * error
 
 
+@pytest.mark.falls_back
 def test_a_factorisation_in_a_likelihood_does_not_deadlock():
     """In its own process, as nothing else could end a deadlock."""
     program = """

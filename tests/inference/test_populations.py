@@ -153,6 +153,18 @@ def test_thousands_of_subjects_raise_no_false_alarm_and_hide_no_stuck_one():
     assert not found.passes and found.diagnostics.ess.argmin() == 1234
 
 
+def test_a_stuck_subject_is_named_before_one_that_it_holds_up():
+    rng = np.random.default_rng(0)
+    draws = np.asfortranarray(rng.standard_normal((64, 100, 22)))
+    draws[..., 1] = rng.standard_normal((64, 1)) + 0.4 * draws[..., 1]
+    draws[..., 2] = 0.001 * draws[..., 2] + (np.arange(100) < rng.integers(-50, 50, (64, 1)))
+    draws[:40, :, 2] = 0.001 * rng.standard_normal((40, 100))
+    is_own, names = np.arange(21) > 0, [f"k[{i}]" for i in range(21)]
+    found = subjects.review(is_own, False, draws).diagnostics
+    facts = mock.Mock(is_own=is_own, diagnostics=found, names=names, draws_were_fixed=False)
+    assert found.ess[1] < found.ess[2] and "stuck: 'k[2]', 'k[1]'" in next(subjects.check(facts))
+
+
 def test_short_subjects_do_not_pay_for_a_long_one():
     sizes = np.array([3] * 90 + [500] + [40] * 9)
     tiles = tiled(sizes, sizes, lambda members: sizes[members].max())

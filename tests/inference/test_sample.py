@@ -77,6 +77,7 @@ def scipy_likelihood(p):
     return -0.5 * ((end - 0.367879) / 0.01) ** 2
 
 
+@pytest.mark.falls_back
 def test_a_black_box():
     priors = {"k": dist.Uniform(0, 2)}
     k = np.linspace(0.4, 0.6, 2001)

@@ -71,6 +71,7 @@ def test_the_gradient_move_takes_them_too():
     assert_posterior(fit(proposal="gradient", draws=100))
 
 
+@pytest.mark.falls_back
 def test_a_population_prior_sees_the_inputs():
     """y is constant, and each subject's pair is Gaussian around a line in its weight."""
     covariance = np.array([[1, 0.6], [0.6, 1]])

@@ -10,6 +10,8 @@ from jax import lax
 from jax.interpreters.ad import add_jaxvals_p
 from programs import FUNCTIONS
 
+from jmmc._jax import lanes
+from jmmc._jax.fallbacks import SilentFallback
 from jmmc._jax.lanes import vmap_last
 
 
@@ -48,6 +50,14 @@ def test_every_elementwise_operation_takes_shared_and_own_operands(double):
         ]
 
     assert_agrees_with_a_loop(function)
+
+
+def test_a_dead_vectoriser_fails_the_tests_and_costs_users_only_time(double, monkeypatch):
+    monkeypatch.setattr(lanes, "_run", lambda *_: 1 / 0)
+    with pytest.raises(SilentFallback):
+        assert_agrees_with_a_loop(FUNCTIONS["products"])
+    monkeypatch.delenv("JMMC_STRICT")
+    assert_agrees_with_a_loop(FUNCTIONS["products"])
 
 
 def test_a_gradient_may_have_a_term_that_all_chains_share(double):

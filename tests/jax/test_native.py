@@ -1,6 +1,9 @@
 """jmmc's own compiler must give what XLA gives, or leave the program to XLA."""
 
 import itertools
+import os
+import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,9 +14,10 @@ from jax import lax
 from programs import FUNCTIONS, M
 from scipy import special
 
+from jmmc._jax import devices
 from jmmc._jax.compiler import together
 from jmmc._jax.devices import ParallelMap
-from jmmc._jax.native import lowering, machine
+from jmmc._jax.native import arithmetic, lowering, machine
 from jmmc._jax.reverse import reversible_while
 from jmmc._jax.store import Source
 from jmmc._jax.tracing import trace_with_shapes
@@ -91,6 +95,7 @@ def test_it_agrees_with_xla(name):
 
 
 @pytest.mark.parametrize("name", sorted(FOR_XLA))
+@pytest.mark.falls_back
 def test_what_it_cannot_take_goes_to_xla(name):
     program = ParallelMap(FUNCTIONS[name], 16, native=True)
     assert_agrees(FUNCTIONS[name], found=program(X, 2))
@@ -187,6 +192,43 @@ def test_a_change_in_place_that_disturbs_a_reader_is_noticed(monkeypatch):
     monkeypatch.setattr(lowering._Lowering, "_owned", lambda *args: owned(*args[:3], []))
     with pytest.raises(AssertionError):
         assert_agrees(function)
+
+
+def test_the_sign_of_a_zero_and_round_logarithms_are_as_in_jax():
+    zeros = np.array(list(itertools.product([0.0, -0.0], repeat=2)))
+
+    def signs(x, _):
+        pairs = (x[0], x[1]), (x[0], 0.0), (-0.0, x[0])
+        return [1 / extreme(*pair) for extreme in (lax.max, lax.min) for pair in pairs]
+
+    assert_agrees(signs, zeros)
+    round_numbers = np.append(10.0 ** np.arange(-22, 23), 2.0 ** np.arange(-60, 61))
+    assert_agrees(lambda x, _: (jnp.log(x), jnp.log10(x)), round_numbers, rtol=0, atol=0)
+
+
+def test_an_interrupt_stops_every_thread():
+    def endless(x, n):
+        return lax.fori_loop(0, n, lambda _, y: jnp.sin(y) + 1, x)
+
+    program, x = ParallelMap(endless, 16, native=True), np.ones(2**20)
+    program(x, 1)
+    threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        program(x, 10**6)  # this would take hours
+    pool = devices._pool(os.getpid())
+    barrier = threading.Barrier(devices.cores())
+    assert (
+        len(list(pool.map(lambda _: barrier.wait(60), range(devices.cores())))) == devices.cores()
+    )
+
+
+@pytest.mark.falls_back
+def test_a_compiler_that_fails_its_first_test_leaves_all_to_xla(monkeypatch):
+    monkeypatch.setitem(arithmetic._PLAIN, "add", "sub")
+    monkeypatch.setattr(devices, "works", devices.works.__wrapped__)
+    with pytest.warns(UserWarning, match="own compiler does not work here"):
+        program = ParallelMap(lambda x, n: x + n, 16, native=True)
+    assert program(np.ones(3), 2)[0] == 3 and not program.has_run_natively
 
 
 def test_hints_for_xla_are_passed_over():

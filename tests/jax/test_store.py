@@ -1,5 +1,6 @@
 """A stored program must be used again only where a new one would compute the same."""
 
+import collections
 import os
 import subprocess
 import sys
@@ -13,6 +14,7 @@ from numpyro import distributions as dist
 
 import jmmc
 from jmmc._jax import store
+from jmmc._jax.devices import ParallelMap
 from jmmc._jax.program import Program
 from jmmc._model.model import definition_of
 from jmmc._targets.ode import OdeTarget
@@ -104,6 +106,20 @@ def test_one_entry_of_a_long_constant_counts(run):
     run(source=None, wrap=lambda x: x * (x[0] * table.copy()).max())
     table[50_000] = 2**20
     assert run(source=None, wrap=lambda x: x * (x[0] * table.copy()).max())[0] == 2**21
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_users_class_is_never_stored(tmp_path, monkeypatch, native):
+    monkeypatch.setenv("JMMC_CACHE", str(tmp_path))
+    for _ in range(2):
+        kind = collections.namedtuple("OwnState", "gut blood")
+        function = lambda x, _, kind=kind: kind(x, 2 * x)  # noqa: E731
+        found = ParallelMap(function, 16, native=native, source=store.Source("same"))(
+            np.ones(3), ()
+        )
+        assert type(found) is kind and found.blood[0] == 2
+    stored = [path.read_bytes() for path in tmp_path.glob("*.program")]
+    assert stored and not any(b"OwnState" in content for content in stored)
 
 
 def test_a_callback_is_not_stored(run):

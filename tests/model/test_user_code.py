@@ -40,6 +40,7 @@ DECAYS = {
 
 
 @pytest.mark.parametrize("name", DECAYS)
+@pytest.mark.falls_back
 def test_unusual_jax_in_rhs(name):
     model = ode(lambda t, y, p: DECAYS[name](p["k"], y), np.ones(2))
     k = np.array([0.5, 1.0, 1.5])
@@ -57,6 +58,7 @@ def test_a_custom_vjp_in_rhs_has_a_gradient(double):
     [diffrax.Heun(), diffrax.HalfSolver(diffrax.Heun()), diffrax.KenCarp4(), diffrax.Kvaerno3()],
     ids=lambda solver: type(solver).__name__,
 )
+@pytest.mark.falls_back
 def test_other_solvers(solver):
     model = ode(lambda t, y, p: (y[1], -p["k"] * y[0]), (1.0, 0.0), solver=solver)
     assert model.solve({"k": 4.0}, [20.0])[0][0] == pytest.approx(np.cos(40), abs=2e-3)

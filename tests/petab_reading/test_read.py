@@ -7,6 +7,7 @@ import libsbml
 import numpy as np
 import pandas as pd
 import pytest
+from petab_cases import with_math
 from scipy import stats
 
 import jmmc
@@ -32,11 +33,6 @@ problems:
   observable_files: [observables.tsv]
   measurement_files: [measurements.tsv]
 """
-
-
-def with_math(element, formula):
-    element.setMath(libsbml.parseL3Formula(formula))
-    return element
 
 
 def event(trigger, delay=None):

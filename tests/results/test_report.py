@@ -78,3 +78,12 @@ def test_no_legend_lies_over_a_title():
     titles = [*figure.texts, *(axis.title for axis in figure.axes)]
     box = figure.legends[0].get_window_extent()
     assert not any(box.overlaps(title.get_window_extent()) for title in titles)
+
+
+def test_a_prior_that_spans_decades_is_drawn_on_a_logarithmic_axis():
+    rng = np.random.default_rng(0)
+    prior = np.column_stack([10 ** rng.uniform(-5, 5, 2000), abs(rng.normal(size=2000))])
+    draws = {"rate": rng.lognormal(-3, 0.1, (4, 50)), "sd": abs(rng.normal(0, 0.3, (4, 50)))}
+    stored = dataclasses.replace(record(), draws=draws, extras={"prior": prior})
+    rate, sd = jmmc.Result(stored).plot_marginals().axes
+    assert rate.get_xlim()[0] < np.log10(0.05) < rate.get_xlim()[1] < 0 == sd.get_xlim()[0]
