@@ -27,13 +27,13 @@ _OPTIONS = {
     # The library's fused reductions are several times slower than a loop on so short an axis.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# In jaxlib 0.10.2 a fused update in place may read entries that it has already overwritten.
-_UNFUSED: dict[str, Any] = {"xla_disable_hlo_passes": "fusion"}
+# Once jaxlib 0.10.2 has simplified it, an update in place may read what it has overwritten.
+_LITERAL: dict[str, Any] = {"xla_disable_hlo_passes": "algsimp"}
 _MOST_OUTPUTS = 16  # LLVM does not vectorise a loop that touches over about 200 arrays
 # How much a program will run decides whether better code is worth the wait for it. The older code
 # generator compiles in two thirds of the time, and without optimisation in a third. "plain" is
-# for a program that did not compile with the hints, and "unfused" for one that gave a wrong number.
-Use = Literal["heavy", "light", "once", "plain", "unfused"]
+# for a program that did not compile with the hints, and "literal" for one that gave a wrong number.
+Use = Literal["heavy", "light", "once", "plain", "literal"]
 _SHORTCUTS: dict[Use, dict[str, Any]] = {
     "heavy": {},
     "light": {"xla_cpu_use_fusion_emitters": False},
@@ -55,7 +55,7 @@ def _accepted_options(use: Use) -> dict[str, Any]:
         return True
 
     options = {} if use == "plain" or not _on_cpu() else _OPTIONS | _SHORTCUTS.get(use, {})
-    options = _UNFUSED if use == "unfused" and _on_cpu() else options
+    options = _LITERAL if use == "literal" and _on_cpu() else options
     if accepted(options):
         return options
     return {name: value for name, value in options.items() if accepted({name: value})}
@@ -67,7 +67,7 @@ def tuned_jit(function: Callable[..., Any], use: Use = "heavy", name: str = "tun
     JAX's cache keeps programs of different `name` apart.
     """
 
-    use = "unfused" if is_plain() else use
+    use = "literal" if is_plain() else use
     rules: list[Rule] = [callback_in_double_precision]
     if _on_cpu():
         rules += [one_matrix_at_a_time] + [in_vector_arithmetic] * (use in _SHORTCUTS)

@@ -17,6 +17,8 @@ from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _ESS, _FIXED_ESS = 800, 100  # the second where the user set the number of draws
 _STUCK = 3  # effective draws for each chain, below which chains hardly leave their own places
+# Most chains may stay in one narrow mode, and yet a few that change modes raise the ESS.
+_CONFINED = 0.1  # of the sd, that a typical chain covers
 _FEW = 0.25  # of the quantities; if more are slow, so is something that they share
 _DRIFT, _FALSE_ALARMS = 0.1, 1e-3  # in sds, and the chance of one in a whole run
 _AT_ONCE = 2**21  # numbers
@@ -87,9 +89,11 @@ def check(facts: Facts) -> Iterator[Failure]:
     ess, drift = found.ess[:-1][facts.is_own], found.drift[:-1][facts.is_own]
     # A stuck subject holds up the shared parameters, and through them other subjects, whose ESS
     # may then be the lowest. The one at fault is that in which each chain covers the least.
-    order, fixed = np.argsort(found.coverage[:-1][facts.is_own]), facts.draws_were_fixed
+    coverage = found.coverage[:-1][facts.is_own]
+    order, fixed = np.argsort(coverage), facts.draws_were_fixed
     if slow := names[order[ess[order] < _needed(fixed)]].tolist():
-        is_stuck = ess.min() < _STUCK * found.chains and len(slow) < _FEW * len(ess) and not fixed
+        is_stuck = ess.min() < _STUCK * found.chains or coverage.min() < _CONFINED
+        is_stuck = is_stuck and len(slow) < _FEW * len(ess) and not fixed
         remedy = (
             "The chains hold different answers for such a subject, and do not pass between them. "
             "Look at its rows: add some that tell the answers apart, or leave the subject out."

@@ -103,6 +103,7 @@ def test_bad_input_is_one_message_and_loses_nothing(
     assert (tmp_path / "summary.csv").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_paper(in_process, tmp_path):
     assert in_process("paper fixed-gradient --gradient one-step -T 1 -N 50 -K 50 --chains 2") == 0
     table = pd.read_csv(tmp_path / "jmmc-paper/summary.csv")

@@ -34,7 +34,7 @@ def test_lynx_and_hare(seed, full_compiler):
         "drug_elimination",
         "eight_schools",
         "garch",
-        "gauss_mix",
+        pytest.param("gauss_mix", marks=pytest.mark.falls_back),  # for its beta prior's draws
         "earnings",
         "ar5",
         "cholera",

@@ -50,6 +50,7 @@ def result():
 
 
 @pytest.mark.falls_back  # NumPyro's draws of counts
+@pytest.mark.slow
 def test_arviz_pairs_each_value_with_its_likelihood(result):
     tree, data = result.to_datatree(), table()[1:-1]
     assert tree["log_likelihood"]["values"].sizes["value_id"] == 2 * len(T)
@@ -63,6 +64,7 @@ def test_arviz_pairs_each_value_with_its_likelihood(result):
 
 
 @pytest.mark.falls_back
+@pytest.mark.slow
 def test_the_band_reaches_the_peak_of_a_brief_infusion(result):
     lines = result.plot_predictive("c", "007").axes[0].lines
     peak = max(np.nanmax(line.get_ydata()) for line in lines if line.get_label() == "median")

@@ -46,6 +46,7 @@ def test_two_humps_are_recovered_and_the_rest_stays_at_the_prior(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_data_that_the_model_cannot_produce():
     data = {"t": np.ones(500), "y": np.random.default_rng(0).uniform(0.5, 2, 500)}
     with pytest.warns(UserWarning, match="cannot produce"):
@@ -61,6 +62,7 @@ def test_the_distance_is_the_energy_distance(double):
     assert found == pytest.approx(exact, rel=0.1)  # the error of a quadrature on 42 points
 
 
+@pytest.mark.slow
 def test_the_tilt_goes_on_improving_as_the_distance_weighs_more():
     rng, improve, found = np.random.default_rng(0), jax.jit(tilts.improve), []
     slices = Slices(np.ones(4000), rates(4000)[:, None])

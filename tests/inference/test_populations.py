@@ -96,6 +96,7 @@ def test_a_linear_gaussian_population_and_its_evidence():
 
 @pytest.mark.filterwarnings("ignore:The result is not")
 @pytest.mark.parametrize("part", ["subjects", "shared"])
+@pytest.mark.slow
 def test_it_is_missed_without_a_hastings_term(part):
     with calibration.broken(part):
         result = jmmc.fit(lines(), table(), by="who", draws=100, progress=False)
@@ -187,6 +188,7 @@ def test_the_sweep_lowers_for_cuda_without_a_callback(monkeypatch, double):
     assert "stablehlo.while" in text and not re.search("custom_call @\\w*callback", text)
 
 
+@pytest.mark.slow
 def test_nonlinear_subjects_that_share_nothing():
     """Each has its own one-dimensional posterior, and a fifth of the prior blows up."""
     model = jmmc.Model(

@@ -222,6 +222,7 @@ def test_the_printed_table_does_not_contradict_the_verdict():
 
 
 @pytest.mark.slow
+@pytest.mark.falls_back
 def test_r0_of_the_boarding_school():
     model = cases.boarding_school_model()
     result = jmmc.fit(model, cases.folder("boarding_school") / "data.csv", progress=False)

@@ -78,6 +78,7 @@ def scipy_likelihood(p):
 
 
 @pytest.mark.falls_back
+@pytest.mark.slow
 def test_a_black_box():
     priors = {"k": dist.Uniform(0, 2)}
     k = np.linspace(0.4, 0.6, 2001)

@@ -47,6 +47,7 @@ def test_unusual_jax_in_rhs(name):
     np.testing.assert_allclose(model.solve({"k": k}, [1.0])[:, 0, 1], np.exp(-k), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_custom_vjp_in_rhs_has_a_gradient(double):
     model = ode(lambda t, y, p: DECAYS["custom_vjp"](p["k"], y), 1.0)
     slope = jax.grad(lambda k: model.solve({"k": k}, [1.0])[0])(0.5)
@@ -104,6 +105,7 @@ def test_an_epidemic_that_has_ended_gives_no_negative_count():
     assert counts.min() == 0 and counts.max() > 1000
 
 
+@pytest.mark.falls_back
 def test_an_edited_table_exponent_or_callback_is_seen():
     table, held = np.ones(50), {"power": np.int64(2), "sign": np.negative}
     tabled = ode(lambda t, y, p: -p["k"] * jnp.interp(t, np.arange(50.0), table) * y, 1.0)

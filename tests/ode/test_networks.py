@@ -40,6 +40,7 @@ def by_scipy(rhs, y, k):
     return found.y[:, -1]
 
 
+@pytest.mark.slow
 def test_values_and_gradient_against_scipy():
     rhs, y = network(24)
     model, k = ode(rhs, y), np.array([0.5, 3.0, 20.0])

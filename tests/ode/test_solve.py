@@ -139,7 +139,10 @@ def test_gradient_of_a_root():
     assert jax.grad(lambda k: model.solve({"k": k}, [1.0])[0])(1.0) == pytest.approx(-0.5, abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"dt": 0.7}, {"solver": diffrax.Kvaerno5()}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dt": 0.7}, pytest.param({"solver": diffrax.Kvaerno5()}, marks=pytest.mark.falls_back)],
+)
 def test_no_event_is_stepped_over(options):
     def rhs(t, y, p):
         return {"A": -0.1 * y["A"], "on": jnp.where(t < 3.3, 0.0, 1.0), "count": 2.0}

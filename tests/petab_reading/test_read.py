@@ -76,6 +76,7 @@ def test_an_event_at_a_known_time(tmp_path):
 
 def test_the_command_line_fits_and_predicts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jmmc._cli.main._configure_jax", lambda cache: None)  # it would outlast us
     path = str(written(tmp_path))
     assert main(["fit", path, "--no-cache"]) == 0
     result, k = jmmc.load("jmmc-fit/posterior.nc"), np.geomspace(0.01, 100, 20_001)

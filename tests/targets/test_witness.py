@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from models import LINEAR, linear_data
 from numpyro import distributions as dist
 from scipy import special, stats
 
@@ -50,6 +51,13 @@ def test_a_default_fit_catches_a_broken_rule_of_the_compiler(monkeypatch):
     row, mean = result.summary().loc["k"], weights @ k
     assert abs(row["mean"] - mean) < 4 * row["mcse"]
     assert row["sd"] == pytest.approx((weights @ (k - mean) ** 2) ** 0.5, rel=4 / row["ess"] ** 0.5)
+
+
+def test_a_mismatch_with_nothing_left_to_fall_back_on_fails_the_verdict(monkeypatch):
+    monkeypatch.setattr(fallbacks, "is_plain", lambda: True)
+    monkeypatch.setattr(witness, "at_the_posterior", lambda *_: witness.Mismatch("value", 1, 2))
+    with pytest.warns(UserWarning, match="not to be trusted.*was 1, where plain JAX"):
+        assert not jmmc.fit(LINEAR, linear_data(), progress=False).ok
 
 
 def mismatch(model, data=DATA, by=None, kind=OdeTarget):
