@@ -1,5 +1,6 @@
 """Columns of names: experiments, observed quantities and compartments."""
 
+import re
 import unicodedata
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -11,6 +12,8 @@ from jmmc._data.cells import Cells, Reading, missing_marks
 from jmmc._data.names import plain
 from jmmc._errors import listed
 
+# Colour codes, HTML and Markdown, and what follows a tab or a line break.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&nbsp;|\*\*|[\t\n].*", re.DOTALL)
 # Dashes, and Cyrillic and Greek letters, that look like a hyphen or a Latin letter.
 _DOUBLES = str.maketrans(
     "‐‑‒–—−АВЕКМНОРСТХаеорсхΑΒΕΗΙΚΜΝΟΡΤΧο", "------ABEKMHOPCTXaeopcxABEHIKMNOPTXo"
@@ -58,8 +61,8 @@ def among(spellings: list[str], known: list[Any]) -> np.ndarray:
 
 
 def appearance(label: Any) -> Any:
-    """Equal for labels that differ only in case, width, spaces, leading zeros or a final mark."""
-    text = unicodedata.normalize("NFKC", str(label)).translate(_DOUBLES).casefold()
+    """Equal for labels that differ only in case, width, spaces, leading zeros, marks or markup."""
+    text = unicodedata.normalize("NFKC", _MARKUP.sub("", str(label))).translate(_DOUBLES).casefold()
     text = "".join(c for c in text if unicodedata.category(c) != "Cf" and not c.isspace())
     text = text.rstrip(".,;:").strip("'\"")
     return text if _number(text) is None else _number(text)

@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jmmc._data.cells import Cells, Reading
+from jmmc._data.cells import Cells, Reading, missing_marks
 from jmmc._data.dose_columns import unsigned
-from jmmc._data.labels import positions
+from jmmc._data.labels import appearance, positions
 from jmmc._data.names import Wanted
-from jmmc._data.numbers import censored_numbers_of, numbers_of
+from jmmc._data.numbers import censored_numbers_of, is_number, numbers_of
 from jmmc._errors import InputError, listed, suggestion
 
 
@@ -75,6 +76,25 @@ def _owners(cells: Cells, wanted: Wanted, skipped: np.ndarray) -> np.ndarray:
     if others:
         cells.remarks.append(f"{len(others):,} row(s) of {listed(names)} not observed by the model")
     return owners
+
+
+def near_misses(
+    cells: Cells, wanted: Wanted, found: Observations, skipped: np.ndarray
+) -> list[str]:
+    """A warning, if a long table's row was passed over, and may be of an observed quantity."""
+    if found.owners is None:
+        return []
+    names, values = cells.places[wanted.long[0]], cells.places.get(wanted.long[1])
+    meant = {appearance(name) for name in wanted.observed} | missing_marks({})
+    others = np.flatnonzero((found.owners < 0) & ~skipped)
+    texts = pd.Series([str(cells.columns[names][row]) for row in others], others, object)
+    doubtful = [text for text in texts.unique() if appearance(text) in meant]
+    return [
+        f"{cells.place(row, names)}: {cells.shown(row, names)} is not an observed name, so the "
+        f"row was passed over. If it is one of {listed(wanted.observed)}, spell it alike."
+        for row in others[texts.isin(doubtful)]
+        if values is not None and is_number(cells.columns[values][row])
+    ][:1]
 
 
 def _flagged(

@@ -15,7 +15,7 @@ from jmmc._data.inputs import Knots
 from jmmc._data.labels import experiments, look_alikes
 from jmmc._data.names import Wanted
 from jmmc._data.numbers import is_number
-from jmmc._data.observations import Observations, places_of, read_observations
+from jmmc._data.observations import Observations, near_misses, places_of, read_observations
 from jmmc._data.sources import open_source
 from jmmc._data.table import Table
 from jmmc._data.times import SECONDS, is_time, read_times
@@ -34,6 +34,7 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         is_dose, skipped = doses.is_dose, doses.is_unobserved
         is_event = is_dose | doses.is_reset
     found = read_observations(cells, wanted, skipped, reading)
+    warnings += near_misses(cells, wanted, found, skipped)
     given = {name: inputs.values_of(cells, cells.places[name], reading) for name in wanted.inputs}
     _check_complete(cells, wanted, written, found.has_value.any(0), is_event, given)
 

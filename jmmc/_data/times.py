@@ -57,7 +57,9 @@ def _as_written(cells: Cells, wanted: Wanted, reading: Reading) -> Times:
         return _from_clock(cells, wanted, reading)
     if first is None or not (stated or dates.is_date(first, name)):
         values = numbers_of(cells, cells.time, reading, is_time=True)
-        return Times(values, None, _packed_dates(cells, values))
+        return Times(
+            values, None, _packed_dates(cells, values) + _serial_days(cells, values, reading)
+        )
     texts = _texts(column, reading)
     stated = None if isinstance(first, datetime.date) else stated
     found, earliest = dates.read_dates(cells, cells.time, texts, stated)
@@ -100,6 +102,18 @@ def _packed_dates(cells: Cells, values: np.ndarray) -> list[str]:
                 "weeks, write them as 2024-01-31 or 2024-W05."
             ]
     return []
+
+
+def _serial_days(cells: Cells, values: np.ndarray, reading: Reading) -> list[str]:
+    """A warning, if a spreadsheet's numbers of days were read in another unit."""
+    given = values[np.isfinite(values)]
+    are_dates = "date" in plain(cells.header[cells.time]) and ((given > 2e4) & (given < 8e4)).all()
+    if not (are_dates and len(given) and _unit(reading) != _DAY):
+        return []
+    return [
+        f"{cells.place(0, cells.time)}: times such as {given[0]:g} were read as they stand, in "
+        f"{reading['time_unit']}. If they are a spreadsheet's days, save them as dates."
+    ]
 
 
 def _from_clock(cells: Cells, wanted: Wanted, reading: Reading) -> Times:
