@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jmmc._data.cells import Cells, Reading
+from jmmc._data.cells import Cells, Reading, missing_marks
 from jmmc._data.labels import positions
 from jmmc._data.names import DOSE_COLUMNS, Wanted
 from jmmc._data.numbers import numbers_of
@@ -49,7 +49,7 @@ def read_doses(cells: Cells, wanted: Wanted, reading: Reading) -> DoseCells:
         if name in places:
             cells.refuse(rows, places[name], problem)
     c["rate"] = c.rate.where(is_dose & ~((c.rate == -2) & (c.dur > 0)), c.rate.clip(lower=0))
-    c["target"], switch = _targets(cells, places.get("cmt"), wanted.dose_targets, c.evid)
+    c["target"], switch = _targets(cells, places.get("cmt"), wanted.dose_targets, c.evid, reading)
     for code, name in MODELLED.items() if "rate" in places else ():
         problem = (
             f"RATE {{}} leaves the infusion's {name} to the model, which has none for this dose. "
@@ -96,7 +96,7 @@ def _refusals(c: pd.DataFrame, is_dose: pd.Series, is_endless: pd.Series) -> lis
 
 
 def _targets(
-    cells: Cells, place: int | None, targets: tuple[Any, ...], evid: pd.Series
+    cells: Cells, place: int | None, targets: tuple[Any, ...], evid: pd.Series, reading: Reading
 ) -> tuple[Any, np.ndarray]:
     """The compartment that each row names, and how the row switches it."""
     is_dose = evid.isin([1, 4]).to_numpy()
@@ -110,7 +110,7 @@ def _targets(
     column = cells.columns[place]
     names = unsigned(column)
     is_negative = (names != np.asarray(column, object)) & pd.notna(names)
-    is_negative &= positions(column, targets) < 0
+    is_negative &= positions(column, [*targets, *missing_marks(reading)]) < 0
     turns_off = is_negative & evid.isin([0, 2]).to_numpy()
     names = np.where(turns_off, names, np.asarray(column, object))
     if targets:

@@ -62,23 +62,17 @@ def earlier_doses(rows: DoseRows, restarts: pd.DataFrame) -> int:
     if not len(steady):
         return 0
 
-    def largest(given: Any, usual: float) -> float:
-        numbers = [] if callable(given) else jax.tree.leaves(given)
-        return float(max([usual, *numbers]))
+    def numbers(given: Any) -> list[float]:
+        return [] if callable(given) else [float(x) for x in jax.tree.leaves(given) if x]
 
-    amount = steady.amt * largest(rows.fraction, 1.0)
-    slowest = min(
-        [np.inf, *([] if callable(rows.rate) else filter(None, jax.tree.leaves(rows.rate)))]
-    )
-    rate = steady.rate.where(steady.rate > 0, np.where(steady.rate == -1, slowest, np.inf))
-    duration = np.maximum(
-        amount / rate, steady.dur + (steady.rate == -2) * largest(rows.duration, 0)
-    )
-    known = (largest(rows.lag, 0.0) + duration) / steady["interval"]
-    may_last = (steady.rate != 0).any() and any(
-        map(callable, (rows.fraction, rows.rate, rows.duration))
-    )
-    return int(known.max() * (1 + 1e-6)) + SPARE_INTERVALS * bool(callable(rows.lag) or may_last)
+    amount = steady.amt * max([1.0, *numbers(rows.fraction)])
+    rate = steady.rate.replace(-1, min([np.inf, *numbers(rows.rate)]))
+    duration = steady.dur + (steady.rate == -2) * max([0.0, *numbers(rows.duration)])
+    duration = duration.where(rate <= 0, amount / rate)
+    intervals = (max([0.0, *numbers(rows.lag)]) + duration) / steady["interval"]
+    # A function of p may lengthen the lag of any dose, and the duration of an infusion.
+    lengthening = [rows.lag, *[rows.fraction, rows.rate, rows.duration] * int(rate.any())]
+    return int(intervals.max() * (1 + 1e-6)) + SPARE_INTERVALS * any(map(callable, lengthening))
 
 
 def _applied(rows: DoseRows, p: Mapping[str, Any], target: Array, table: DoseTable) -> _Doses:

@@ -29,7 +29,7 @@ class Diagnostics(NamedTuple):
     chains: int
     draws: int
     rank_ess: np.ndarray  # as `ess`, but where a far tail weighs by its ranks and not by its values
-    # For a subject that mixes slowly, the share of its sd that a typical chain covers.
+    # For a subject that mixes slowly, the share of its sd within which a quarter of chains stay.
     coverage: Any = None
 
 

@@ -17,8 +17,8 @@ from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _ESS, _FIXED_ESS = 800, 100  # the second where the user set the number of draws
 _STUCK = 3  # effective draws for each chain, below which chains hardly leave their own places
-# Most chains may stay in one narrow mode, and yet a few that change modes raise the ESS.
-_CONFINED = 0.1  # of the sd, that a typical chain covers
+# Many chains may never leave one narrow mode, while those that change modes raise the ESS.
+_CONFINED = 0.1  # of the sd, within which a quarter of the chains stay
 _FEW = 0.25  # of the quantities; if more are slow, so is something that they share
 _DRIFT, _FALSE_ALARMS = 0.1, 1e-3  # in sds, and the chance of one in a whole run
 _AT_ONCE = 2**21  # numbers
@@ -40,7 +40,7 @@ def review(is_own: np.ndarray, fixed: bool, draws: np.ndarray) -> Review:
         found = found._replace(**{name: merged})
     coverage = np.ones(len(is_own))
     for k in columns[ess < _needed(fixed)]:
-        coverage[k] = np.median(draws[..., k].std(1)) / (draws[..., k].std() + 1e-300)
+        coverage[k] = np.quantile(draws[..., k].std(1), 0.25) / (draws[..., k].std() + 1e-300)
     found = found._replace(coverage=coverage)
     more = _needed(fixed) / max(ess.min(), 1)
     passes = shared.passes and more <= 1 and not drift.any()
@@ -95,7 +95,7 @@ def check(facts: Facts) -> Iterator[Failure]:
         is_stuck = ess.min() < _STUCK * found.chains or coverage.min() < _CONFINED
         is_stuck = is_stuck and len(slow) < _FEW * len(ess) and not fixed
         remedy = (
-            "The chains hold different answers for such a subject, and do not pass between them. "
+            "The chains hold different answers for such a subject, and seldom pass between them. "
             "Look at its rows: add some that tell the answers apart, or leave the subject out."
             if is_stuck
             else convergence.remedy(fixed)
