@@ -13,6 +13,7 @@ from jmmc._data.cells import Reading
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_FITS = {"populations.md", "tutorial.md"}
 BASE = {"_errors", "_files", "_jax", "_progress"}
 MAY_IMPORT = {
     "_jax": set(),
@@ -82,7 +83,10 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.filterwarnings("error:The result is not")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in WITH_FITS)) for p in PAGES],
+)
 def test_links_lead_somewhere_and_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):

@@ -106,14 +106,13 @@ def factors(rows: DoseRows, p: Mapping[str, Any]) -> Array:
 def modelled(rows: DoseRows, p: Mapping[str, Any]) -> dict[str, list[int]]:
     """The compartments for which the model has a rate, and a duration. `p` may hold only shapes."""
     labels, found = compartments(rows) or (None,), {}
-    for role in ("rate", "duration"):
-        each = jax.eval_shape(
-            lambda p, role=role: {
-                i: 0 for i, label in enumerate(labels) if label in _by_compartment(rows, role, p)
-            },
-            p,
-        )
-        found[role] = list(each)
+
+    def look(p: Mapping[str, Any]) -> None:
+        for role in ("rate", "duration"):
+            given = _by_compartment(rows, role, p)
+            found[role] = [i for i, label in enumerate(labels) if label in given]
+
+    jax.eval_shape(look, p)
     return found
 
 

@@ -37,6 +37,7 @@ def test_demo(tmp_path, monkeypatch):
     assert (abs(table["mean"] - [10, 8 / 3, 28]) < 4 * table["sd"]).all()
 
 
+@pytest.mark.slow
 def test_a_result_that_is_not_ok_exits_with_3(tmp_path):
     (tmp_path / "m.py").write_text(MODEL)
     (tmp_path / "d.csv").write_text("t,y\n1,0.4\n")

@@ -9,7 +9,7 @@ import jmmc
 from jmmc.paper import TRUTH, lorenz_model
 from scripts.studies import calibration
 
-pytestmark = pytest.mark.filterwarnings("ignore:The result is not")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The result is not")]
 TIMES = np.arange(201) / 10
 COSINE = {"t": TIMES, "x": np.cos(3 * TIMES)}
 
@@ -47,7 +47,6 @@ def test_a_truncated_prior_on_the_initial_state():
     assert "do not inform 'idle[0]'" in " ".join(result.notes)
 
 
-@pytest.mark.slow
 def test_a_blow_up_ends_the_posterior_and_is_no_failure():
     """y′ = k y² reaches infinity before t = 1 if k > 1, and the data do not see y."""
     model = jmmc.Model(
@@ -121,7 +120,6 @@ def test_a_population_of_experiments():
     assert result.to_datatree()["posterior"]["experiment"].values.tolist() == list("abc")
 
 
-@pytest.mark.slow
 def test_chaotic_data_need_the_filter():
     model = lorenz_model()
     data = model.simulate(TRUTH, 0.1 * np.arange(1, 251))
@@ -134,7 +132,6 @@ def test_chaotic_data_need_the_filter():
 
 
 @pytest.mark.parametrize("part", [None, "hastings"])
-@pytest.mark.slow
 def test_calibration(part):
     """With 60 data sets the missing term can just escape notice."""
     with calibration.broken(part):

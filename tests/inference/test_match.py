@@ -26,6 +26,7 @@ def match(n, **options):
     return jmmc.match(MODEL, data, chains=4096, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_two_humps_are_recovered_and_the_rest_stays_at_the_prior(tmp_path):
     earlier = match(2000)
     earlier.save(tmp_path / "earlier.nc")

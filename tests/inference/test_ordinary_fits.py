@@ -13,6 +13,8 @@ from scipy import stats
 import jmmc
 from scripts.studies import generated, quadrature
 
+pytestmark = pytest.mark.slow
+
 T, RATE = np.arange(1.0, 9), {"k": dist.LogNormal(-1, 1)}
 
 
@@ -57,7 +59,6 @@ def test_a_small_state_beside_a_large_one(atol):
     assert_rate(result, lambda k: stats.norm.logpdf(-1.5 * T, -k * T, 0.05))
 
 
-@pytest.mark.slow
 def test_tabulated_rain():
     days, rain, t = np.arange(121.0), np.zeros(121), np.array([30.0, 60, 90, 120])
     rain[[11, 83]] = 35, 45
@@ -88,7 +89,6 @@ def test_forcing_that_a_given_step_passes_over_is_not_ok():
         )
 
 
-@pytest.mark.slow
 def test_a_numpy_table_meets_two_precisions_and_a_result_stays_as_it_was():
     knots, values, dose = np.linspace(0, 9, 50), np.ones(50), [1.0]
     model = jmmc.Model(
@@ -117,7 +117,6 @@ def test_priors_far_from_one_and_away_from_zero():
 
 
 @pytest.mark.falls_back
-@pytest.mark.slow
 def test_a_factorisation_in_a_likelihood_does_not_deadlock():
     """In its own process, as nothing else could end a deadlock."""
     program = """
@@ -133,7 +132,7 @@ assert jmmc.sample(log_likelihood, {"k": dist.LogNormal().expand([2])}, draws=25
 
 
 # One of each family.
-@pytest.mark.parametrize("seed", [*range(0, 20, 4), pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", range(0, 24, 4))
 def test_generated_problems(seed):
     found = generated.outcome(seed)
     assert found["ok"] and found["miss"] <= 1, found

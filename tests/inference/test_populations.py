@@ -86,6 +86,7 @@ def assert_exact(result):
     assert abs(result.log_evidence - evidence) < 5 * result.log_evidence_error < 0.5
 
 
+@pytest.mark.slow
 def test_a_linear_gaussian_population_and_its_evidence():
     result = jmmc.fit(LINES, table(), by="who", progress=False)
     assert_exact(result)
@@ -108,6 +109,7 @@ def test_it_is_missed_without_a_hastings_term(part):
 
 
 @pytest.mark.parametrize("saves", [3, 12])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_draws(saves, tmp_path):
     fit = functools.partial(jmmc.fit, LINES, table(), by="who", draws=150, progress=False)
     save, count = Checkpoint.save, iter(range(1, 1000))

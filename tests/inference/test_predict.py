@@ -51,6 +51,7 @@ LEVEL = POINTWISE.sum(1) + stats.lognorm.logpdf(K, 1, scale=np.exp(-1))
 WEIGHTS = np.exp(LEVEL - logsumexp(LEVEL))
 
 
+@pytest.mark.slow
 def test_intervals_under_a_new_dose_agree_with_quadrature(tmp_path):
     fitted().save(tmp_path / "posterior.nc")
     # Out of order, and beginning after the data did.

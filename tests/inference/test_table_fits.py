@@ -11,6 +11,8 @@ from scipy import stats
 import jmmc
 from scripts.studies import quadrature
 
+pytestmark = pytest.mark.slow
+
 T = np.arange(1.0, 13)
 RAIN = np.array([0, 4, 0, 0, 2, 0, 0, 0, 0, 0, 0, 0.0])
 SD = np.linspace(0.3, 0.1, 12)

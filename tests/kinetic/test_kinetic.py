@@ -71,6 +71,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_particles_follow_the_equation(name):
     regime, kernel, options = CASES[name]
     grid, start = (PLANE, PAIR) if "plane" in name else (LINE, START)
@@ -98,6 +99,7 @@ def test_particles_follow_the_equation(name):
 
 
 @pytest.mark.parametrize("gamma", [1, "zeta", 0.3])
+@pytest.mark.slow
 def test_the_parts_add_up_to_the_whole(gamma):
     kernel, parts = mmc.Kernel(normal, MASK), (START, dist.Normal(0.5, 0.8))
     options = {"zeta": lambda s: 0.25 + 0.2 * s, "gamma": gamma, "moments": MOMENTS}

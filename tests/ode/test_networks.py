@@ -53,6 +53,7 @@ def test_values_and_gradient_against_scipy():
 
 @settings(max_examples=6)
 @given(st.integers(2, 40), st.integers(0, 100))
+@pytest.mark.slow
 def test_tables_solve_as_a_dense_factorisation_does(n, seed):
     rhs, y = network(n, seed)
 
