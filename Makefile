@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Python 3.11 stops at JAX 0.10, so the newest JAX needs a later one.
 NEWEST ?= $(firstword $(wildcard $(shell pyenv prefix 3.13 2>/dev/null)/bin/python3.13) \
 	$(shell command -v python3.13))
-SELECTION := -m 'not slow' tests/jax tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
+SELECTION := -m 'not slow' tests/compile tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
 
 .PHONY: demo test test-slow test-all install-newest test-newest lint pytest bench
 

@@ -16,7 +16,7 @@ from numpyro import distributions as dist
 from scipy.integrate import solve_ivp
 
 import jmmc
-from jmmc._ensemble.population.chains import PopulationChains
+from jmmc._sampling.subjects.chains import PopulationChains
 
 TIMES, DOSE, NOISE, SPREAD, KM = np.array([0.5, 1, 2, 4, 6, 9, 14, 24]), 100.0, 0.1, 0.3, 4.0
 TYPICAL = {"ka": 1.2, "CL": 3.0, "V": 20.0}

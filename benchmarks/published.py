@@ -45,8 +45,8 @@ def _likelihood(name):
     import jax
 
     import jmmc
-    from jmmc._ensemble.target import Setting
     from jmmc._model.model import definition_of
+    from jmmc._sampling.target import Setting
     from jmmc._targets.ode import OdeTarget
 
     jax.config.update("jax_enable_x64", True)

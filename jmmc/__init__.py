@@ -3,8 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from jmmc._compile.garbage import uncollected as _uncollected
 from jmmc._errors import InputError
-from jmmc._jax.garbage import uncollected as _uncollected
 
 if TYPE_CHECKING:
     from jmmc._inference.fit import fit

@@ -17,7 +17,8 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jmmc._jax import compiler, fallbacks
+from jmmc._compile import fallbacks
+from jmmc._compile.xla import hints
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -45,10 +46,10 @@ def expected_fallbacks(request, monkeypatch):
 def full_compiler(monkeypatch):
     """Compile as users' fits do."""
     options, usual = (
-        compiler._accepted_options,
+        hints._accepted_options,
         {"xla_cpu_use_fusion_emitters": True} if QUICKER else {},
     )
-    monkeypatch.setattr(compiler, "_accepted_options", lambda use: usual | options(use))
+    monkeypatch.setattr(hints, "_accepted_options", lambda use: usual | options(use))
 
 
 def pytest_collection_modifyitems(items):

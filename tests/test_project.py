@@ -14,24 +14,25 @@ from jmmc._data.cells import Reading
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WITH_FITS = {"populations.md", "tutorial.md"}
-BASE = {"_errors", "_files", "_jax", "_progress"}
+BASE = {"_errors", "_files", "_compile", "_progress"}
 MAY_IMPORT = {
-    "_jax": set(),
+    "_compile": set(),
     "_data": set(),
     "_ode": set(),
     "mmc": set(),
     "kinetic": {"mmc"},
     "_results": {"_data"},
     "_model": {"_data", "_ode"},
-    "_ensemble": {"mmc"},
-    "_targets": {"_data", "_ensemble", "_model", "_ode"},
-    "_match": {"_ensemble", "_model", "_ode", "_targets", "mmc"},
-    "_verdict": {"_ensemble", "_match", "_targets"},
+    "_sampling": {"mmc"},
+    "_accuracy": {"_model", "_ode", "_sampling"},
+    "_targets": {"_accuracy", "_data", "_sampling", "_model", "_ode"},
+    "_match": {"_sampling", "_model", "_ode", "_targets", "mmc"},
+    "_verdict": {"_accuracy", "_sampling", "_match", "_targets"},
     "_petab": {"_model"},
     "paper": {"_model", "_ode", "mmc"},
     "_inference": {
         "_data",
-        "_ensemble",
+        "_sampling",
         "_match",
         "_model",
         "_ode",

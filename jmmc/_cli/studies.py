@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from jmmc._cli.output import csv_bytes, png_bytes
+from jmmc._compile.devices import cores
 from jmmc._files import write_atomically
-from jmmc._jax.devices import cores
 from jmmc._progress import Progress
 
 

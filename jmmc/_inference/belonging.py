@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jmmc._compile.xla.hints import kept
 from jmmc._data import labels
 from jmmc._data.dates import Moment
 from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, warn
-from jmmc._jax.compiler import kept
 from jmmc._model.definition import Definition
 from jmmc._model.doses import DoseRows
 from jmmc._model.filter import NOISE

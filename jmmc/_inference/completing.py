@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmmc._ensemble.weights import GROUPS
 from jmmc._errors import listed
 from jmmc._model.definition import Problem
 from jmmc._model.derived import Derived
@@ -16,6 +15,7 @@ from jmmc._model.priors import split
 from jmmc._results.record import Record, joined_values
 from jmmc._results.result import Result
 from jmmc._results.visual_check import visual_check
+from jmmc._sampling.weights import GROUPS
 from jmmc._targets.predictive import Predicted
 from jmmc._targets.priors import PriorTarget
 from jmmc._verdict.diagnostics import diagnose

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmmc._compile.xla.hints import kept, tuned_jit
 from jmmc._errors import InputError, fits_in_memory
-from jmmc._jax.compiler import kept, tuned_jit
 from jmmc._model import filter as filtering
 from jmmc._model import on_table
 from jmmc._model.definition import Problem

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from jmmc._data.table import Table
-from jmmc._ensemble.driver import Sampler
-from jmmc._ensemble.state import State
 from jmmc._inference.belonging import reading_of
 from jmmc._match.matcher import Matched, Matcher
 from jmmc._model.definition import Problem
 from jmmc._model.priors import split
 from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import library_versions
+from jmmc._sampling.driver import Sampler
+from jmmc._sampling.state import State
 from jmmc._targets.examination import examine
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget

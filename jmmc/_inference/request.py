@@ -6,15 +6,7 @@ import math
 from pathlib import Path
 from typing import Any
 
-from jmmc._ensemble import driver
-from jmmc._ensemble.chains import Chains
-from jmmc._ensemble.checkpoint import Checkpoint, stored_identity
-from jmmc._ensemble.population.chains import PIECE, PopulationChains
-from jmmc._ensemble.population.driver import PopulationSampler
-from jmmc._ensemble.population.warmup import first_state
-from jmmc._ensemble.state import WORK_CAP, Plan
-from jmmc._ensemble.target import Target
-from jmmc._ensemble.weights import GROUPS
+from jmmc._compile.store import hashed
 from jmmc._errors import (
     InputError,
     fits_in_memory,
@@ -23,9 +15,17 @@ from jmmc._errors import (
     seed_number,
     whole_number,
 )
-from jmmc._jax.store import hashed
 from jmmc._model.definition import Problem
 from jmmc._progress import Progress
+from jmmc._sampling import driver
+from jmmc._sampling.chains import Chains
+from jmmc._sampling.checkpoint import Checkpoint, stored_identity
+from jmmc._sampling.state import WORK_CAP, Plan
+from jmmc._sampling.subjects.chains import PIECE, PopulationChains
+from jmmc._sampling.subjects.driver import PopulationSampler
+from jmmc._sampling.subjects.warmup import first_state
+from jmmc._sampling.target import Target
+from jmmc._sampling.weights import GROUPS
 from jmmc._targets.population import PopulationTarget
 from jmmc._verdict import subjects
 from jmmc._verdict.convergence import review

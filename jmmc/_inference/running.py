@@ -3,20 +3,20 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from jmmc._compile import fallbacks
 from jmmc._inference import recording, updating
 from jmmc._inference.completing import result_of
 from jmmc._inference.request import Request
-from jmmc._jax import fallbacks
 from jmmc._model.definition import Problem
 from jmmc._model.derived import Derived
 from jmmc._progress import Progress
 from jmmc._results.record import Record
 from jmmc._results.result import Result
-from jmmc._targets import witness
+from jmmc._targets import plain_check
 from jmmc._targets.ode import OdeTarget
+from jmmc._targets.plain_check import Mismatch
 from jmmc._targets.population import PopulationTarget
 from jmmc._targets.predictive import predicted
-from jmmc._targets.witness import Mismatch
 from jmmc._verdict.chaos import work_share
 
 _MOST_AT_ONCE = 40  # parameters that one move can take, should moves by subject fail
@@ -79,12 +79,14 @@ class Run:
         request.check_memory(request.chains or 64, target.n_values)
         start = updating.start_of(earlier, table, target.shapes, self.options["likelihood"])
         target.prepare(start, self.hints)
-        failures = _heeded(witness.at_the_prior(target))
+        failures = _heeded(plain_check.at_the_prior(target))
         share = work_share(target.prior_sensitivity)
         sampler = request.sampler(target, identity, self.progress, share)
         state = sampler.sample(sampler.warm_up())
         x, _, setting, _ = state.ensemble
-        failures = failures or _heeded(witness.at_the_posterior(target, x, setting.kind == "stiff"))
+        failures = failures or _heeded(
+            plain_check.at_the_posterior(target, x, setting.kind == "stiff")
+        )
         record = recording.of_chains(sampler, state, table.labels.tolist())
         record.warnings += failures + updating.inherited_warnings(earlier)
         record = recording.with_table(record, problem, self.by, self.notes, **self.options)

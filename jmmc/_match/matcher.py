@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jmmc._ensemble.geometry.columns import robust_sd
+from jmmc._compile.xla.hints import kept, tuned_jit
 from jmmc._errors import InputError
-from jmmc._jax.compiler import kept, tuned_jit
 from jmmc._match import tilt as tilts
 from jmmc._match.distance import Slices, distance
 from jmmc._match.population import Batch, Pool, Simulator
 from jmmc._match.tilt import Tilt
 from jmmc._model.definition import Problem
 from jmmc._progress import Progress
+from jmmc._sampling.proposal.columns import robust_sd
 from jmmc._targets.priors import AFRESH, PriorTarget
 
 _GROWTH = 5.0  # of the distance's weight, from round to round

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jmmc import mmc
-from jmmc._ensemble.weights import log_mean_exp, normalised, resample
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.xla.hints import kept
 from jmmc._match.tilt import Tilt
 from jmmc._model.definition import Definition
 from jmmc._model.priors import Space, joined
 from jmmc._ode.fallback import with_fallback
 from jmmc._ode.stepping import Control, Method
+from jmmc._sampling.weights import log_mean_exp, normalised, resample
 
 _PIECE = 512
 _MOVES = 40

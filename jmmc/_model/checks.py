@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jmmc._compile.scalars import as_scalars
+from jmmc._compile.tracing import dependencies, trace
 from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, warn
-from jmmc._jax.scalars import as_scalars
-from jmmc._jax.tracing import dependencies, trace
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.states import flat_indices
 from jmmc._model.tails import log_tail

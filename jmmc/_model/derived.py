@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.tracing import as_function, dependencies, digest, trace_with_shapes
+from jmmc._compile.xla.hints import kept, map_rows
 from jmmc._errors import InputError
-from jmmc._jax.compiler import kept, map_rows
-from jmmc._jax.devices import ParallelMap
-from jmmc._jax.tracing import as_function, dependencies, digest, trace_with_shapes
 from jmmc._model.definition import Problem
 from jmmc._model.dynamics import Params, check_real
 from jmmc._model.priors import check_name

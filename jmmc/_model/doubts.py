@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.indexing import indices_out_of_range
+from jmmc._compile.tracing import dependencies, primitives, trace
+from jmmc._compile.xla.hints import kept
 from jmmc._data.dates import Moment
 from jmmc._data.table import Table
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap
-from jmmc._jax.indexing import indices_out_of_range
-from jmmc._jax.tracing import dependencies, primitives, trace
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.priors import Space
 from jmmc._model.traced import TracedModel

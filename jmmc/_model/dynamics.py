@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmmc._compile.forward import forward_differentiated
+from jmmc._compile.tracing import dependencies, trace, trace_with_shapes
+from jmmc._compile.xla.hints import map_rows
 from jmmc._errors import InputError, listed
-from jmmc._jax.compiler import map_rows
-from jmmc._jax.forward import forward_differentiated
-from jmmc._jax.tracing import dependencies, trace, trace_with_shapes
 from jmmc._model.dose_rows import row_events
 from jmmc._model.doses import DoseRows, factors, listed_events
 from jmmc._model.laws import has_noise

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmmc._jax.compiler import kept, tuned_jit
-from jmmc._jax.tracing import CALLS, interpret
+from jmmc._compile.tracing import CALLS, interpret
+from jmmc._compile.xla.hints import kept, tuned_jit
 from jmmc._model.definition import Definition
 from jmmc._model.dose_rows import SPARE_INTERVALS
 from jmmc._model.dynamics import Dynamics, Params

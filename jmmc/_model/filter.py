@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
+from jmmc._compile.forward import forward_differentiated
+from jmmc._compile.scalars import as_scalars, callable_of
+from jmmc._compile.tracing import trace
+from jmmc._compile.xla.hints import together
 from jmmc._errors import InputError
-from jmmc._jax.compiler import together
-from jmmc._jax.forward import forward_differentiated
-from jmmc._jax.scalars import as_scalars, callable_of
-from jmmc._jax.tracing import trace
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.likelihood import Scorer, Scores
 from jmmc._model.rows import Rows

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap
-from jmmc._jax.tracing import as_function, trace_with_shapes
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.tracing import as_function, trace_with_shapes
+from jmmc._compile.xla.hints import kept
 from jmmc._model.definition import Definition
 from jmmc._model.doses import DoseRows, factors
 from jmmc._model.dynamics import Params

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jmmc._jax.devices import ParallelMap
-from jmmc._jax.tracing import trace
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.tracing import trace
 from jmmc._ode import forcing
 from jmmc._ode.stepping import Control
 

@@ -11,8 +11,8 @@ from jax import Array
 from numpyro import distributions as dist
 from scipy.special import ndtr
 
-from jmmc._jax import triangular
-from jmmc._jax.tracing import dependencies, trace
+from jmmc._compile import triangular
+from jmmc._compile.tracing import dependencies, trace
 from jmmc._model.dynamics import Params
 from jmmc._model.priors import Space, constrained, has_quantiles, split
 

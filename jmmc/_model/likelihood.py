@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from jmmc._jax.compiler import map_rows
+from jmmc._compile.xla.hints import map_rows
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.laws import log_prob
 from jmmc._model.rows import Rows

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jmmc._compile.xla.hints import is_traced, kept, map_rows, tuned_jit
 from jmmc._data.cells import Reading
 from jmmc._data.dates import Moment
 from jmmc._data.inputs import KINDS
 from jmmc._errors import InputError, listed, one_of, positive_number, seed_number, warn
-from jmmc._jax.compiler import is_traced, kept, map_rows, tuned_jit
 from jmmc._model import failures, on_table
 from jmmc._model.checks import check_likelihood
 from jmmc._model.definition import Definition

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jmmc._compile.xla.hints import is_traced, kept, tuned_jit
 from jmmc._data.design import with_values
 from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, suggestion, warn
-from jmmc._jax.compiler import is_traced, kept, tuned_jit
 from jmmc._model import failures
 from jmmc._model.checks import needs_of
 from jmmc._model.definition import Definition, Problem

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
+from jmmc._compile.constants import copied_constants
+from jmmc._compile.tracing import digest, trace
 from jmmc._errors import InputError
-from jmmc._jax.constants import copied_constants
-from jmmc._jax.tracing import digest, trace
 from jmmc._model.laws import log_prob
 from jmmc._model.user import call
 

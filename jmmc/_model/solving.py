@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.xla.hints import in_batches, is_traced, kept
 from jmmc._errors import InputError, positive_number
-from jmmc._jax.compiler import in_batches, is_traced, kept
-from jmmc._jax.devices import ParallelMap
 from jmmc._ode import foreign
 from jmmc._ode.fallback import with_fallback
 from jmmc._ode.stepping import Control, Method

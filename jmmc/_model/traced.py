@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
+from jmmc._compile.fallbacks import is_plain
+from jmmc._compile.tracing import calls_back, cost, dependencies, digest, primitives, trace
+from jmmc._compile.xla.hints import kept
 from jmmc._errors import InputError
-from jmmc._jax.compiler import kept
-from jmmc._jax.fallbacks import is_plain
-from jmmc._jax.tracing import calls_back, cost, dependencies, digest, primitives, trace
 from jmmc._model.doses import dose_list
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.forcing import Forcing

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
+from jmmc._compile.constants import copied_constants
 from jmmc._errors import InputError, listed, suggestion
-from jmmc._jax.constants import copied_constants
 
 
 class _UnknownParameter(KeyError):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmmc._jax.compiler import is_traced
+from jmmc._compile.xla.hints import is_traced
 
 
 def with_fallback(

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jmmc._jax.tracing import CALLS, bind, interpret
+from jmmc._compile.tracing import CALLS, bind, interpret
+from jmmc._compile.walk import walk
 
 # Where forcing may be brief, a solve takes at least this many steps, so that what has no switch
 # to find, such as a narrow bump or a pulse at a fitted time, meets one of them.
@@ -58,19 +59,12 @@ def _dependence(rhs: ClosedJaxpr) -> int:
 
 
 def _kinds(program: ClosedJaxpr, inputs: list[int]) -> list[int]:
-    kinds: dict[Any, int] = dict(zip(program.jaxpr.invars, inputs, strict=True))
+    def apply(equation: JaxprEqn, given: list[int]) -> list[int]:
+        if (name := equation.primitive.name) in CALLS:
+            return _kinds(equation.params[CALLS[name]], given)
+        return [_kind(equation, given)] * len(equation.outvars)
 
-    def of(variables: Any) -> list[int]:
-        return [_FREE if isinstance(v, Literal) else kinds.get(v, _FREE) for v in variables]
-
-    for equation in program.eqns:
-        name, given = equation.primitive.name, of(equation.invars)
-        if name in CALLS:
-            found = _kinds(equation.params[CALLS[name]], given)
-        else:
-            found = [_kind(equation, given)] * len(equation.outvars)
-        kinds.update(zip(equation.outvars, found, strict=True))
-    return of(program.jaxpr.outvars)
+    return walk(program, inputs, lambda array, aval: _FREE, apply)
 
 
 def _kind(equation: JaxprEqn, given: list[int]) -> int:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._jax.compiler import together
-from jmmc._jax.tracing import dependencies, trace
+from jmmc._compile.tracing import dependencies, trace
+from jmmc._compile.xla.hints import together
 from jmmc._ode.solvers import Field, Stateless
 from jmmc._ode.system import Parts, System
 

@@ -9,11 +9,11 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jmmc._jax.fallbacks import is_plain
-from jmmc._jax.graph import Graph, Sum, Terms, of_node, scaled, total
-from jmmc._jax.scalars import as_scalars
-from jmmc._jax.tables import tabled_function
-from jmmc._jax.tracing import digest, with_closure
+from jmmc._compile.fallbacks import is_plain
+from jmmc._compile.graph import Graph, Sum, Terms, of_node, scaled, total
+from jmmc._compile.scalars import as_scalars
+from jmmc._compile.tables import tabled_function
+from jmmc._compile.tracing import digest, with_closure
 from jmmc._ode import sparse
 from jmmc._ode.solvers import Field
 from jmmc._ode.system import Parts

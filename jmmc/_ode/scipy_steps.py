@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 
-from jmmc._jax.eager import Evaluator
-from jmmc._jax.tracing import with_closure
+from jmmc._compile.eager import Evaluator
+from jmmc._compile.tracing import with_closure
 from jmmc._ode.solvers import Field
 from jmmc._ode.system import Parts
 

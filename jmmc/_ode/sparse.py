@@ -7,7 +7,7 @@ follows makes the diagonal dominant.
 import functools
 from typing import NamedTuple
 
-from jmmc._jax.graph import Graph, Terms, of_node, scaled, total
+from jmmc._compile.graph import Graph, Terms, of_node, scaled, total
 
 Pattern = tuple[frozenset[int], ...]  # for each row, the columns that are not 0
 

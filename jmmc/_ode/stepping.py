@@ -8,8 +8,8 @@ import diffrax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._jax.compiler import cut_derivatives, together, together_or_cut
-from jmmc._jax.reverse import reversible_while
+from jmmc._compile.reverse import reversible_while
+from jmmc._compile.xla.hints import cut_derivatives, together, together_or_cut
 from jmmc._ode import foreign, scipy_steps, tolerance
 from jmmc._ode.linear import Squaring
 from jmmc._ode.linearised import linearised

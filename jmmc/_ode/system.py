@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jmmc._jax.forward import with_forward_mode
-from jmmc._jax.scalars import as_scalars, callable_of, with_quick_powers
-from jmmc._jax.tracing import cost, dependencies, equations, trace
+from jmmc._compile.forward import with_forward_mode
+from jmmc._compile.scalars import as_scalars, callable_of, with_quick_powers
+from jmmc._compile.tracing import cost, dependencies, equations, trace
 
 Parts = tuple[Array, ...]
 

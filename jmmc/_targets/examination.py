@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jmmc._ensemble.state import Ensemble, State
-from jmmc._ensemble.target import Evaluate, Setting
+from jmmc._accuracy.audit import Audit
 from jmmc._model.solving import Options
-from jmmc._targets.audit import Audit
+from jmmc._sampling.state import Ensemble, State
+from jmmc._sampling.target import Evaluate, Setting
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget
 

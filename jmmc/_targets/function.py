@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmmc._ensemble.target import Function, Target, Terms
+from jmmc._compile.tracing import calls_back, cost, trace
 from jmmc._errors import InputError
-from jmmc._jax.tracing import calls_back, cost, trace
 from jmmc._model.priors import Space, joined
 from jmmc._model.user import call
+from jmmc._sampling.target import Function, Target, Terms
 from jmmc._targets.priors import PriorTarget
 from jmmc._targets.start_density import FreeSpace, density_around_mode
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmmc._ensemble.target import Terms
 from jmmc._model import filter as filtering
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.likelihood import Scores, each_experiment, trajectory_scorer
@@ -16,6 +15,7 @@ from jmmc._model.priors import Space, joined
 from jmmc._model.rows import Rows
 from jmmc._model.solving import Options
 from jmmc._ode.stepping import Control, Method
+from jmmc._sampling.target import Terms
 
 _SHOWN = 16  # times at which an inspection keeps the states
 _MOST_RESIDUALS = 512

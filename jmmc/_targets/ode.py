@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jmmc._ensemble.target import COSTLY, Evaluate, Setting, Terms
-from jmmc._targets.audit import AUDITED, POSTERIOR_ERROR, Audit, audit, subsample
+from jmmc._accuracy.audit import AUDITED, POSTERIOR_ERROR, Audit, audit, subsample
+from jmmc._accuracy.solvers import Reference, Trial, tempering_measure
+from jmmc._sampling.target import COSTLY, Evaluate, Setting, Terms
 from jmmc._targets.solved import ROUGH, SolvedTarget, audited
-from jmmc._targets.solvers import Reference, Trial, tempering_measure
 
 _REFERENCE, _FINEST_REFERENCE = 1e-8, 1e-11  # its relative tolerances at the posterior
 _CHECKED_SELDOM = 3e5  # a solve whose check would cost more than a stage's moves

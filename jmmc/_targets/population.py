@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmmc._ensemble.population.chains import PIECE
-from jmmc._ensemble.population.target import Population, Subjects
-from jmmc._ensemble.target import Evaluate, Setting, Terms
+from jmmc._accuracy import subjects as population_audit
+from jmmc._accuracy.audit import Audit
+from jmmc._accuracy.solvers import Trial
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.store import source_of
+from jmmc._compile.tiles import map_tiles, tiled
+from jmmc._compile.xla.hints import kept
 from jmmc._errors import listed
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap
-from jmmc._jax.store import source_of
-from jmmc._jax.tiles import map_tiles, tiled
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.hierarchy import Hierarchy
 from jmmc._model.likelihood import trajectory_scorer
@@ -30,14 +30,14 @@ from jmmc._model.rows import Rows
 from jmmc._model.solving import Options
 from jmmc._ode import linear
 from jmmc._ode.stepping import Control, Method
-from jmmc._targets import population_audit
-from jmmc._targets.audit import Audit
+from jmmc._sampling.subjects.chains import PIECE
+from jmmc._sampling.subjects.target import Population, Subjects
+from jmmc._sampling.target import Evaluate, Setting, Terms
 from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Inspection, inspection
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.priors import BATCH
 from jmmc._targets.solved import ROUGH, Start
-from jmmc._targets.solvers import Trial
 
 _INSPECTED = 16  # points that an error-controlled solver takes at once
 _CASES = 2048  # that a check during the warm-up looks at, if the subjects are few

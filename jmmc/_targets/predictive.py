@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmmc._ensemble.target import Setting
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap, batch_size
-from jmmc._jax.tracing import as_function, trace_with_shapes
+from jmmc._compile.devices import ParallelMap, batch_size
+from jmmc._compile.tracing import as_function, trace_with_shapes
+from jmmc._compile.xla.hints import kept
 from jmmc._model.definition import Problem
 from jmmc._model.hierarchy import new_subject
 from jmmc._model.likelihood import simulated
 from jmmc._model.regrouping import at_times, merged, places_of, unobserved
 from jmmc._model.rows import Rows
+from jmmc._sampling.target import Setting
 from jmmc._targets.likelihood import Data
 from jmmc._targets.ode import OdeTarget
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from numpyro import distributions as dist
 
-from jmmc._ensemble.target import Target
+from jmmc._compile.devices import ParallelMap
+from jmmc._compile.xla.hints import kept
 from jmmc._errors import InputError
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap
 from jmmc._model.priors import Space, joined, split
+from jmmc._sampling.target import Target
 
 BATCH = 256  # side computations always run on this many points, so each is compiled once
 _AT_BOUND = 36.0  # the logit of the last number below 1

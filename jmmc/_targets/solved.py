@@ -8,13 +8,15 @@ import jax
 import numpy as np
 from numpyro import distributions as dist
 
-from jmmc._ensemble.target import Function, Setting, Terms
+from jmmc._accuracy.audit import AUDITED
+from jmmc._accuracy.solvers import Solvers
+from jmmc._accuracy.step_costs import step_costs
+from jmmc._compile import store
+from jmmc._compile.devices import ParallelMap, batch_size, is_native
+from jmmc._compile.store import Source, source_of
+from jmmc._compile.tracing import digest, trace
+from jmmc._compile.xla.hints import kept
 from jmmc._errors import InputError
-from jmmc._jax import store
-from jmmc._jax.compiler import kept
-from jmmc._jax.devices import ParallelMap, batch_size, is_native
-from jmmc._jax.store import Source, source_of
-from jmmc._jax.tracing import digest, trace
 from jmmc._model import filter as filtering
 from jmmc._model.checks import tails_have_gradient
 from jmmc._model.definition import Problem
@@ -23,12 +25,10 @@ from jmmc._model.priors import Space
 from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
 from jmmc._ode.stepping import Control
-from jmmc._targets.audit import AUDITED
+from jmmc._sampling.target import Function, Setting, Terms
 from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Data, Inspection, Likelihood
 from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
-from jmmc._targets.solvers import Solvers
-from jmmc._targets.step_costs import step_costs
 
 ROUGH = 1e-6  # the reference's relative tolerance, before the posterior is known
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out

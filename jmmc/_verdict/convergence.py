@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jmmc._ensemble.driver import Review
-from jmmc._ensemble.weights import GROUPS
 from jmmc._errors import listed
+from jmmc._sampling.driver import Review
+from jmmc._sampling.weights import GROUPS
 from jmmc._verdict.diagnostics import ENOUGH, Diagnostics, diagnose
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure, Finding
 

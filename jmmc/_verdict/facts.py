@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmmc._ensemble.state import Exploration, Tempering
+from jmmc._sampling.state import Exploration, Tempering
 from jmmc._targets.examination import Examination
 from jmmc._targets.priors import Range
 from jmmc._verdict.diagnostics import Diagnostics

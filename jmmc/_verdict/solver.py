@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from jmmc._targets.audit import POSTERIOR_ERROR
+from jmmc._accuracy.audit import POSTERIOR_ERROR
 from jmmc._targets.examination import Examination
 from jmmc._verdict.facts import Facts, Failure, Finding
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from jmmc._ensemble.driver import Review
-from jmmc._ensemble.geometry.columns import quantiles
 from jmmc._errors import listed
+from jmmc._sampling.driver import Review
+from jmmc._sampling.proposal.columns import quantiles
 from jmmc._verdict import convergence
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 

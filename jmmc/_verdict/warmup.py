@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jmmc._ensemble.warmup import exploring, tempering
-from jmmc._ensemble.weights import log_mean_exp
+from jmmc._sampling.warmup import exploring, tempering
+from jmmc._sampling.weights import log_mean_exp
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more

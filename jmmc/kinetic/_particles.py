@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from jmmc import mmc
+from jmmc._compile.keys import quick_key
+from jmmc._compile.xla.hints import in_batches, tuned_jit
 from jmmc._errors import (
     InputError,
     fits_in_memory,
@@ -18,8 +20,6 @@ from jmmc._errors import (
     seed_number,
     whole_number,
 )
-from jmmc._jax.compiler import in_batches, tuned_jit
-from jmmc._jax.keys import quick_key
 from jmmc.kinetic._evolution import Evolution
 from jmmc.kinetic._grid import Grid, check_start, checked_times, target_masses
 from jmmc.kinetic._operators import check_local

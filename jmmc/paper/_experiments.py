@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jmmc import mmc
+from jmmc._compile.xla.hints import one_kernel, tuned_jit
 from jmmc._errors import (
     InputError,
     fits_in_memory,
@@ -16,7 +17,6 @@ from jmmc._errors import (
     seed_number,
     whole_number,
 )
-from jmmc._jax.compiler import one_kernel, tuned_jit
 from jmmc.paper import _kernels
 from jmmc.paper._kernels import FIRST_POINTS, HIGH, LOW, Split
 from jmmc.paper._lorenz import TRUTH, Flow, observations, perturbed

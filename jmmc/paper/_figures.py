@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from jmmc._jax.forward import forward_differentiated
+from jmmc._compile.forward import forward_differentiated
 from jmmc.paper._lorenz import X_STAR, Flow, one_step_jacobian
 
 _SHOWN = 4096

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmmc import mmc
-from jmmc._jax.compiler import together
+from jmmc._compile.xla.hints import together
 from jmmc.paper._lorenz import START, X_STAR, Flow, one_step_jacobian
 
 LOW, HIGH = 0.75 * X_STAR, 1.25 * X_STAR

@@ -12,8 +12,8 @@ import pandas as pd
 from jax import Array
 from numpyro import distributions as dist
 
+from jmmc._compile.xla.hints import tuned_jit
 from jmmc._errors import fits_in_memory, one_of, positive_number, seed_number, whole_number
-from jmmc._jax.compiler import tuned_jit
 from jmmc._model.model import Model
 from jmmc._ode.stepping import Control, Method, advance, begin
 from jmmc._ode.system import Parts, System

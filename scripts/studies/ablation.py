@@ -16,9 +16,9 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import problems
-from jmmc._ensemble import geometry
-from jmmc._ensemble.moves import independent
-from jmmc._ensemble.warmup import mode_search
+from jmmc._sampling import geometry
+from jmmc._sampling.moves import independent
+from jmmc._sampling.warmup import mode_search
 from scripts.studies import digests, hard_targets
 
 

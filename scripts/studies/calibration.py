@@ -20,9 +20,9 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jmmc
-from jmmc._ensemble.moves.crank_nicolson import CrankNicolson
-from jmmc._ensemble.moves.independent import Independent
 from jmmc._model.priors import Space
+from jmmc._sampling.moves.independent import Independent
+from jmmc._sampling.subjects.shared_move import CrankNicolson
 
 LEVEL = 0.001  # for the smallest p-value, after Bonferroni's correction
 

@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 from scipy.special import softmax
 
 import jmmc
-from jmmc._ensemble.driver import Sampler
+from jmmc._sampling.driver import Sampler
 
 states, advance = [], Sampler._advance
 

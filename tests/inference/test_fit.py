@@ -17,9 +17,9 @@ from scipy import stats
 
 import jmmc
 from jmmc import InputError
-from jmmc._ensemble import checkpoint
-from jmmc._ensemble.warmup import tempering
-from jmmc._jax.native import machine
+from jmmc._compile.llvm import machine
+from jmmc._sampling import checkpoint
+from jmmc._sampling.warmup import tempering
 
 DATA, STORED = linear_data(), Path(__file__).parents[1] / "stored"
 

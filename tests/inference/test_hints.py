@@ -6,7 +6,7 @@ import pytest
 from numpyro import distributions as dist
 
 import jmmc
-from jmmc._ensemble.warmup import mode_search
+from jmmc._sampling.warmup import mode_search
 
 PLACE, WIDTH = {"a": 1.0, "b": -0.5, "c": 0.3}, 1e-3
 

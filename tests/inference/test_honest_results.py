@@ -13,9 +13,9 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jmmc
-from jmmc._ensemble.geometry import mixture
-from jmmc._ensemble.warmup import tempering
-from jmmc._jax.forks import warn_if_forked
+from jmmc._compile.forks import warn_if_forked
+from jmmc._sampling.proposal import mixture
+from jmmc._sampling.warmup import tempering
 
 T = np.array([0.1, 0.5, 1, 2, 3, *range(12, 48)])
 

@@ -16,11 +16,11 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jmmc
-from jmmc._ensemble.checkpoint import Checkpoint
-from jmmc._ensemble.population import geometry, sweep
+from jmmc._compile.tiles import tiled
 from jmmc._inference.request import Request
-from jmmc._jax.tiles import tiled
 from jmmc._model.model import definition_of
+from jmmc._sampling.checkpoint import Checkpoint
+from jmmc._sampling.subjects import geometry, sweep
 from jmmc._targets.population import PopulationTarget
 from jmmc._verdict import subjects
 from scripts.studies import calibration

@@ -9,8 +9,8 @@ from scipy import integrate, special, stats
 
 import jmmc
 from jmmc import InputError
-from jmmc._ensemble.warmup import mode_search
-from jmmc._jax import devices
+from jmmc._compile import devices
+from jmmc._sampling.warmup import mode_search
 from scripts.studies import hard_targets
 
 

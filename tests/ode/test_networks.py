@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from models import ode
 from scipy.integrate import solve_ivp
 
-from jmmc._jax.tracing import equations, trace
+from jmmc._compile.tracing import equations, trace
 from jmmc._ode.forcing import may_be_brief
 from jmmc._ode.linearised import Linearised, linearised
 from jmmc._ode.rosenbrock import Rodas4

@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import poisson
 
 from jmmc import Dose, InputError
-from jmmc._jax.scalars import as_scalars, callable_of
-from jmmc._jax.tracing import trace
+from jmmc._compile.scalars import as_scalars, callable_of
+from jmmc._compile.tracing import trace
 from jmmc._ode.rosenbrock import Rodas4
 from jmmc._ode.solvers import Unrolled
 from jmmc.paper import TRUTH, lorenz_model

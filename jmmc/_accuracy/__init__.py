@@ -1,0 +1,1 @@
+"""The choice of a solver, and the audit of what its error does to the answer."""

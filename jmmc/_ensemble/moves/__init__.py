@@ -1,7 +1,0 @@
-"""The proposals that a fit plugs into `jmmc.mmc`'s kernel, one to a file."""
-
-from jmmc._ensemble.moves.base import SpecialMove
-from jmmc._ensemble.moves.funnel import Funnel
-
-# Each takes its fitted share of the micro moves, and `Local` has the rest.
-MOVES: list[type[SpecialMove]] = [Funnel]

@@ -1,0 +1,95 @@
+"""A change of coordinates, as a chain of maps that share one interface."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+
+from jmmc._compile.devices import cores
+
+_Kind = TypeVar("_Kind")
+_IN_CACHE, _FOR_THREADS = 1024, 8  # points in a piece, and pieces
+
+
+class Map(Protocol):
+    """A named tuple of arrays whose shapes depend on the dimension alone, so one program serves.
+
+    Its methods take NumPy or JAX arrays, with coordinates on the last axis.
+    """
+
+    @classmethod
+    def identity(cls, d: int) -> Self: ...
+
+    @classmethod
+    def candidates(cls, sample: "Sample") -> list[Self]:
+        """At least one fit to `sample.points`; the identity where nothing beats chance."""
+
+    def forward(self, x: Any) -> Any: ...
+
+    def inverse(self, y: Any) -> Any: ...
+
+    def log_jacobian(self, x: Any, y: Any) -> Any:
+        """Of `forward`, which takes `x` to `y`."""
+
+
+class Coordinates(NamedTuple):
+    maps: tuple[Map, ...]
+
+    def of(self, kind: type[_Kind]) -> _Kind:
+        return next(each for each in self.maps if isinstance(each, kind))
+
+    def path(self, x: Any) -> list[Any]:
+        """`x`, and what each map makes of it in turn."""
+        return list(itertools.accumulate(self.maps, lambda x, m: m.forward(x), initial=x))
+
+    def forward(self, x: Any) -> Any:
+        return self.path(x)[-1]
+
+    def inverse(self, y: Any) -> Any:
+        return functools.reduce(lambda y, m: m.inverse(y), reversed(self.maps), y)
+
+    def log_jacobian(self, path: list[Any]) -> Any:
+        return sum(m.log_jacobian(*path[i : i + 2]) for i, m in enumerate(self.maps))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What a map is fitted to."""
+
+    raw: np.ndarray
+    effective: float  # how many independent points they are worth
+    is_intricate: bool = False  # whether the mixture has needed extra components
+    is_final: bool = False  # at the posterior, with no special move in use
+    layers: Any = 0.0  # as `Target` has them
+    heights: np.ndarray | None = None  # the log densities, if a flow is to learn them
+    before: tuple[Map, ...] = ()
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        """As the earlier maps leave them."""
+        return in_pieces(Coordinates(self.before).forward, self.raw)
+
+    @property
+    def heights_here(self) -> np.ndarray:
+        """As densities of `points`."""
+        before = Coordinates(self.before)
+        return self.heights - in_pieces(lambda x: before.log_jacobian(before.path(x)), self.raw)
+
+
+def in_pieces(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+    """`function` of the rows of `x`, for which NumPy is several times as fast so."""
+    if len(x) < 2 * _IN_CACHE:
+        return function(np.asfortranarray(x))
+    pieces = [np.asfortranarray(part) for part in np.array_split(x, len(x) // _IN_CACHE)]
+    with ThreadPoolExecutor(cores()) as pool:
+        each = pool.map if len(pieces) > _FOR_THREADS else map
+        return np.asfortranarray(np.concatenate(list(each(function, pieces))))
+
+
+def few(points: np.ndarray) -> np.ndarray:
+    """Enough of the points to tell their shape, though not to fit it finely."""
+    return points[: max(800, 60 * points.shape[1])]

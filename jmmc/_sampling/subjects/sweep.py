@@ -1,0 +1,233 @@
+"""One compiled block of sweeps of one chain.
+
+A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then one
+for every subject at once, each under its own moments and mask, and accepted on its own. Where
+the subjects' posteriors are far from Gaussian, θ also walks with their effects held, which needs no
+solve (interweaving; Yu and Meng, 2011).
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jmmc import mmc
+from jmmc._compile.keys import quick_key
+from jmmc._compile.tiles import Tiles, map_tiles
+from jmmc._sampling.block import RECORDS
+from jmmc._sampling.subjects.geometry import Common, Frame, Geometry, Site
+from jmmc._sampling.subjects.shared_move import CrankNicolson
+from jmmc._sampling.subjects.target import Subjects
+from jmmc._sampling.target import Terms
+
+_MISFIT = 0.1  # a stiffness that stands for the error of θ's own moments
+_LENGTHS = 2.0  # the range of the logarithm of a step's random length
+_LEAPS = 0.15  # the share of θ's steps that ignore the stiffness
+
+
+class Chain(NamedTuple):
+    theta: Any
+    z: Any  # (subjects, effects), standardised
+    number: Any
+
+
+class Shared(NamedTuple):
+    geometry: Geometry
+    tiles: Tiles
+    arguments: Any
+    seed: Any
+    first_step: Any
+    records: Any
+    thin: Any
+    beta: Any
+    reach: Any  # of θ's moves, against the stiffness
+    zeta: Any
+
+
+class Counts(NamedTuple):
+    """Sums over steps, for θ or for each subject."""
+
+    micro_tries: Any
+    micro_accepted: Any
+    macro_tries: Any
+    macro_accepted: Any
+    failed: Any
+
+
+class Record(NamedTuple):
+    theta: Any
+    effects: Any
+    terms: Terms
+
+
+def turns(shared_size: int) -> int:
+    """Steps of θ in a sweep. With more entries it needs more to keep up with the subjects."""
+    return int(np.clip(shared_size // 3, 1, 6))
+
+
+def frame_of(model: Subjects, p: Any, delta: Array, beta: Array, site: Site, own: Any) -> Frame:
+    return Frame.of(model.gaussian(p, own), site, delta, beta)
+
+
+def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Shared], Any]:
+    """The result holds the `Record`s, θ's `Counts` and the subjects'."""
+
+    def run(chain: Chain, shared: Shared) -> tuple[Record, Counts, Counts]:
+        geometry, beta, steps = shared.geometry, shared.beta, turns(len(chain.theta))
+        key = jax.random.fold_in(quick_key(shared.seed), chain.number)
+
+        def density(p: Any, theta: Array, site: Site, own: Any, z: Array) -> tuple[Array, Any]:
+            frame = frame_of(model, p, theta[in_likelihood] - geometry.anchor, beta, site, own)
+            effects = frame.effects(z)
+            terms = model.terms(p, effects, own, shared.arguments)
+            value = terms.base + beta * terms.likelihood + frame.log_volume()
+            return _finite(value), (effects, terms)
+
+        def carrying(z: Array, theta: Array) -> tuple[Array, Any]:
+            p, log_prior = model.shared(theta)
+            values, extras = map_tiles(
+                lambda each, own: density(p, theta, each[0], own, each[1]),
+                *(shared.tiles, (geometry.sites, z)),
+            )
+            return log_prior + values.sum(), (log_prior, mmc.Point(z, values, None, extras))
+
+        def shared_step(key: Array, j: Array, carry: Any) -> Any:
+            """Step 0 stays where it is: that evaluates a new target with no copy to compile."""
+            point, counts = carry
+            keys = jax.random.split(jax.random.fold_in(key, j))
+            mask = _shared_mask(geometry.common, shared.reach * _stretch(keys[0]), shared.zeta)
+            target = functools.partial(carrying, point.extras[1].x)
+            state, info = mmc.Kernel(target, _Unless(j == 0, mask)).step(
+                keys[1], mmc.State(point, None, j)
+            )
+            point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
+            failed = jnp.isnan(info.proposed.extras[1].extras[1].likelihood).any()
+            return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, _counts(info, failed))
+
+        def subjects_step(key: Array, point: mmc.Point, counts: Counts) -> Any:
+            (log_prior, points), p = point.extras, model.shared(point.x)[0]
+            keys = jax.random.split(key)
+            length = _length(keys[0])
+
+            def one(each: Any, own: Any) -> Any:
+                i, site, (mean, variance, scale, zeta), before = each
+                micro = mmc.Gaussian(length * scale * jnp.sqrt(variance))
+                target = functools.partial(density, p, point.x, site, own)
+                kernel = mmc.Kernel(target, mmc.MicroMacro(micro, mmc.Macro(), zeta))
+                state = mmc.State(before, mmc.Moments(mean, variance), i)
+                state, info = kernel.step(jax.random.fold_in(keys[1], i), state)
+                failed = jnp.isnan(info.proposed.extras[1].likelihood)
+                return state.point, _counts(info, failed)
+
+            each = jnp.arange(len(points.x)), geometry.sites, geometry.own, points
+            points, new = map_tiles(one, shared.tiles, each)
+            total = log_prior + points.log_density.sum()
+            point = mmc.Point(point.x, total, None, (log_prior, points))
+            return point, jax.tree.map(jnp.add, counts, new)
+
+        def centred_steps(key: Array, point: mmc.Point) -> mmc.Point:
+            effects, terms = point.extras[1].extras
+
+            def held(theta: Array) -> Array:
+                p, log_prior = model.shared(theta)
+                each = map_tiles(functools.partial(model.prior, p), shared.tiles, effects)
+                return log_prior + each.sum()
+
+            kernel = mmc.Kernel(held, mmc.Gaussian(geometry.centred.root))
+            start = mmc.Point(point.x, point.extras[0] + terms.base.sum())
+            theta = lax.fori_loop(
+                *(0, geometry.centred.steps),
+                lambda j, state: kernel.step(jax.random.fold_in(key, j), state)[0],
+                mmc.State(start, None, jnp.int32(0)),
+            ).point.x
+            (p, log_prior), delta = model.shared(theta), theta[in_likelihood] - geometry.anchor
+
+            def placed(each: Any, own: Any) -> mmc.Point:
+                (site, x, likelihood), base = each, model.prior(p, each[1], own)
+                frame = frame_of(model, p, delta, beta, site, own)
+                value = _finite(base + beta * likelihood + frame.log_volume())
+                return mmc.Point(frame.standardised(x), value, None, (x, Terms(base, likelihood)))
+
+            points = map_tiles(placed, shared.tiles, (geometry.sites, effects, terms.likelihood))
+            return mmc.Point(theta, log_prior + points.log_density.sum(), None, (log_prior, points))
+
+        def sweep(i: Array, carry: Any) -> Any:
+            point, path, common, own = carry
+            keys = jax.random.split(jax.random.fold_in(key, shared.first_step + i), 3)
+            step = functools.partial(shared_step, keys[0])
+            point, common = lax.fori_loop(jnp.minimum(i, 1), steps + 1, step, (point, common))
+            point, own = subjects_step(keys[1], point, own)
+            if len(in_likelihood) < len(point.x):
+                walk = functools.partial(centred_steps, keys[2])
+                point = lax.cond(geometry.centred.steps > 0, walk, lambda point: point, point)
+            log_prior, (_, _, _, (effects, terms)) = point.extras
+            totals = Terms(log_prior + terms.base.sum(), terms.likelihood.sum())
+            path = jax.tree.map(
+                lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, i // shared.thin, 0),
+                *(path, Record(point.x, effects, totals)),
+            )
+            return point, path, common, own
+
+        zero, zeros = jnp.zeros(()), jnp.zeros(len(chain.z))
+        points = mmc.Point(chain.z, zeros, None, (chain.z, Terms(zeros, zeros)))
+        blank = Record(chain.theta, chain.z, Terms(zero, zero))
+        start = (
+            mmc.Point(chain.theta, zero, None, (zero, points)),
+            jax.tree.map(lambda x: jnp.zeros((RECORDS, *x.shape)), blank),
+            *(Counts(*[x] * len(Counts._fields)) for x in (zero, zeros)),
+        )
+        return lax.fori_loop(jnp.int32(0), shared.records * shared.thin, sweep, start)[1:]
+
+    return run
+
+
+def _finite(log_density: Array) -> Array:
+    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+
+
+def _length(key: Array) -> Array:
+    return jnp.exp(_LENGTHS * (jax.random.uniform(key) - 0.5))
+
+
+def _stretch(key: Array) -> Array:
+    """Of θ's reach. The stiffness is that of a funnel's mouth, so its neck needs a few leaps."""
+    is_leap = jax.random.uniform(jax.random.fold_in(key, 1)) < _LEAPS
+    return jnp.where(is_leap, 1e6, _length(key) ** 2)
+
+
+def _shared_mask(common: Common, reach: Array, zeta: Array) -> mmc.Proposal:
+    share = reach / (reach + common.stiffness + _MISFIT)
+    walk = jnp.sqrt(share * min(2, 6 / max(len(share), 1)))
+    macro = CrankNicolson(common.mean, common.root, common.inverse_root, share)
+    return mmc.MicroMacro(mmc.Gaussian(common.root * walk), macro, zeta)
+
+
+def _counts(info: mmc.Info, failed: Array) -> Counts:
+    micro, accepted = info.note[0], info.probability
+    return Counts(micro, micro * accepted, ~micro, ~micro * accepted, failed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Unless(mmc.Proposal):
+    """Proposes `inner`'s candidate, but the current point while `stays`."""
+
+    stays: Array
+    inner: mmc.Proposal
+
+    @property
+    def uniforms(self) -> int:
+        return self.inner.uniforms
+
+    def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
+        x, note = self.inner.draw(noise, current, moments)
+        return jnp.where(self.stays, current.x, x), note
+
+    def log_correction(
+        self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any
+    ) -> Array:
+        return self.inner.log_correction(current, proposed, moments, note)

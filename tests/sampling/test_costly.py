@@ -1,0 +1,187 @@
+"""What a costly target gets: a flow, thinner layers at its bounds, and outposts."""
+
+import warnings
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro import distributions as dist
+from scipy import stats
+
+import jmmc
+from jmmc._compile.devices import ParallelMap
+from jmmc._sampling import chains
+from jmmc._sampling.block import Chain, Shared, Tally, block
+from jmmc._sampling.migration import upgraded
+from jmmc._sampling.moves.funnel import Funnel
+from jmmc._sampling.proposal import Geometry, fit_coordinates, mixture
+from jmmc._sampling.proposal.box import Box
+from jmmc._sampling.proposal.coordinates import Sample
+from jmmc._sampling.proposal.flow import Couplings, Flow
+from jmmc._sampling.state import Exploration, History, Tempering, plain_geometry
+from jmmc._sampling.target import Terms
+from jmmc._sampling.warmup import exploring, fitting, mode_search, settling
+from jmmc._verdict import warmup
+from jmmc._verdict.facts import Facts
+
+pytestmark = pytest.mark.usefixtures("double")
+HIGH, THIN = 1e6, 0.02  # each rate is log-uniform from 1 to the first
+
+
+def logs_of(x, xp=np):
+    return xp.log1p((HIGH - 1) / (1 + xp.exp(-x)))
+
+
+def ridge_draws(seed, n):
+    """The ratio of two rates is known, and a third follows the first's square."""
+    rng = np.random.default_rng(seed)
+    a, z = rng.uniform(0, np.log(HIGH) - 2, n), rng.standard_normal((n, 2))
+    rates = np.exp([a + 2, a + 1 + THIN * z[:, 0], 3 + a**2 / 20 + 0.1 * z[:, 1]]).T
+    return np.log((rates - 1) / (HIGH - rates))
+
+
+def standardised(x, xp=np):
+    a, b, c = logs_of(x, xp).T
+    return a - 2, (b - a + 1) / THIN, (c - 3 - (a - 2) ** 2 / 20) / 0.1
+
+
+def ridge(x, _):
+    a, b, c = standardised(x, jnp)
+    slope = (jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x) - logs_of(x, jnp)).sum()
+    return Terms(jnp.where(a > 0, slope, -jnp.inf), -(b**2 + c**2) / 2), x
+
+
+@pytest.fixture(scope="module")
+def geometry():
+    with jax.enable_x64(True):
+        points = ridge_draws(0, 3000)
+        heights = np.asarray(sum(jax.vmap(ridge, (0, None))(points, ())[0]))
+        found = fit_coordinates(
+            Sample(points, 3000, layers=np.full(3, np.log(HIGH)), heights=heights)
+        )
+    fitted = mixture.grown(found.forward(points), 3000, 2)
+    return Geometry(found, fitted, np.ones(3), (Funnel.idle(3),)).padded(2, True, True)
+
+
+@pytest.mark.parametrize("kind", [Box, Flow])
+def test_each_map_has_the_inverse_and_the_jacobian_that_it_claims(geometry, kind):
+    found = geometry.coordinates.of(kind)
+    x = (ridge_draws(1, 200) + np.random.default_rng(0).standard_cauchy((200, 3))).clip(-60, 60)
+    y, slopes = found.forward(x), jax.jit(jax.vmap(jax.jacfwd(found.forward)))(x)
+    assert not np.allclose(x, y)
+    np.testing.assert_allclose(found.inverse(y), x, atol=1e-7)
+    np.testing.assert_allclose(found.log_jacobian(x, y), np.linalg.slogdet(slopes)[1], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "broken", [None, *(pytest.param(k, marks=pytest.mark.slow) for k in (Box, Flow))]
+)
+def test_macro_moves_follow_a_ridge_to_its_bound_and_need_the_jacobians(
+    geometry, broken, monkeypatch
+):
+    if broken:
+        monkeypatch.setattr(broken, "log_jacobian", lambda self, x, y: 0 * x[0])
+    x = ridge_draws(1, 12_000)
+    own = Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32))
+    shared = Shared(geometry, records=np.int32(1), thin=np.int32(20), zeta=0.3)
+    program = ParallelMap(block(ridge, None, 3), 512, lanes=True, native=True)
+    _, end, counts = program(own, shared)
+    a, b, c = standardised(end)
+    p = [stats.kstest(z, "norm").pvalue for z in (b, c, stats.norm.ppf(a / (np.log(HIGH) - 2)))]
+    assert min(p) < 1e-8 if broken else min(p) > 1e-4
+    assert broken or Tally(*counts.T).summed().macro_rate > 0.6
+
+
+def test_the_step_with_a_flow_lowers_for_cuda_without_a_callback(geometry, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    own = Chain(ridge_draws(1, 8), np.ones(8), np.arange(8, dtype=np.uint32))
+    program = jax.jit(jax.vmap(block(ridge, None, 3), (0, None)))
+    text = jax.export.export(program, platforms=["cuda"])(own, Shared(geometry)).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text.replace("without_a_callback", "")
+
+
+@pytest.mark.slow
+def test_a_run_with_a_flow_and_outposts_is_right_and_resumes_as_it_was(tmp_path, monkeypatch):
+    """Twin curved ridges, one of which has a hundredth of the mass."""
+
+    def log_likelihood(p):
+        x = p["x"]
+        bends = [((x[1:] - side * (3 + x[0] ** 2)) ** 2).sum() / 0.05**2 for side in (1, -1)]
+        return jnp.logaddexp(-bends[0] / 2, np.log(0.01) - bends[1] / 2) + (x[1:] ** 2).sum() / 200
+
+    def sample(**options):
+        priors = {"x": dist.Normal(0, np.array([1.0, 10, 10]))}
+        return jmmc.sample(log_likelihood, priors, progress=False, checkpoint=tmp_path, **options)
+
+    monkeypatch.setattr(chains, "COSTLY", 0)
+    monkeypatch.setattr(settling, "_wants_flow", lambda *args: True)
+    monkeypatch.setattr(fitting, "SURPRISE", 1.5)
+    first = sample(draws=50)
+    with np.load(tmp_path / "state.npz") as state:
+        assert state["geometry.coordinates.maps.Flow.is_used"] and len(state["outposts.x"])
+    result = sample(draws=200)
+    x, row = result.draws["x"], result.summary().loc["x[0]"]
+    np.testing.assert_array_equal(x[:, :50], first.draws["x"])
+    assert result.ok and abs(row["sd"] - 1) < 5 / row["ess"] ** 0.5
+    assert abs((x[..., 1] < 0).mean() - 0.01 / 1.01) < 5 * 0.1 / row["ess"] ** 0.5
+    exact = np.log(1.01 * (0.05 / 10) ** 2)
+    assert abs(result.log_evidence - exact) < 5 * result.log_evidence_error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rounds", [32, 6])
+def test_chains_from_one_end_of_a_ridge_find_the_rest_or_say_that_they_have_not(
+    rounds, monkeypatch
+):
+    def log_likelihood(p):
+        x = p["x"]
+        return -(((x[1:] - jnp.sin(jnp.arange(1, 4) * x[0])) / 0.02) ** 2).sum() / 2
+
+    def at_one_end(chains, state, rng):
+        rows = np.resize(np.argsort(state.ensemble.x[:, 0])[:32], len(state.ensemble.x))
+        x, terms = state.ensemble.x[rows], state.ensemble.terms.take(rows)
+        ensemble, history = state.ensemble._replace(x=x, terms=terms), History(x, terms, 32)
+        return state._replace(ensemble=ensemble, history=history, geometry=plain_geometry(x))
+
+    monkeypatch.setattr(chains, "COSTLY", 0)
+    monkeypatch.setattr(settling, "_wants_flow", lambda *args: True)
+    monkeypatch.setattr(mode_search, "search", at_one_end)
+    monkeypatch.setattr(exploring, "_MOST_ROUNDS", rounds)
+    priors = {"x": dist.Uniform(np.array([0.0, -2, -2, -2]), np.array([6.0, 2, 2, 2]))}
+    with warnings.catch_warnings(action="ignore"):
+        result = jmmc.sample(log_likelihood, priors, progress=False, draws=200)
+    if rounds == 6:
+        assert "still finding more of the posterior" in " ".join(result.warnings)
+        return
+    row, exact = result.summary().loc["x[0]"], 3 * np.log(0.02 * (2 * np.pi) ** 0.5 / 4)
+    assert result.ok and abs(row["mean"] - 3) < 5 * row["mcse"]
+    assert abs(result.log_evidence - exact) < 5 * result.log_evidence_error
+
+
+def test_exploring_ends_once_the_evidence_is_level_or_the_work_is_spent():
+    def is_over(found, work=0.0):
+        record = Exploration(np.array(found), work, exploring.FEWEST_ROUNDS)
+        return exploring.is_over(SimpleNamespace(plan=SimpleNamespace(work_cap=1.0)), record)
+
+    rising = [-9.0, -7.0, -6.0, -5.5, -5.3, -5.2]
+    assert not is_over(rising) and not is_over([-5.0] * 3) and is_over(rising, work=1.1)
+    assert is_over([*rising, -5.19, -5.18, -5.18])
+    tempering = Tempering(np.zeros(8), np.arange(8))
+    facts = Facts([], None, False, tempering, (0.0, 0.1), None, None)
+    assert not list(warmup.check(facts))
+    (failure,) = warmup.check(facts._replace(exploration=Exploration(np.array(rising))))
+    assert "still finding" in failure and "0.30" in failure
+
+
+def test_a_flow_of_format_5_is_the_same_map():
+    rng, prefix = np.random.default_rng(0), "geometry.coordinates.maps.Flow.couplings."
+    shapes = {"inner": (3, 5), "inner_bias": (5,), "outer": (5, 6), "outer_bias": (6,)}
+    old = {name: rng.normal(size=(1, *shape)) for name, shape in shapes.items()}
+    old["mask"], z = np.array([[1.0, 1, 0]]), rng.normal(size=(10, 3))
+    hidden = (z * old["mask"]) @ old["inner"][0] + old["inner_bias"]
+    both = hidden / np.sqrt(1 + hidden**2) @ old["outer"][0] + old["outer_bias"]
+    new = upgraded({prefix + name: value for name, value in old.items()}, 5)
+    layer = Couplings(*(new[prefix + name][0] for name in Couplings._fields))
+    np.testing.assert_allclose(layer.shift_and_log_scale(z)[0][:, 2], both[:, 2])
