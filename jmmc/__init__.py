@@ -7,6 +7,7 @@ from jmmc._compile.garbage import uncollected as _uncollected
 from jmmc._errors import InputError
 
 if TYPE_CHECKING:
+    from jmmc._inference.approximate import approximate
     from jmmc._inference.fit import fit
     from jmmc._inference.match import match
     from jmmc._inference.predict import predict
@@ -30,6 +31,7 @@ __all__ = [
     "Prediction",
     "Result",
     "SteadyState",
+    "approximate",
     "black_box",
     "fit",
     "load",
@@ -48,6 +50,7 @@ _HOMES = {
     "Prediction": "_results.prediction",
     "Result": "_results.result",
     "SteadyState": "_model.states",
+    "approximate": "_inference.approximate",
     "black_box": "_targets.black_box",
     "fit": "_inference.fit",
     "load": "_results.result",

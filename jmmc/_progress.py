@@ -25,7 +25,7 @@ class Progress:
             disable=not visible or self._in_lines or bool(self._cell),
             leave=False,
             file=self._stream,
-            bar_format="{desc:<44}|{bar:24}| {elapsed}",
+            bar_format="|{bar:16}| {elapsed} {desc}",
             miniters=0,
         )
         self._clock = threading.Thread(target=self._keep_time, daemon=True)
@@ -44,10 +44,10 @@ class Progress:
             self._cell.update({"text/plain": "", "text/html": ""}, raw=True)
 
     def say(self, text: str, share: float) -> None:
-        """What is being done now, and how much of the whole is done."""
-        self._text, self._share = text, share
+        """What is being done now, and how much of the whole is done. That never falls."""
+        self._text, self._share = text, max(share, self._share)
         self._bar.set_description_str(text, refresh=False)
-        self._bar.update(int(100 * share) - self._bar.n)
+        self._bar.update(int(100 * self._share) - self._bar.n)
 
     def write(self, text: str) -> None:
         """Lines that stay."""

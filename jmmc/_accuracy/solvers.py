@@ -26,6 +26,9 @@ _STIFF = 0.65  # of its steps, that a stiff solve still takes at a far looser to
 _MARGIN = 0.3  # of the allowed error; only below it may a coarser step pass, as errors grow fast
 # In the weights of a stage: the mean error allowed, any one chain's, and the least that matters.
 _MEAN_GAP, _WORST_GAP, _RELEVANT = 0.03, 0.5, 0.1
+# For a climb: the error allowed, as it is and as a share of the way that is left to the best point;
+# and the share of points, the cheapest, that must be solved so well.
+_CLIMBING_GAP, _OF_THE_WAY, _CLIMBERS = 0.1, 0.01, 0.85
 _TOLERANCES = {"adaptive": 10.0 ** -np.arange(4, 11), "stiff": 10.0 ** -np.arange(3, 10)}
 
 
@@ -134,6 +137,8 @@ class Solvers:
         guess = self.priced("adaptive", 0.0, np.maximum(0.5 * slowest, self.spans.shape[1])).cost
         # Fixed steps may cost more, to spare compiling another program.
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
+        if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
+            allowed = min(allowed, current.setting.cost)  # its program is compiled already
         may_fix = may_fix and self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
@@ -223,6 +228,22 @@ def _best(trials: list[Trial]) -> Trial:
     least = min(trial.error for trial in trials)
     allowed = 1 if least <= 1 else 2 * least
     return min((t for t in trials if t.error <= allowed), key=lambda trial: trial.setting.cost)
+
+
+def climbing_measure(reference: Reference) -> tuple[Measure, np.ndarray]:
+    """Compare log densities, less strictly far below the best. Also returns those that count."""
+    exact, steps = reference.terms.at(1.0), reference.steps.max(1)
+    if not (relevant := reference.known & np.isfinite(exact)).any():
+        return lambda terms: 0.0, relevant
+    relevant &= steps <= np.quantile(steps[relevant], _CLIMBERS, method="higher")
+    relevant[exact.argmax()] = True
+    allowed = _CLIMBING_GAP + _OF_THE_WAY * (exact.max() - exact[relevant])
+
+    def measure(terms: Terms) -> float:
+        errors = np.abs(terms.at(1.0)[relevant] - exact[relevant]) / allowed
+        return float(min(np.quantile(errors, _CLIMBERS, method="lower"), 1e300))
+
+    return measure, relevant
 
 
 def tempering_measure(

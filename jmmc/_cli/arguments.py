@@ -80,13 +80,15 @@ def _reading_flags(sub: Any) -> Any:
 
 
 def _fit_flags(sub: Any) -> None:
-    sub.add_argument("--chains", type=int, metavar="N", help="default: 128 to 1024, by the cost")
+    sub.add_argument("--chains", type=int, metavar="N", help="default: 64 to 1024, by the cost")
     sub.add_argument("--draws", type=int, metavar="N", help="for each chain; default: as needed")
     sub.add_argument("--by", metavar="COLUMN", help="the column that tells experiments apart")
     sub.add_argument("--likelihood", help="trajectory (default), or filter for chaotic data")
     sub.add_argument("--proposal", help="auto (default), gaussian, gradient or micro-macro")
     sub.add_argument("--precision", help="float64 (default) or float32")
-    sub.add_argument("--effort", type=float, metavar="X", help="multiplies the cap on work")
+    sub.add_argument("--effort", type=float, metavar="X", help="multiplies the budgets of work")
+    sub.add_argument("--seconds", type=float, metavar="S", help="end by then, with the best so far")
+    sub.add_argument("--approximate", action="store_true", help="only the quick first two stages")
     sub.add_argument("--checkpoint", type=Path, metavar="DIR", help="store the run, or resume it")
 
 

@@ -20,6 +20,7 @@ class Helper:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            start_new_session=True,  # Ctrl-C must leave it to write what the run has
         )
 
     def __enter__(self) -> "Helper":

@@ -13,6 +13,7 @@ from typing import Any
 import jmmc
 from jmmc._cli.helper import Helper
 from jmmc._cli.output import csv_bytes, painted, png_bytes, stored
+from jmmc._deadline import stopping_at_interrupt
 from jmmc._errors import InputError
 from jmmc._files import write_atomically
 
@@ -30,7 +31,13 @@ def fit(model: Path, out: Path, data: Path | None = None, **options: Any) -> int
         # The table shows the columns that a design for `jmmc predict` needs.
         return problem.model, problem.data, {"data.csv": csv_bytes(problem.data, index=False)}
 
-    return _run(out, prepare, "fit", options)
+    if not options.pop("approximate", False):
+        return _run(out, prepare, "fit", options)
+    for name in sorted(options.keys() & {"chains", "draws", "proposal", "checkpoint", "start"}):
+        raise InputError(
+            f"--approximate runs no chains, so it cannot take --{name}. Leave one out."
+        )
+    return _run(out, prepare, "approximate", options)
 
 
 def match(model: Path, data: Path, out: Path, **options: Any) -> int:
@@ -88,17 +95,18 @@ def _run(out: Path, prepare: Callable[[], Any], method: str, options: dict[str, 
 
         # Later than the first, so that neither slows the imports above on two cores.
         clerk = helpers.enter_context(Helper(*drawing, "jmmc._results.storage", "h5netcdf"))
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), stopping_at_interrupt() as interrupts:
             warnings.filterwarnings("ignore", "The result is not to be trusted")
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             result = getattr(jmmc, method)(model, data, **options)
+            was_interrupted = interrupts.has_asked
         if jax.process_index() == 0:
             print(result, flush=True)
             with Progress(options.get("progress", True)) as bar:
                 bar.say("drawing and saving", 1.0)
                 files |= _files(result, clerk, painter)
             _write(out, files)
-    return 0 if result.ok else 3
+    return 130 if was_interrupted else 0 if result.ok else 3
 
 
 def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:

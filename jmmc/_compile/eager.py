@@ -28,7 +28,10 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"lgamma": special.gammaln, "erf": special.erf, "erfc": special.erfc},
     **{"logistic": special.expit, "rem": np.fmod},
     **dict.fromkeys(["copy", "stop_gradient"], lambda x: x),
-    "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
+    "select_n": lambda which, *cases: (
+        np.choose(np.asarray(which, int), cases) if np.ndim(which) else cases[int(which)]
+    ),
+    **{"lt_to": operator.lt, "le_to": operator.le},
 }
 _REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 _REDUCTIONS |= {"and": np.logical_and, "or": np.logical_or}  # type: ignore[dict-item]
@@ -39,6 +42,7 @@ class Evaluator:
 
     def __init__(self, in_numpy: bool, own: dict[str, Callable[..., Sequence[Any]]]) -> None:
         self._in_numpy, self._own = in_numpy, own
+        self.operations = 0  # that have been evaluated
         self._made: dict[int, tuple[ClosedJaxpr, Function]] = {}
 
     def function(self, program: ClosedJaxpr) -> Function:
@@ -68,6 +72,7 @@ class Evaluator:
         results = list(map(place, jaxpr.outvars))
 
         def run(*inputs: Any) -> list[Any]:
+            self.operations += len(steps)
             values = [*inputs, *blank[len(inputs) :]]
             for operation, has_several, operands, outputs in steps:
                 found = operation(*[values[i] for i in operands])
@@ -134,7 +139,9 @@ def _in_numpy(equation: JaxprEqn) -> Callable[..., Any] | None:
     if not all(isinstance(getattr(v.aval, "dtype", None), np.dtype) for v in equation.invars):
         return None
     if name == "div":
-        return operator.truediv if out.dtype.kind == "f" else None
+        return operator.truediv if out.dtype.kind == "f" else lambda x, y: (x - np.fmod(x, y)) // y
+    if name == "cumsum" and not params["reverse"]:
+        return lambda x: np.cumsum(x, params["axis"], out.dtype)
     if name == "integer_pow":
         return lambda x: x ** params["y"]
     if name == "convert_element_type":
@@ -143,6 +150,12 @@ def _in_numpy(equation: JaxprEqn) -> Callable[..., Any] | None:
         reduce = _REDUCTIONS[name.removeprefix("reduce_")].reduce
         return lambda x: reduce(x, tuple(params["axes"])).astype(out.dtype)
     return _ELEMENTWISE.get(name) or _move(name, params, out)
+
+
+def _window(x: np.ndarray, starts: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """As in JAX, a window that would leave the array is moved back into it."""
+    firsts = [min(max(int(i), 0), n - k) for i, n, k in zip(starts, x.shape, shape, strict=True)]
+    return x[tuple(slice(i, i + k) for i, k in zip(firsts, shape, strict=True))]
 
 
 def _move(name: str, params: Any, out: Any) -> Callable[..., Any] | None:
@@ -158,6 +171,7 @@ def _move(name: str, params: Any, out: Any) -> Callable[..., Any] | None:
             tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
         )
     moves: dict[str, Any] = {
+        "dynamic_slice": lambda x, *starts: _window(x, starts, out.shape),
         "concatenate": lambda *x: np.concatenate(x, params["dimension"]),
         "stack": lambda *x: np.stack(x, params["axis"]),
         "transpose": lambda x: np.transpose(x, params["permutation"]),

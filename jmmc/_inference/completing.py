@@ -69,13 +69,17 @@ def _with_derived(record: Record, derived: Derived) -> Record:
         shapes = {name: value.shape[2:] for name, value in record.draws.items()}
         before = derived.at(split(extras["prior"][None], shapes))
         extras["prior"] = np.concatenate([extras["prior"], _columns(before)[0]], 1)
-    if diagnostics:
-        more = [_diagnosed(_columns({k: x}), k in derived.local) for k, x in found.items()]
+    if diagnostics and "r_hat" not in diagnostics:  # an importance sample
+        sds, ess = _columns(found)[0].std(0), diagnostics["ess"][0]
+        more = {"mcse": sds / ess**0.5, "ess": np.full(len(sds), ess)}
+        diagnostics = {k: np.append(v, more[k]) for k, v in diagnostics.items()}
+    elif diagnostics:
+        each = [_diagnosed(_columns({k: x}), k in derived.local) for k, x in found.items()]
         diagnostics = {
-            k: np.concatenate([v, *(m[k] for m in more)]) for k, v in diagnostics.items()
+            k: np.concatenate([v, *(m[k] for m in each)]) for k, v in diagnostics.items()
         }
         extras["nested_r_hat"] = np.append(
-            extras["nested_r_hat"], [np.nan] * sum(len(m["ess"]) for m in more)
+            extras["nested_r_hat"], [np.nan] * sum(len(m["ess"]) for m in each)
         )
     broken = [name for name, values in found.items() if not np.isfinite(values).all()]
     note = f"The derived {listed(broken)} is not finite at some draws. Guard it in derived."

@@ -1,4 +1,4 @@
-"""Judge a finished run, and write down all that its result holds."""
+"""Write down all that the result of a run holds."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -9,64 +9,98 @@ import numpy as np
 
 from jmmc._data.table import Table
 from jmmc._inference.belonging import reading_of
+from jmmc._inference.judging import Judged
 from jmmc._match.matcher import Matched, Matcher
 from jmmc._model.definition import Problem
 from jmmc._model.priors import split
+from jmmc._results.modes import BEST_FITS, Modes
 from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import library_versions
 from jmmc._sampling.driver import Sampler
 from jmmc._sampling.state import State
-from jmmc._targets.examination import examine
+from jmmc._sampling.target import Target
+from jmmc._targets.examination import described
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget
 from jmmc._targets.priors import PriorTarget
-from jmmc._verdict import judge, matching, priors
-from jmmc._verdict.facts import Facts, Failure, Finding, Marginals
+from jmmc._verdict import matching, priors
+from jmmc._verdict.facts import Failure, Finding, Marginals
 
+_CANDIDATES, _PEAKS = 64, 192  # for the best fits: the highest draws of each mode, and climbs
 _PRIOR_DRAWS, _PRIOR_VALUES = (256, 2048), 2**18  # that a result keeps: fewer, of many parameters
 
 
-def of_chains(sampler: Sampler, state: State, labels: Any = ()) -> Record:
-    target, plan, draws = sampler.chains.target, sampler.chains.plan, state.draws.store
-    local = target.space.local if isinstance(target, PriorTarget) else []
-    names, found = scalar_names(target.shapes, local, labels), sampler.review(draws).diagnostics
-    marginals, solves, info = None, None, _run_info(state, plan.seed)
-    extras = {"nested_r_hat": found.nested_r_hat[:-1]}
-    is_own = target.is_own if isinstance(target, PopulationTarget) else None
+def names_of(target: Target, labels: Any = ()) -> list[str]:
+    return scalar_names(target.shapes, _local(target), labels)
+
+
+def of_run(sampler: Sampler, judged: Judged, labels: Any = ()) -> Record:
+    target, draws, findings = sampler.chains.target, judged.draws, list(judged.findings)
+    diagnostics, info = dict(judged.diagnostics), _run_info(sampler, judged.state)
+    extras = {k: diagnostics.pop(k) for k in ["nested_r_hat"] if k in diagnostics}
+    evidence = judged.evidence if isinstance(target, PriorTarget) else None
     if isinstance(target, PriorTarget):
         count = int(np.clip(_PRIOR_VALUES // target.n_values, *_PRIOR_DRAWS))
-        extras["prior"] = prior = target.prior_draws(np.random.default_rng(0), count)[1]
-        # That a subject's data say little is no news.
-        k = np.arange(target.n_values) if is_own is None else np.flatnonzero(~is_own)
-        some, ranges = draws[:, :: max(1, draws[..., 0].size // 4096), k], target.ranges()
-        marginals = Marginals(
-            [names[i] for i in k], np.concatenate(some), prior[:, k], [ranges[i] for i in k]
-        )
+        extras["prior"] = target.prior_draws(np.random.default_rng(0), count)[1]
+        if "r_hat" in diagnostics or judged.solves:  # rough draws say nothing sure of the priors
+            findings += priors.notes(_marginals(target, draws, extras["prior"], labels))
     if isinstance(target, OdeTarget):
-        solves = examine(target, state, sampler.chains.evaluator(state.tuning))
-        info |= {"method": "fit", "solver": solves.solver, "solver_error": solves.error}
+        solver = described(target.solvers.options, target.for_predicting(judged.setting))
+        error = judged.solves.error if judged.solves else None
+        info |= {"method": "fit", "solver": solver, "solver_error": error}
         extras |= {"diffusion": target.data.diffusion} if target.use_filter else {}
-    evidence = sampler.evidence(state)
-    facts = Facts(
-        names, found, bool(plan.draws), state.tempering, evidence, marginals, solves, is_own
-    )._replace(exploration=state.exploration)
-    if len(target.hints):
-        facts = facts._replace(heights=(sampler.chains.hint_heights(state).max(1), draws[..., -1]))
-    findings = judge(facts) + ([] if is_own is None else _population_notes(state, evidence))
+    if isinstance(target, PopulationTarget) and judged.state.draws.kept:
+        findings += _population_notes(judged.state, evidence)
     if evidence and any(isinstance(finding, Failure) for finding in findings):
         evidence = evidence[0], np.inf  # chains that missed something cannot know by how much
-    return Record(
+    record = Record(
         draws=split(draws[..., :-1], target.shapes),
         **_sorted(findings),
-        log_evidence=evidence[0] if marginals and evidence else None,
-        log_evidence_error=evidence[1] if marginals and evidence else None,
+        log_evidence=evidence[0] if evidence else None,
+        log_evidence_error=evidence[1] if evidence else None,
         info=info,
-        diagnostics={name: getattr(found, name)[:-1] for name in ("mcse", "ess", "r_hat")},
+        diagnostics=diagnostics,
         stats={"lp": draws[..., -1]},
         labels=list(labels),
-        per_experiment=list(local),
+        per_experiment=_local(target),
         extras=extras,
     )
+    return _with_modes(record, target, judged.state)
+
+
+def _local(target: Target) -> list[str]:
+    return list(target.space.local) if isinstance(target, PriorTarget) else []
+
+
+def _marginals(target: PriorTarget, draws: np.ndarray, prior: np.ndarray, labels: Any) -> Marginals:
+    """That a subject's own data say little is no news, so a population's are of θ alone."""
+    names, ranges, k = names_of(target, labels), target.ranges(), np.arange(target.n_values)
+    k = k[~target.is_own] if isinstance(target, PopulationTarget) else k
+    some = np.concatenate(draws[:, :: max(1, draws[..., 0].size // 4096), k])
+    return Marginals([names[i] for i in k], some, prior[:, k], [ranges[i] for i in k])
+
+
+def _with_modes(record: Record, target: Target, state: State) -> Record:
+    """Keep the best fit in each mode, among the highest draws and the climbs' peaks."""
+    modes, climbs = Modes(record), state.search.climbs
+    rows = modes.highest_draws(_CANDIDATES)
+    x, levels = target.positions(modes.values_at(rows)), np.ravel(record.stats["lp"])[rows]
+    if len(peaks := np.argsort(-np.nan_to_num(climbs.log_density, nan=-np.inf))[:_PEAKS]):
+        x, levels = (
+            np.concatenate([x, climbs.x[peaks]]),
+            np.append(levels, climbs.log_density[peaks]),
+        )
+    values, log_prior = target.values(x)
+    with np.errstate(invalid="ignore"):
+        record.extras[BEST_FITS] = modes.best_of(np.column_stack([levels - log_prior, values]))
+    if len(modes.shares) > 1:
+        shares = ", ".join(f"{share:.1%}" for share in modes.shares[:8])
+        record.notes.append(
+            f"The posterior has {len(modes.shares)} separate modes, with shares of {shares}"
+            f"{' and less' if len(modes.shares) > 8 else ''}. A mean over all draws may lie "
+            "between them, where no draw is. result.modes has the best fit in each."
+        )
+    return record
 
 
 def _population_notes(state: State, evidence: Any) -> list[Finding]:
@@ -142,15 +176,23 @@ def _common_info(method: str, seed: int) -> dict[str, Any]:
     return {"method": method, "seed": seed, **devices, "versions": dict(library_versions())}
 
 
-def _run_info(state: State, seed: int) -> dict[str, Any]:
-    tally = state.draws.tally
-    return _common_info("sample", seed) | {
+def _run_info(sampler: Sampler, state: State) -> dict[str, Any]:
+    chains, tally, legs = sampler.chains, state.draws.tally, state.legs
+    chains.spent()
+    solves = state.counters.solves if state.phase == "done" else chains.counters.solves
+    return _common_info("sample", chains.strategy.seed) | {
+        "strategy": chains.strategy.described(),
+        "compiler": "llvm" if chains.target.speed > 1 else "xla",
+        "climbs": len(state.search.climbs.x),
+        "witness_beta": legs.witness_beta,
+        "bridges": legs.bridges,
+        "stages": legs.stages or state.tempering.stage,
+        "flow": state.settling.wants_flow,
         "micro": state.tuning.micro,
         "zeta": state.tuning.zeta,
-        "acceptance": tally.accepted / tally.tries,
+        "acceptance": tally.accepted / tally.tries if tally.tries else None,
         "thin": state.tuning.thin,
-        "stages": state.tempering.stage,
-        "solves": state.counters.solves,
-        "warmup_solves": state.draws.warmup_solves,
+        "solves": solves,
+        "warmup_solves": state.draws.warmup_solves or solves,
         "failed_solves": int(tally.failed),
     }

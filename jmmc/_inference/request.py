@@ -6,7 +6,10 @@ import math
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jmmc._compile.store import hashed
+from jmmc._deadline import Deadline
 from jmmc._errors import (
     InputError,
     fits_in_memory,
@@ -17,32 +20,24 @@ from jmmc._errors import (
 )
 from jmmc._model.definition import Problem
 from jmmc._progress import Progress
-from jmmc._sampling import driver
+from jmmc._sampling import strategy
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.checkpoint import Checkpoint, stored_identity
-from jmmc._sampling.state import WORK_CAP, Plan
+from jmmc._sampling.drawing import most_draws
+from jmmc._sampling.driver import Sampler
 from jmmc._sampling.subjects.chains import PIECE, PopulationChains
 from jmmc._sampling.subjects.driver import PopulationSampler
 from jmmc._sampling.subjects.warmup import first_state
 from jmmc._sampling.target import Target
-from jmmc._sampling.weights import GROUPS
 from jmmc._targets.population import PopulationTarget
 from jmmc._verdict import subjects
 from jmmc._verdict.convergence import review
 
-# The cost of a solve below which so many chains are affordable.
-_CHAINS = {1024: 1e5, 512: 4e5, 256: 1e6, 128: float("inf")}
-_FEWEST_CHAINS = {16: 512, 4: 256, 0: 128}  # that learn the shape of over so many parameters
-_VERY_COSTLY = 5e6  # a solve that makes do with fewer
-# Parameters, beyond which some chains stay long in a ridge's arms. Only more chains make up for it.
-_MANY_ARMS = 10
-_NEEDS_THE_CAP = 2e4  # a cheaper solve gets steps enough within the usual one
 PROPOSALS = ("auto", "gaussian", "gradient", "micro-macro")
 _MASKED = "auto", "micro-macro"
 # With fewer subjects, or effects in all, one move for everything is as quick, and seeks modes.
 _FEWEST_SUBJECTS, _FEW_EFFECTS = 5, 10
 _MOST_EFFECTS = 20  # of one subject; its linear algebra is written out
-_SOME_SUBJECTS = 48
 
 
 @dataclasses.dataclass
@@ -53,6 +48,8 @@ class Request:
     proposal: str
     checkpoint: Any
     effort: float
+    seconds: float | None = None
+    is_approximate: bool = False
 
     def __post_init__(self) -> None:
         self.seed, self.effort = seed_number(self.seed), positive_number("effort", self.effort)
@@ -60,20 +57,22 @@ class Request:
         self.draws = None if self.draws is None else whole_number("draws", self.draws, 1)
         one_of("proposal", self.proposal, PROPOSALS)
         self.check_memory(self.chains or 128, 1)
+        self.deadline = Deadline(self.seconds)
+        if self.seconds and jax.process_count() > 1:
+            raise InputError(
+                f"seconds is {self.seconds!r}, but {jax.process_count()} processes would each stop "
+                "by a clock of their own. Leave it unset, and lower effort= instead."
+            )
 
     def check_memory(self, chains: int, n_values: int) -> None:
         # The draws are copied when more are wanted, and warm-up holds a few blocks too.
-        size = (
-            8.0
-            * chains
-            * (n_values + 2)
-            * (2 * (self.draws or driver.most_draws(chains, n_values)) + 200)
-        )
+        draws = self.draws or most_draws(chains, n_values)
+        size = 8.0 * chains * (n_values + 2) * (2 * draws + 200)
         fits_in_memory(f"Keeping the draws of {chains:,} chains", size, "Lower chains or draws.")
 
     def sampler(
         self, target: Target, identity: dict[str, Any], progress: Progress, work_share: float = 1.0
-    ) -> driver.Sampler:
+    ) -> Sampler:
         """`identity` is what else must be the same for a checkpoint to belong to this run."""
         if self.proposal == "gradient" and target.gradient_cost is None:
             raise InputError(
@@ -81,15 +80,20 @@ class Request:
                 'black_box or a while loop is not. Use proposal="auto".'
             )
         fixed, checkpoint = self.draws is not None, self._checkpoint(target, identity)
+        options = strategy.Options(self.seed, self.chains, self.draws, self.proposal, self.effort)
         if isinstance(target, PopulationTarget):
-            plan, blank = self._population_plan(target), functools.partial(first_state, target)
-            chains = PopulationChains(target, checkpoint.open(plan, blank) if checkpoint else plan)
+            chosen = strategy.for_subjects(len(target.columns), PIECE, options)
+            self.check_memory(chosen.chains, target.n_values)
+            blank = functools.partial(first_state, target)
+            chosen = checkpoint.open(chosen, blank) if checkpoint else chosen
             reviewer = functools.partial(subjects.review, target.is_own, fixed)
+            chains = PopulationChains(target, chosen, self.deadline)
             return PopulationSampler(chains, reviewer, checkpoint, progress)
-        plan = self._plan(target, work_share)
-        plan = checkpoint.open(plan) if checkpoint else plan
+        chosen = strategy.for_one_vector(target, options, work_share)
+        self.check_memory(chosen.chains, target.n_values)
+        chosen = checkpoint.open(chosen) if checkpoint else chosen
         reviewer = functools.partial(review, fixed)
-        return driver.Sampler(Chains(target, plan), reviewer, checkpoint, progress)
+        return Sampler(Chains(target, chosen, self.deadline), reviewer, checkpoint, progress)
 
     def _checkpoint(self, target: Target, identity: dict[str, Any]) -> Checkpoint | None:
         identity = identity | {"parameters": list(target.shapes.items()), "seed": self.seed}
@@ -101,7 +105,7 @@ class Request:
 
     def moves_by_subject(self, problem: Problem) -> bool:
         """Whether the population's sampler suits. A stored run goes on as it began."""
-        if not (space := problem.model.space).local:
+        if self.is_approximate or not (space := problem.model.space).local:
             return False
         if (stored := stored_identity(self.checkpoint)) is not None:
             return "moves" in stored and self.proposal in _MASKED
@@ -113,29 +117,6 @@ class Request:
     def for_second_try(self, name: str) -> "Request":
         """The same, with its checkpoint under `name` inside this one's folder."""
         folder = None if self.checkpoint is None else Path(self.checkpoint) / name
-        return dataclasses.replace(self, checkpoint=folder)
-
-    def _population_plan(self, target: PopulationTarget) -> Plan:
-        """Subjects fill the lanes, so few chains do; and every chain must be warmed up."""
-        usual = 128 if len(target.columns) <= _SOME_SUBJECTS else 64
-        chains = self.chains or usual
-        self.check_memory(chains, target.n_values)
-        work_cap = WORK_CAP * self.effort * max(2, len(target.columns) / 200, chains / 1024)
-        population = max(usual, -(-chains // PIECE) * PIECE)
-        return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)
-
-    def _plan(self, target: Target, work_share: float) -> Plan:
-        is_slow = target.cost > _VERY_COSTLY and target.speed == 1
-        size_to_learn = target.size / (2 if is_slow else 1)
-        usual = max(
-            *(n for n, cost in _CHAINS.items() if target.cost <= cost),
-            *(n for size, n in _FEWEST_CHAINS.items() if size_to_learn > size),
-        )
-        if target.size > _MANY_ARMS and target.speed > 1 and target.cost < _VERY_COSTLY:
-            usual = max(_CHAINS)
-        chains = self.chains or usual
-        self.check_memory(chains, target.n_values)
-        population = max(min(usual, max(256, 16 * target.size)), -(-chains // GROUPS) * GROUPS)
-        work_cap = WORK_CAP * self.effort * work_share * max(1, population / 1024)
-        work_cap *= min(max(target.cost / _NEEDS_THE_CAP, 1), target.speed)
-        return Plan(self.seed, chains, population, self.draws, self.proposal, work_cap)
+        again = dataclasses.replace(self, checkpoint=folder)
+        again.deadline = self.deadline
+        return again

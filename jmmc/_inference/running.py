@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jmmc._compile import fallbacks
-from jmmc._inference import recording, updating
+from jmmc._errors import InputError
+from jmmc._inference import judging, recording, updating
 from jmmc._inference.completing import result_of
 from jmmc._inference.request import Request
 from jmmc._model.definition import Problem
@@ -20,6 +21,7 @@ from jmmc._targets.predictive import predicted
 from jmmc._verdict.chaos import work_share
 
 _MOST_AT_ONCE = 40  # parameters that one move can take, should moves by subject fail
+_MOST_CLIMBED = 500  # parameters, whose curvature is a dense matrix
 _FELL_BACK = (
     "So jmmc fitted without its own compiler and its other shortcuts, and does without them for "
     "the rest of this process, which is slower. JMMC_COMPILER=plain starts that way. Please "
@@ -36,7 +38,7 @@ class _Miscompiled(Exception):
 
 
 @dataclass(frozen=True)
-class Run:
+class Fitting:
     problem: Problem
     request: Request
     earlier: Record | None
@@ -64,7 +66,8 @@ class Run:
             notes = self.notes + updating.afresh(self.earlier, problem.table)
             run, population = replace(self, earlier=None, notes=notes), PopulationTarget(problem)
             result = run._posterior(population)
-            if result.ok or self.request.draws or population.size > _MOST_AT_ONCE:
+            is_final = result.ok or self.request.draws or self.request.deadline.has_passed
+            if is_final or population.size > _MOST_AT_ONCE:
                 return result
             run = replace(run, request=self.request.for_second_try("joint"))
         return run._posterior(
@@ -77,20 +80,28 @@ class Run:
         identity = {"data": table.fingerprint(), "solver": problem.model.options.summary()}
         identity |= self.options | {"start": str(earlier and earlier.log_evidence)}
         request.check_memory(request.chains or 64, target.n_values)
+        if request.is_approximate and target.size > _MOST_CLIMBED:
+            raise InputError(
+                f"The model has {target.size:,} parameters, counting each subject's, and "
+                f"approximate takes at most {_MOST_CLIMBED}. Use fit, with seconds= if it must end."
+            )
         start = updating.start_of(earlier, table, target.shapes, self.options["likelihood"])
         target.prepare(start, self.hints)
         failures = _heeded(plain_check.at_the_prior(target))
         share = work_share(target.prior_sensitivity)
         sampler = request.sampler(target, identity, self.progress, share)
-        state = sampler.sample(sampler.warm_up())
-        x, _, setting, _ = state.ensemble
-        failures = failures or _heeded(
-            plain_check.at_the_posterior(target, x, setting.kind == "stiff")
-        )
-        record = recording.of_chains(sampler, state, table.labels.tolist())
+        names = recording.names_of(target, table.labels.tolist())
+        if request.is_approximate:
+            judged = judging.of_approximation(sampler, sampler.run(until="witness"), names)
+        else:
+            judged = judging.of_chains(sampler, sampler.run(), names)
+        if judged.solves and not failures:
+            is_stiff = judged.setting.kind == "stiff"
+            failures = _heeded(plain_check.at_the_posterior(target, judged.points, is_stiff))
+        record = recording.of_run(sampler, judged, table.labels.tolist())
         record.warnings += failures + updating.inherited_warnings(earlier)
         record = recording.with_table(record, problem, self.by, self.notes, **self.options)
-        predict = predicted(target, problem, setting, record.draws)
+        predict = predicted(target, problem, target.for_predicting(judged.setting), record.draws)
         return result_of(record, problem, target, derived, predict)
 
 

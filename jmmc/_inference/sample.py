@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from jmmc._errors import InputError
-from jmmc._inference import recording
+from jmmc._inference import judging, recording
+from jmmc._inference.recording import names_of
 from jmmc._inference.request import Request
 from jmmc._model.priors import Space
 from jmmc._progress import Progress
@@ -30,6 +31,7 @@ def sample(
     proposal: str = "auto",
     checkpoint: str | os.PathLike[str] | None = None,
     effort: float = 1.0,
+    seconds: float | None = None,
 ) -> Result:
     """Sample prior × likelihood, where the likelihood is a function of a dict of parameters.
 
@@ -37,7 +39,7 @@ def sample(
     place of `priors`; `constraints` maps names to NumPyro constraints. There is no evidence then.
     The other arguments are those of `fit`.
     """
-    request = Request(seed, chains, draws, proposal, checkpoint, effort)
+    request = Request(seed, chains, draws, proposal, checkpoint, effort, seconds)
     if not callable(log_likelihood):
         raise InputError(f"The first argument is {log_likelihood!r}; give a function of a dict.")
     if (priors is None) == (initial is None) or (priors is not None and constraints is not None):
@@ -52,5 +54,7 @@ def sample(
             else FromPriors(log_likelihood, Space(priors), errors)
         )
         sampler = request.sampler(target, {"data": None}, bar)
-        record = recording.of_chains(sampler, sampler.sample(sampler.warm_up()))
+        record = recording.of_run(
+            sampler, judging.of_chains(sampler, sampler.run(), names_of(target))
+        )
     return announce(Result(record))

@@ -107,7 +107,7 @@ def start_of(
         log_density=_spread(earlier.stats["lp"], _CARRIED)[:, 0],
         old_rows=padded(table.experiment, len(table.labels), old_rows(earlier, table), False),
         log_evidence=earlier.log_evidence or 0.0,
-        solver_error=earlier.info["solver_error"],
+        solver_error=earlier.info["solver_error"] or 0.0,
         diffusion=earlier.extras.get("diffusion"),
     )
 

@@ -16,6 +16,8 @@ from jmmc._ode.system import Parts
 
 _FAINT = 1e-4  # of a state's size at the start, below which its tolerance is absolute
 
+_USUAL_OPERATIONS = 50  # of one call of the equations; longer ones count as several
+
 _crossing = Primitive("scipy_crossing")
 _crossing.multiple_results = True
 _crossing.def_abstract_eval(lambda *operands, slope: slope.out_avals)
@@ -51,10 +53,11 @@ class Evaluation:
         y = np.array(parts if is_split else parts[0], float)
 
         def f(y: np.ndarray, t: float) -> Any:
-            self._calls -= 1
-            if self._calls < 0:
+            if self._calls <= 0:
                 raise _OutOfCalls
+            before = self._evaluator.operations
             found = function(*closure, np.float64(t), *(y if is_split else [y]))
+            self._calls -= max(1, (self._evaluator.operations - before) // _USUAL_OPERATIONS)
             return found if is_split else found[0]
 
         try:

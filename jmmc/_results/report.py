@@ -52,6 +52,7 @@ def _facts(record: Record, summary: pd.DataFrame) -> dict[str, Any]:
         "record": record,
         "table": table,
         "brief": brief,
+        "by_mode": tables.by_mode(record),
         "evidence": tables.evidence(record),
         "read": record.notes[:has_data],
         "notes": record.notes[has_data:],

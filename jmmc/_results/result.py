@@ -16,6 +16,7 @@ import jmmc
 from jmmc._errors import warn
 from jmmc._files import write_atomically
 from jmmc._results import tables
+from jmmc._results.modes import Modes
 from jmmc._results.record import Record
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """Draws and a verdict, from `fit`, `sample`, `match` or `load`."""
+    """Draws and a verdict, from `fit`, `approximate`, `sample`, `match` or `load`."""
 
     def __init__(self, record: Record, finish: Callable[[Record], Record] | None = None) -> None:
         self._record, self._finish = record, finish
@@ -65,6 +66,15 @@ class Result:
         """How the run went: its seed, its solver, its count of solves."""
         return self._record.info
 
+    @property
+    def modes(self) -> pd.DataFrame:
+        """A row for each separate mode, heaviest first.
+
+        It has the mode's `share` of the draws, the best `log_likelihood` found in it, and the
+        parameters there.
+        """
+        return Modes(self._record).table()
+
     def summary(self) -> pd.DataFrame:
         """For each parameter: mean, sd, quantiles, and for chains mcse, ess and r_hat."""
         return self._summary.copy()
@@ -85,6 +95,8 @@ class Result:
         if len(brief):
             title = f"The means of {len(self._record.labels):,} subjects; summary() has each."
             lines += [title, brief.to_string(), ""]
+        if len(by_mode := tables.by_mode(self._record)):
+            lines += ["Mode by mode, as mean (sd):", by_mode.to_string(), ""]
         lines += filter(None, [tables.evidence(self._record)])
         remarks = [f"Note: {note}" for note in self.notes if note != self._has_said]
         remarks.append("Verdict: ok" if self.ok else "Verdict: NOT OK. Do not trust these numbers.")

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmmc._results.modes import BEST_FITS, Modes
 from jmmc._results.record import Record, scalar_names
 
 _FORMATS = {"mcse": ".2g", "ess": ".0f", "least ess": ".0f", "nested_r_hat": ".3f"}
+_MOST_MODES = 4  # that are shown side by side
 _MOST_LISTED = 12  # rows for the subjects' own parameters
 
 
@@ -22,6 +24,20 @@ def shown(record: Record, summary: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataF
         for table in _shared_and_brief(record, summary)
     )
     return shared, brief
+
+
+def by_mode(record: Record) -> pd.DataFrame:
+    """As text, the mean and the sd of each shared quantity in each mode. Empty if there is one."""
+    if len(record.extras.get(BEST_FITS, ())) < 2:
+        return pd.DataFrame()
+    modes, table = Modes(record), {}
+    quantities = zip(record.names(), record.columns(), record.is_own(), strict=True)
+    shared = {name: np.ravel(x) for name, x, is_own in quantities if not is_own}
+    for mode, share in enumerate(modes.shares[:_MOST_MODES]):
+        own = {name: x[modes.labels == mode] for name, x in shared.items()}
+        title = f"mode {mode}: {share:.1%}"
+        table[title] = {name: f"{x.mean():.4g} ({x.std():.2g})" for name, x in own.items()}
+    return pd.DataFrame(table)
 
 
 def _formatter(name: Any) -> Callable[[float], str]:
@@ -47,7 +63,8 @@ def _shared_and_brief(record: Record, summary: pd.DataFrame) -> tuple[pd.DataFra
         kinds = scalar_names({name: record.draws[name].shape[3:]})
         for i, kind in enumerate(kinds):
             own = summary[owners == name][i :: len(kinds)]
+            ess = own.get("ess", pd.Series(np.nan))  # a run that was cut short has none
             low, middle, high = np.quantile(own["mean"], [0, 0.5, 1])
-            rows[kind] = low, middle, high, own["sd"].median(), int(own["ess"].min())
+            rows[kind] = low, middle, high, own["sd"].median(), ess.min()
     columns = ["lowest", "median", "highest", "usual sd", "least ess"]
     return summary[~is_own], pd.DataFrame.from_dict(rows, orient="index", columns=columns)

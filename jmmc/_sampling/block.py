@@ -14,14 +14,18 @@ from jax import Array, lax
 
 from jmmc import mmc
 from jmmc._compile.keys import quick_key
-from jmmc._sampling.moves.base import Extras, Opening
+from jmmc._sampling.moves.base import Extras, Opening, over_components
 from jmmc._sampling.moves.crank_nicolson import PreconditionedCrankNicolson
 from jmmc._sampling.moves.hamiltonian import Hamiltonian, Note
 from jmmc._sampling.moves.independent import Independent, locate
 from jmmc._sampling.proposal import Geometry
+from jmmc._sampling.proposal.mixture import Mixture
 from jmmc._sampling.target import Function, Terms
 
 RECORDS = 25  # the most that one block keeps
+# A log weight this far above the typical one is a surprise: κ does not cover that place.
+# Importance weights are cut there.
+SURPRISE = 4.0
 _LONGEST_JUMP = 4.0  # squared, in sds, so that one leap out of a tail does not decide the tuning
 
 
@@ -43,10 +47,10 @@ class Shared(NamedTuple):
     beta: Any = 1.0
     zeta: Any = 1.0
     log_evidence: Any = 0.0  # a guess, to keep the importance weights in range
-    most_excess: Any = 40.0  # over that, at which the weights are cut
-    usual_excess: Any = np.inf  # of the log density over the mixture's; beyond it steps shorten
+    usual_log_weight: Any = np.inf  # beyond which micro steps shorten
+    reference: Mixture | None = None  # that takes the prior's place at β = 0, if it has any weight
     leap: Any = 1.0
-    every: Any = np.int32(0)  # so many steps, one is the gradient move's
+    every: Any = np.int32(0)  # so many steps, one is the Hamiltonian move's
     keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
 
@@ -86,6 +90,7 @@ class Path(NamedTuple):
 
     x: Any  # or the values
     terms: Terms
+    log_weight: Any  # of the target over κ
 
 
 def block(
@@ -106,9 +111,13 @@ def block(
             x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
             # As one call, for which `vmap_last` chooses a layout apart from the moves'.
             terms, values = jax.jit(lambda *args: function(*args))(x, shared.data)
+            terms = _bridged(terms, shared.reference, x)
             jacobian = coordinates.log_jacobian([*coordinates.path(x)[:-1], y])
-            extras = Extras(x, jacobian, terms, values, *locate(mixture, lax.stop_gradient(y)))
-            return terms.base + shared.beta * terms.likelihood - jacobian, extras
+            log_density = terms.base + shared.beta * terms.likelihood - jacobian
+            shares, log_mixture, distances = locate(mixture, lax.stop_gradient(y))
+            log_weight = log_density - log_mixture
+            extras = Extras(x, jacobian, terms, values, shares, log_mixture, log_weight, distances)
+            return log_density, extras
 
         def density(y: Array) -> Array:
             assert smooth
@@ -118,7 +127,7 @@ def block(
 
         # Without macro moves, the mixture is not trusted as a density.
         local: mmc.Proposal = PreconditionedCrankNicolson(
-            chain.scale, shared.zeta < 1, shared.usual_excess
+            chain.scale, shared.zeta < 1, shared.usual_log_weight
         )
         for move in geometry.moves:
             local = mmc.MicroMacro(local, move, 1 - move.share)
@@ -141,7 +150,8 @@ def block(
                 lambda a, b: jnp.where(i == 0, a, b), info.proposed.extras.terms, point.extras.terms
             )
             x, values = (_padded(v, width) for v in (point.extras.x, point.extras.values))
-            row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), jnp.stack(terms)])
+            levels = jnp.stack([*terms, point.extras.log_weight])
+            row = jnp.concatenate([jnp.where(shared.keeps_values, values, x), levels])
             path = lax.dynamic_update_index_in_dim(path, row, -(-i // shared.thin), 0)
             tally += jnp.where(i > 0, jnp.stack(_counts(before, info, shared, bool(smooth))), 0)
             return point, path, tally
@@ -149,16 +159,33 @@ def block(
         nowhere = jnp.full((), -jnp.inf, dtype)
         shares = jnp.ones_like(mixture.df)
         zero, values = jnp.zeros((), dtype), jnp.zeros(n_values, dtype)
-        extras = Extras(chain.x, zero, Terms(nowhere, nowhere), values, shares, nowhere, shares)
+        terms = Terms(nowhere, nowhere)
+        extras = Extras(chain.x, zero, terms, values, shares, nowhere, nowhere, shares)
         y = coordinates.forward(chain.x)
         start = mmc.Point(y, nowhere, None, extras)
-        empty = jnp.zeros((RECORDS + 1, width + 2), dtype)
+        empty = jnp.zeros((RECORDS + 1, width + 3), dtype)
         zeros = jnp.zeros(len(Tally._fields), dtype)
         steps = shared.records * shared.thin + 1
         last, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))
         return path, last.extras.x, tally
 
     return run
+
+
+def _bridged(terms: Terms, reference: Mixture | None, x: Array) -> Terms:
+    """The terms of the path from the reference to the posterior, if the reference is in use."""
+    if reference is None:
+        return terms
+    parts = jax.tree.map(jnp.asarray, reference)
+
+    def add(k: Array, total: Array) -> Array:
+        distance = ((parts.inverse[k] @ (x - parts.mean[k])) ** 2).sum()
+        fall = (parts.df[k] + len(x)) / 2 * jnp.log1p(distance / parts.df[k])
+        return jnp.logaddexp(total, parts.log_height[k] - fall)
+
+    log_reference = over_components(parts, add, jnp.full((), -jnp.inf, x.dtype))
+    base = jnp.where(jnp.isfinite(parts.log_weight[0]), log_reference, terms.base)
+    return Terms(base, jnp.where(base == terms.base, 0, terms.base - base) + terms.likelihood)
 
 
 def _padded(vector: Array, size: int) -> Array:
@@ -172,10 +199,8 @@ def _counts(before: mmc.Point, info: mmc.Info, shared: Shared, may_leap: bool) -
     micro, macro = (1 - leap) * note[0], (1 - leap) * ~note[0]
     squared = (((proposed.x - before.x) / shared.geometry.spread) ** 2).mean()
     jump = info.probability * jnp.fmin(squared, _LONGEST_JUMP)
-    excess = proposed.log_density - proposed.extras.log_mixture - shared.log_evidence
-    weight = jnp.where(
-        (macro == 0) | jnp.isnan(excess), 0, jnp.exp(jnp.minimum(excess, shared.most_excess))
-    )
+    log_weight = jnp.minimum(proposed.extras.log_weight - shared.log_evidence, SURPRISE)
+    weight = jnp.where((macro == 0) | jnp.isnan(log_weight), 0, jnp.exp(log_weight))
     terms = proposed.extras.terms
     failed = jnp.isnan(terms.likelihood) & jnp.isfinite(terms.base)
     walk = micro

@@ -20,24 +20,17 @@ import numpy as np
 from jmmc._compile.devices import is_writer
 from jmmc._errors import InputError
 from jmmc._files import check_writable, reporting, write_atomically
-from jmmc._sampling.chains import Chains
+from jmmc._sampling.chains import AnyChains
 from jmmc._sampling.migration import upgraded
-from jmmc._sampling.state import Ensemble, Plan, State, Tempering, first_state
+from jmmc._sampling.state import Ensemble, State, Tempering, first_state
+from jmmc._sampling.strategy import Strategy
 from jmmc._sampling.target import Setting, Terms
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _APART = "draws.blocks", "draws.store"  # these have files of their own
-# A newer map or move starts idle. Outposts came with format 4, and the exploration with 6.
-_OPTIONAL = "geometry.coordinates.", "geometry.moves.", "outposts.", "exploration."
-_SINCE_5 = (
-    "tuning.every",
-    "tuning.leap",
-    "tuning.gradients",
-    "draws.tally.leap_",
-    "draws.tally.gradients",
-)
+_OPTIONAL = "geometry.coordinates.", "geometry.moves."  # a newer map or move starts idle
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, RuntimeError)
 
 
@@ -52,7 +45,7 @@ class Checkpoint:
         self._state: State | None = None
         self._version = FORMAT_VERSION
 
-    def save(self, state: State, plan: Plan) -> None:
+    def save(self, state: State, strategy: Strategy) -> None:
         if not is_writer():
             return
         draws = state.draws
@@ -66,47 +59,48 @@ class Checkpoint:
         plain, arrays = dict[str, Any](), dict[str, Any]()
         _mapped(state, lambda k, v: (arrays if isinstance(v, np.ndarray) else plain).update({k: v}))
         header = {"format_version": FORMAT_VERSION, "identity": self._identity}
-        header |= {"plan": plan._asdict(), "run": plain, "blocks": self._blocks}
+        header |= {"plan": strategy._asdict(), "run": plain, "blocks": self._blocks}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         write_atomically({self._path / _STATE: _packed(arrays)})
         for path in [*(self._path / name for name in obsolete), *self._path.glob(".*.draft")]:
             path.unlink(missing_ok=True)  # drafts are what a kill left behind
 
-    def open(self, plan: Plan, blank: Callable[..., State] | None = None) -> Plan:
-        """Read what is stored, and return the plan to go on with. A refusal changes nothing.
+    def open(self, strategy: Strategy, blank: Callable[..., State] | None = None) -> Strategy:
+        """Read what is stored, and return the strategy to go on with. A refusal changes nothing.
 
         `blank(x, terms, setting)` gives a state of the stored one's form, if that is not the usual.
         """
         if not (self._path / _STATE).exists():
             self._check_vacant()
-            return plan
+            return strategy
         try:
             arrays = _unpacked(self._path / _STATE)
             header = json.loads(arrays.pop("header").tobytes())
             self._check_header(header)
             self._version = header["format_version"]
             stored = arrays | header["run"]
-            state = _rebuilt(upgraded(stored, self._version), blank or _blank)
+            stored = upgraded(stored, self._version, strategy.witness)
+            state = _rebuilt(stored, blank or _blank, self._version < FORMAT_VERSION)
             self._blocks = [Path(name).name for name in header["blocks"]]
             blocks = tuple(_unpacked(self._path / name)["draws"] for name in self._blocks)
             self._stored = sum(block.shape[1] for block in blocks)
             if self._stored != state.draws.kept:
                 raise ValueError("draws are missing")
             self._state = state._replace(draws=state.draws._replace(blocks=blocks))
-            # The stored plan holds, even if a later release would choose other numbers of chains.
-            return Plan(**header["plan"] | {"draws": plan.draws})
+            # What is stored holds, even if a later release would choose other numbers of chains.
+            return strategy._replace(**header["plan"] | {"draws": strategy.draws})
         except InputError:
             raise
         except (*_DAMAGE, zipfile.BadZipFile, zlib.error) as error:
             raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from error
 
-    def resume(self, chains: Chains) -> State | None:
+    def resume(self, chains: AnyChains) -> State | None:
         """The stored state, if any, once it is seen to belong to these chains."""
         if self._state is None:
             return None
         self._check_model(chains, self._state)
-        chains.resume(self._state.counters)
-        return self._extended(self._state, chains.plan.draws)
+        chains.counters = self._state.counters
+        return self._extended(self._state, chains.strategy.draws)
 
     def _refusal(self, problem: str, remedy: str = "") -> InputError:
         remedy = remedy or "Give another path to start afresh, or delete it."
@@ -132,11 +126,14 @@ class Checkpoint:
                     "Repeat that run's call, or give another path.",
                 )
 
-    def _check_model(self, chains: Chains, state: State) -> None:
+    def _check_model(self, chains: AnyChains, state: State) -> None:
         """See whether the model still gives the stored numbers, as code cannot be compared."""
         (x, stored, setting, _), target = state.ensemble, chains.target
         evaluate = chains.evaluator(state.tuning)
-        terms = evaluate(setting, x) if state.tempering.stage else target.first(x, evaluate)[1]
+        has_solver = state.tempering.stage or state.tempering.is_bridge
+        terms = evaluate(setting, x) if has_solver else target.first(x, evaluate)[1]
+        if state.tempering.is_bridge:  # there the terms may be split in another way
+            terms, stored = (Terms(0 * x[:, 0], each.at(1.0)) for each in (terms, stored))
         tolerances = [1e-3 if target.single_precision else 1e-7] * 2
         both = np.isfinite(stored.at(1.0))
         if self._version < 3:  # its priors passed through float32
@@ -205,9 +202,11 @@ def _blank(x: np.ndarray, terms: Terms, setting: Setting) -> State:
     return first_state(Ensemble(x, terms, setting), Tempering(x, x), 0.0)
 
 
-def _rebuilt(stored: dict[str, Any], blank_of: Callable[..., State]) -> State:
+def _rebuilt(stored: dict[str, Any], blank_of: Callable[..., State], is_older: bool) -> State:
+    """What an older format did not have keeps its first value."""
+
+    def value_of(name: str, first: Any) -> Any:
+        return stored.get(name, first) if is_older or name.startswith(_OPTIONAL) else stored[name]
+
     x = stored["ensemble.x"]
-    blank = blank_of(x, Terms(x, x), Setting())
-    return _mapped(
-        blank, lambda k, v: stored.get(k, v) if k.startswith(_OPTIONAL + _SINCE_5) else stored[k]
-    )
+    return _mapped(blank_of(x, Terms(x, x), Setting()), value_of)

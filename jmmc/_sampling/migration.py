@@ -36,9 +36,27 @@ _STACKED = {
 }
 
 
-def upgraded(stored: dict[str, Any], version: int) -> dict[str, Any]:
+def upgraded(stored: dict[str, Any], version: int, witness_work: float) -> dict[str, Any]:
     stored = _nested(stored) if version < 3 else stored
-    return _with_ramps(stored) if version < 6 else stored
+    stored = _with_ramps(stored) if version < 6 else stored
+    return _with_legs(stored, witness_work) if version < 7 else stored
+
+
+def _with_legs(old: dict[str, Any], witness_work: float) -> dict[str, Any]:
+    """There was one leg, from the prior, and the climbs came after it."""
+    phase, rounds = old["phase"], old.get("exploration.log_evidence", np.zeros(0))
+    new = {
+        "phase": {"temper": "witness", "search": "witness", "explore": "settle"}.get(phase, phase),
+        "tempering.work_left": witness_work,
+        "history.emphasis": np.zeros(len(old["history.x"])),
+        "landmarks.x": old.get("outposts.x", np.zeros((0, 0))),
+        "landmarks.log_density": old.get("outposts.height", np.zeros(0)),
+        "settling.wants_flow": bool(old.get(f"{_MAPS}.Flow.is_used", False)),
+        "settling.log_evidence": rounds,
+        "settling.evidence_error": np.zeros(len(rounds)),
+        "legs.stages": old["tempering.stage"],
+    }
+    return old | new
 
 
 def _with_ramps(old: dict[str, Any]) -> dict[str, Any]:

@@ -1,26 +1,16 @@
-"""A run's plan and its state. Each part of the state is an immutable value with one owner."""
+"""A run's state. Each part is an immutable value with one owner."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jmmc._sampling.block import Tally
+from jmmc._sampling.modes.gauss_newton import Climbs
 from jmmc._sampling.moves import MOVES
 from jmmc._sampling.proposal import Geometry, columns, identity, mixture
 from jmmc._sampling.target import Setting, Terms
 
-WORK_CAP = (
-    1e12  # in the units of `jmmc._compile.tracing.cost`; one core does a few billion a second
-)
-
-
-class Plan(NamedTuple):
-    seed: int
-    chains: int
-    population: int  # warm-up needs many chains, even if few are asked for
-    draws: int | None
-    proposal: str
-    work_cap: float
+_NONE = np.zeros(0)
 
 
 class Ensemble(NamedTuple):
@@ -34,38 +24,93 @@ class Ensemble(NamedTuple):
     def log_density(self) -> np.ndarray:
         return self.terms.at(self.beta)
 
+    def take(self, rows: Any) -> "Ensemble":
+        return self._replace(x=self.x[rows], terms=self.terms.take(rows))
+
+
+class Search(NamedTuple):
+    """Stage 1, kept by `multistart`."""
+
+    climbs: Climbs = Climbs.none()
+    prior_sd: np.ndarray = _NONE  # the unit of each coordinate
+    setting: Setting = Setting()
+    steps: int = 0  # that the latest batch has taken
+    work: float = 0.0
+
 
 class Tempering(NamedTuple):
-    """The record of the way from the prior, kept by `tempering`."""
+    """One leg's way to the posterior, kept by `tempering`."""
 
     group_evidence: np.ndarray
     ancestors: np.ndarray  # each chain's, when the chains were last independent
     fewest_ancestors: float = np.inf
     stage: int = 0
     is_retry: bool = False
+    work_left: float = 0.0
+    # A low estimate of the last stage's log evidence by bridge sampling. Unlike the groups', it
+    # counts mass that the chains came upon late.
+    direct_evidence: float = -np.inf
+    reference: mixture.Mixture = mixture.none()  # where a bridge starts; empty for the prior
+
+    @property
+    def is_bridge(self) -> bool:
+        return len(self.reference.df) > 0
 
 
 class History(NamedTuple):
-    """Recent positions, to which `fitting` fits the geometry."""
+    """Recent positions, to which `fitting` fits κ."""
 
     x: np.ndarray
     terms: Terms
+    emphasis: np.ndarray  # the log of each point's weight in that fit
     effective: float  # how many independent points they are worth
 
+    @classmethod
+    def of(cls, ensemble: Ensemble, effective: float) -> "History":
+        return cls(ensemble.x, ensemble.terms, np.zeros(len(ensemble.x)), effective)
 
-class Outposts(NamedTuple):
-    """Points in places where few chains are, or none, kept by `survey`."""
+    def take(self, rows: Any) -> "History":
+        return History(self.x[rows], self.terms.take(rows), self.emphasis[rows], self.effective)
+
+
+class Legs(NamedTuple):
+    """What the finished legs have found, kept by `legs`."""
+
+    # Of the leg that holds the most mass, while a further bridge runs.
+    ensemble: Ensemble = Ensemble(_NONE, Terms(_NONE, _NONE), Setting())
+    tempering: Tempering = Tempering(_NONE, _NONE)
+    history: History = History(_NONE, Terms(_NONE, _NONE), _NONE, 0.0)
+    witness_beta: float = 0.0  # at which the leg from the prior ended
+    witness_evidence: float = -np.inf  # its logarithm, if that leg was whole and sound
+    bridges: int = 0
+    stages: int = 0  # of all legs
+
+
+class Landmarks(NamedTuple):
+    """Points of the lighter legs, and of scouts. Every later κ covers them too."""
 
     x: np.ndarray = np.zeros((0, 0))
-    height: np.ndarray = np.zeros(0)  # the log density
+    log_density: np.ndarray = _NONE
+
+    def joined(self, other: "Landmarks") -> "Landmarks":
+        if not (self.x.size and other.x.size):
+            return self if self.x.size else other
+        return Landmarks(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-class Exploration(NamedTuple):
-    """The record of a flow's training, kept by `exploring`."""
+class Settling(NamedTuple):
+    """The rounds of tuning at the posterior since the kernel was last frozen, by `settling`."""
 
-    log_evidence: np.ndarray = np.zeros(0)  # of what the flow covered, in each round
-    work: float = 0.0
-    fewest_rounds: int = 0
+    rounds: int = 0
+    steps: int = 0
+    work: float = 0.0  # with that of earlier tuning
+    best_rate: float = 0.0  # of the macro move
+    wants_flow: bool = False
+    log_evidence: np.ndarray = _NONE  # of the region that the chains were in, for each round
+    evidence_error: np.ndarray = _NONE
+    snapshots: np.ndarray = _NONE  # of the chains, through the later half of the rounds
+    was_still: bool = False
+    has_chosen_solver: bool = False
 
 
 class Tuning(NamedTuple):
@@ -79,13 +124,13 @@ class Tuning(NamedTuple):
     regrow: bool = True  # whether the next mixture is built afresh
     grown_rate: float = 0.0  # the macro move's acceptance just after it last was
     tried_gradient: bool = False
-    every: int = 0  # so many steps, one is the gradient move's; 0 for never
-    leap: float = 1.5  # the scale of its leaps
+    every: int = 0  # so many steps, one is the Hamiltonian move's; 0 for never
+    leap: float = 1.5  # the scale of its leapfrog steps
     gradients: float = 8.0  # that it has lately taken
 
 
 class Draws(NamedTuple):
-    """What has been kept since the kernel was last frozen, by `driver`."""
+    """What has been kept since the kernel was last frozen, by `drawing`."""
 
     kept: int = 0
     next_check: int = 0
@@ -93,6 +138,7 @@ class Draws(NamedTuple):
     log_evidence: float = 0.0  # a guess; importance weights are relative to it
     warmup_solves: int = 0
     tally: Tally = Tally(*[0.0] * len(Tally._fields))
+    cut_off: np.ndarray = np.zeros(1)  # for each chain, its draws' sum of `evidence.cut_off`
     blocks: Any = ()  # of (chains, draws, parameters + 1); the last is the log density
     store: Any = None  # the array of which the blocks are parts; None until it is needed
 
@@ -114,12 +160,17 @@ class State(NamedTuple):
     tuning: Tuning
     draws: Draws = Draws()
     counters: Counters = Counters()  # as they stood after the last unit of work
-    phase: str = "temper"  # then "search", "settle", perhaps "explore", "sample" and "done"
-    outposts: Outposts = Outposts()
-    exploration: Exploration = Exploration()
+    phase: str = "witness"  # the next unit of work; `warmup.stages` has the order
+    search: Search = Search()
+    legs: Legs = Legs()
+    landmarks: Landmarks = Landmarks()
+    settling: Settling = Settling()
 
     def tuned(self, **changes: Any) -> "State":
         return self._replace(tuning=self.tuning._replace(**changes))
+
+    def settled(self, **changes: Any) -> "State":
+        return self._replace(settling=self.settling._replace(**changes))
 
 
 def plain_geometry(x: np.ndarray) -> Geometry:
@@ -135,5 +186,5 @@ def first_tuning(d: int) -> Tuning:
 
 
 def first_state(ensemble: Ensemble, tempering: Tempering, effective: float) -> State:
-    x, history = ensemble.x, History(ensemble.x, ensemble.terms, effective)
+    x, history = ensemble.x, History.of(ensemble, effective)
     return State(ensemble, tempering, history, plain_geometry(x), first_tuning(x.shape[1]))

@@ -9,6 +9,7 @@ from jax import Array
 from jmmc._compile.store import Source
 
 COSTLY = 8e4  # an evaluation that takes several times as long as the most elaborate proposal
+NATIVE_SPEED = 4.0  # of counted work in jmmc's own machine code, over that under XLA
 
 
 class Terms(NamedTuple):
@@ -56,12 +57,12 @@ class Target:
     gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient
     single_precision = False
     is_thread_safe = True
+    shows_likelihood = True  # whether `Terms.likelihood` is that of all the data
     is_update = False  # then β = 0 is an earlier posterior, not the prior
     log_base_evidence = 0.0
     # Of each coordinate between two bounds, as `geometry.box` counts them; else 0.
     layers: Any = 0.0
-    # From a setting and points to their log densities and residuals, where data have such.
-    residuals: Callable[[Setting, np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+    has_residuals = False  # then it has `look` and `for_climbing`
     hints: np.ndarray = np.zeros((0, 1, 0))  # good points: (hints, variants of each, coordinates)
 
     def take_cost(self) -> tuple[int, float]:
@@ -84,9 +85,21 @@ class Target:
     def draw_prior(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return self.draw(rng, n)
 
-    def positions(self, values: np.ndarray) -> np.ndarray | None:
-        """Of kept draws, if they tell."""
-        return None
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters on their own scales, and the part of the log density that is no data's."""
+        raise NotImplementedError
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """The points at which the parameters have these values."""
+        raise NotImplementedError
+
+    def look(self, setting: Setting, x: np.ndarray) -> tuple[Terms, np.ndarray]:
+        """The terms at each point, and the residuals in units of the noise."""
+        raise NotImplementedError
+
+    def for_climbing(self, x: np.ndarray) -> Setting:
+        """A setting with error control that is accurate enough to climb from these points."""
+        raise NotImplementedError
 
     def raise_pending(self) -> None:
         """Raise what went wrong on the host while a compiled block ran."""
@@ -107,11 +120,9 @@ class Target:
         """The cheapest setting that is accurate at `betas[1]`, for `x` drawn at `betas[0]`."""
         return setting, terms
 
-    def controlled(self, setting: Setting) -> Setting:
-        """With error control, as a fixed step suits only the place that it was chosen for."""
-        return setting
-
-    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
+    def refine(
+        self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True
+    ) -> Setting:
         """The cheapest setting that is accurate for the posterior draws `x`."""
         return setting
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from jmmc._accuracy.audit import Audit
 from jmmc._model.solving import Options
-from jmmc._sampling.state import Ensemble, State
 from jmmc._sampling.target import Evaluate, Setting
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget
 
+_PRIOR_DRAWS = 1024  # that a fixed step of the user's is tried on
 _BLOW_UP = 1e6  # times the largest state of the draw beside it
 _MISJUDGED = 2.0  # in log density, beyond how far a prior draw falls short of the posterior
 
@@ -30,19 +30,22 @@ class Examination(NamedTuple):
     residuals: dict[str, tuple[int, float, float]]  # count, mean square and serial correlation
 
 
-def examine(target: OdeTarget, state: State, evaluate: Evaluate) -> Examination:
-    setting, x = state.ensemble.setting, target.cases(state.ensemble.x)
-    check, is_stiff = target.audit_of(setting, state.draws.store, evaluate), setting.kind == "stiff"
+def examine(
+    target: OdeTarget, setting: Setting, points: np.ndarray, draws: np.ndarray, evaluate: Evaluate
+) -> Examination:
+    """`points` are a few independent ones of the `draws`, in the chains' coordinates."""
+    x, is_stiff = target.cases(points), setting.kind == "stiff"
+    check = target.audit_of(setting, draws, evaluate)
     subjects = len(target.columns) if isinstance(target, PopulationTarget) else 0
     return Examination(
-        solver=_described(target.solvers.options, setting),
+        solver=described(target.solvers.options, setting),
         options=target.solvers.options,
         single_precision=target.single_precision,
         is_forced=bool(target.solvers.fewest_steps),
         error=check.error(check.terms),
         failed_nearby=check.failed_nearby(),
         blown_up=0.0 if subjects else _blown_up(target, check, is_stiff),
-        misjudged=_misjudged(target, state.ensemble, evaluate)
+        misjudged=_misjudged(target, setting, draws[..., -1], evaluate)
         if target.solvers.options.dt and not subjects
         else 0,
         sensitivity=target.sensitivity(x, is_stiff),
@@ -74,17 +77,19 @@ def _residuals(
     return columns
 
 
-def _misjudged(target: OdeTarget, ensemble: Ensemble, evaluate: Evaluate) -> float:
-    prior = target.draw_prior(np.random.default_rng(0), len(ensemble.x))
+def _misjudged(
+    target: OdeTarget, setting: Setting, levels: np.ndarray, evaluate: Evaluate
+) -> float:
+    prior = target.draw_prior(np.random.default_rng(0), _PRIOR_DRAWS)
     exact = target.solvers.reference(prior, 1e-6).terms.at(1.0)
     best = np.argsort(-exact)[: max(4, len(prior) // 50)]
     best = best[np.isfinite(exact[best])]
-    shortfall = np.maximum(np.median(ensemble.log_density()) - exact[best], 0)
-    gaps = exact[best] - evaluate(ensemble.setting, prior).at(1.0)[best]
+    shortfall = np.maximum(np.median(levels) - exact[best], 0)
+    gaps = exact[best] - evaluate(setting, prior).at(1.0)[best]
     return float((gaps > _MISJUDGED + shortfall).sum() / max(len(best), 1))
 
 
-def _described(options: Options, setting: Setting) -> str:
+def described(options: Options, setting: Setting) -> str:
     name = "Tsit5" if options.solver is None else type(options.solver).__name__
     if setting.kind == "linear":
         return "the matrix exponential"

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jmmc._compile.devices import is_native
 from jmmc._compile.tracing import calls_back, cost, trace
 from jmmc._errors import InputError
 from jmmc._model.priors import Space, joined
 from jmmc._model.user import call
-from jmmc._sampling.target import Function, Target, Terms
-from jmmc._targets.priors import PriorTarget
+from jmmc._sampling.target import NATIVE_SPEED, Function, Terms
+from jmmc._targets.priors import PriorTarget, SpaceTarget
 from jmmc._targets.start_density import FreeSpace, density_around_mode
 
 
-class _Given(Target):
+class _Given(SpaceTarget):
     def _adopt(self, role: str, function: Callable[..., Any], space: Any, errors: Any) -> None:
         self._errors = errors
         self._density = functools.partial(_density, role, function, space)
@@ -31,6 +32,8 @@ class _Given(Target):
             self.gradient_cost = None
         if calls_back(program):
             self.gradient_cost, self.is_thread_safe = None, False
+        elif is_native():
+            self.speed = NATIVE_SPEED
 
     def raise_pending(self) -> None:
         if self._errors:
@@ -69,7 +72,7 @@ class FromMode(_Given):
 
     def __init__(self, function: Callable[..., Any], space: FreeSpace, errors: Any) -> None:
         self.size, self.shapes, self.n_values = space.size, space.shapes, space.n_values
-        self.programs = {}
+        self.space, self.programs, self.shows_likelihood = space, {}, False
         self._adopt("log_density", function, space, errors)
         smooth = self.gradient_cost is not None
         try:

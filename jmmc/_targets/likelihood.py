@@ -80,7 +80,6 @@ class Likelihood:
 def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspection:
     picks = np.linspace(0, scores.rows.shape[1] - 1, shown).round().astype(int)
     states = [y[0, picks].reshape(shown, -1) for y in jax.tree.leaves(scores.states)]
-    z = jnp.stack([scores.residuals[name] for name in sorted(scores.residuals)])
     # A count that is all but sure to be 0 has a residual near 0, which says nothing of the noise.
     told = scores.is_telling or {}
     kept = jnp.stack(
@@ -96,9 +95,21 @@ def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspe
         lagged,
         counted,
         values,
-        _folded(z.ravel()),
+        _folded(jnp.stack([_for_climbing(scores, k) for k in sorted(scores.residuals)]).ravel()),
         scores.peak,
     )
+
+
+def _for_climbing(scores: Scores, name: str) -> Array:
+    """A count's Pearson residual is huge where its mean is tiny, and implies a false curvature.
+
+    The deviance residual is not, and the root of −2 log p is a bound on that for any discrete law.
+    """
+    z = scores.residuals[name]
+    if name not in (scores.is_telling or {}):
+        return z
+    bound = jnp.sqrt(jnp.maximum(-2 * scores.columns[name], 0))
+    return jnp.clip(z, -bound, bound)
 
 
 def _folded(z: Array) -> Array:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from jmmc._accuracy.audit import AUDITED, POSTERIOR_ERROR, Audit, audit, subsample
-from jmmc._accuracy.solvers import Reference, Trial, tempering_measure
+from jmmc._accuracy.solvers import Reference, Trial, climbing_measure, tempering_measure
 from jmmc._sampling.target import COSTLY, Evaluate, Setting, Terms
 from jmmc._targets.solved import ROUGH, SolvedTarget, audited
 
 _REFERENCE, _FINEST_REFERENCE = 1e-8, 1e-11  # its relative tolerances at the posterior
 _CHECKED_SELDOM = 3e5  # a solve whose check would cost more than a stage's moves
+_FOR_CLIMBING = 24  # points that choose the climbs' solver
 _COOL = 1e-3  # a β below which little accuracy is needed
 _TOLERATED = 2  # times the error that was aimed for; other draws measure it differently
 
@@ -42,10 +43,23 @@ class OdeTarget(SolvedTarget):
         current = Trial(setting, terms, measure(terms))
         return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
 
-    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
-        rows, shares = subsample(x, audited(setting.cost))
+    def for_climbing(self, x: np.ndarray) -> Setting:
+        x = x[:: -(-len(x) // _FOR_CLIMBING)]
+        reference = self.solvers.reference(x, ROUGH)
+        measure, relevant = climbing_measure(reference)
+
+        def evaluate(setting: Setting, x: np.ndarray) -> Terms:
+            return self.look(setting, x)[0]
+
+        found = self.solvers.cheapest(None, x, reference, relevant, measure, evaluate, 3, False)
+        return found.setting
+
+    def refine(
+        self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True
+    ) -> Setting:
+        rows, shares = subsample(x, self.surveyed(setting.cost))
         check = self._audit(setting, x[rows], shares, evaluate)
-        found = self._cheapest(setting, check, evaluate, True).setting
+        found = self._cheapest(setting, check, evaluate, may_fix).setting
         if found.cost < COSTLY or found.kind == "fixed":
             return found
         # A batch waits for its slowest, which is a hopeless proposal. The audit sees what is cut.

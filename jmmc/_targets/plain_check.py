@@ -98,7 +98,7 @@ class _Check:
         return self._compared(self._plain(screen)) and self._confirmed()
 
     def _compared(self, plain: _Plain) -> Mismatch | None:
-        log_prior, values = self._target.prior_at(self._u)
+        values, log_prior = (found[0] for found in self._target.values(self._u[None]))
         if np.isfinite(plain.log_prior) and not np.isclose(log_prior, plain.log_prior, 1e-6, 1e-3):
             return Mismatch("log prior", log_prior, plain.log_prior)
         for i in np.flatnonzero(~np.isclose(values, plain.values, 1e-6, 1e-12, equal_nan=True))[:1]:

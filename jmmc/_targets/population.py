@@ -47,6 +47,7 @@ _SHOWN = 4  # times at which an inspection keeps the states
 
 class PopulationTarget(OdeTarget, Population):
     is_by_subject = True
+    has_residuals = False
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, False, False)
@@ -63,7 +64,6 @@ class PopulationTarget(OdeTarget, Population):
         self.solvers = dataclasses.replace(self.solvers, row_cost=self.solvers.row_cost / padding)
         self.bytes_per_chain /= padding * len(self.columns) / self.tiles.members[0].shape[1]
         self._exact: Setting | None = None
-        self.residuals = None
         if _is_linear(model):
             products = linear.SQUARINGS * (self.states + 1) * self.states**2
             cost = self.solvers.row_cost + stops.sum() * (products + 100.0)
@@ -169,10 +169,6 @@ class PopulationTarget(OdeTarget, Population):
         """No draw of a whole population from the prior is likely, so any will do."""
         return x
 
-    def prior_at(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        values, log_prior = self.values(u[None])
-        return log_prior[0], values[0]
-
     def likelihood_of_rows(
         self, setting: Setting, u: np.ndarray, experiment: int, rows: np.ndarray
     ) -> float | None:
@@ -204,10 +200,12 @@ class PopulationTarget(OdeTarget, Population):
         against = cases, reference, relevant, measure
         return self.solvers.cheapest(current, *against, self._evaluate, 2).setting
 
-    def refine(self, setting: Setting, x: np.ndarray, evaluate: Evaluate) -> Setting:
+    def refine(
+        self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True
+    ) -> Setting:
         if setting == self._exact:  # the audit of the kept draws will see if it is not
             return setting
-        return self._cheapest(setting, self._audit_at(setting, x), evaluate, True).setting
+        return self._cheapest(setting, self._audit_at(setting, x), evaluate, may_fix).setting
 
     def audit_of(self, setting: Setting, draws: np.ndarray, evaluate: Evaluate) -> Audit:
         if not self._audited or self._audited[0] is not draws or self._audited[1] != setting:

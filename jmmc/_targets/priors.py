@@ -34,7 +34,39 @@ class Range(NamedTuple):
         return max(math.log(self.high / self.low) if self.logarithmic else 0.0, _LOGIT)
 
 
-class PriorTarget(Target):
+class SpaceTarget(Target):
+    """A target whose `space` takes the chains' coordinates to named parameters, and back."""
+
+    space: Any
+
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        space = self.space
+
+        def one(u: Any, _: Any) -> Any:
+            p, log_prior = space.constrain(u)
+            return joined(p), log_prior
+
+        return self._program("values", one)(x, ())
+
+    def unconstrainer(self) -> ParallelMap:
+        """The program from parameters, as one vector, to the chains' coordinates."""
+        space = self.space
+        return self._program("positions", lambda v, _: space.unconstrain(split(v, space.shapes)))
+
+    def positions(self, values: np.ndarray) -> np.ndarray:
+        """A value that was rounded onto its bound has lost its place, and is put far out."""
+        x = self.unconstrainer()(values, ())
+        return np.nan_to_num(x, copy=False, posinf=_AT_BOUND, neginf=-_AT_BOUND)
+
+    def _program(self, name: str, function: Any) -> ParallelMap:
+        def build() -> ParallelMap:
+            return ParallelMap(function, BATCH, BATCH, use="once", native=True)
+
+        program: ParallelMap = kept(self.programs, name, build)
+        return program
+
+
+class PriorTarget(SpaceTarget):
     def __init__(self, space: Space, programs: dict[Any, Any]) -> None:
         if not space.size:
             raise InputError(
@@ -60,29 +92,8 @@ class PriorTarget(Target):
             u = space.draw(jax.random.key(own[0]), own[1])
             return u, joined(space.constrain(u)[0])
 
-        program = kept(
-            self.programs, "draw", lambda: ParallelMap(one, BATCH, BATCH, use="once", native=True)
-        )
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
-        return program((seeds, uniforms), ())
-
-    def unconstrainer(self) -> ParallelMap:
-        """The program from parameters, as one vector, to the chains' coordinates."""
-        space = self.space
-
-        def one(vector: Any, _: Any) -> Any:
-            return space.unconstrain(split(vector, space.shapes))
-
-        return kept(
-            self.programs,
-            "unconstrain",
-            lambda: ParallelMap(one, BATCH, BATCH, use="once", native=True),
-        )
-
-    def positions(self, values: np.ndarray) -> np.ndarray:
-        """Of kept draws. A value that was rounded onto its bound has lost its place."""
-        x = self.unconstrainer()(values, ())
-        return np.nan_to_num(x, copy=False, posinf=_AT_BOUND, neginf=-_AT_BOUND)
+        return self._program("draw", one)((seeds, uniforms), ())
 
     def ranges(self) -> list[Range]:
         found = []

@@ -25,7 +25,7 @@ from jmmc._model.priors import Space
 from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
 from jmmc._ode.stepping import Control
-from jmmc._sampling.target import Function, Setting, Terms
+from jmmc._sampling.target import NATIVE_SPEED, Function, Setting, Terms
 from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Data, Inspection, Likelihood
 from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
@@ -34,11 +34,13 @@ ROUGH = 1e-6  # the reference's relative tolerance, before the posterior is know
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
 _LONG_STEP = 1e5  # of all experiments; then few points are worth a thread
 _CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
+_SURVEYING = 3e8  # the same, where no check rests on them
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
 _STEADY_STEPS = 80  # that a steady state typically takes
-_CLIMBING = 1e-5  # the tolerance of the search for modes
+_SLOW_SHARE = 0.97  # a batch takes about as long as if all its solves were at this quantile
 _NUDGE = 1e-7
-_IN_CACHE, _NATIVE_SPEED = 48, (8.0, 5.0)  # states, and the speeds with fewer and with more
+# jmmc's compiler gains so much more on an implicit step, and on one that XLA runs from tables.
+_IMPLICIT, _WRITTEN_OUT = 2.0, 3.0
 _TABLES = 4.0  # a derivative of a step from tables costs so much more
 _REVERSE = 5.0  # the cost of a gradient in reverse mode, in solves
 
@@ -56,6 +58,7 @@ class Start(NamedTuple):
 
 class SolvedTarget(PriorTarget):
     is_by_subject = False
+    has_residuals = True
 
     def __init__(self, problem: Problem, use_filter: bool, single_precision: bool) -> None:
         model, traced, table, rows = problem
@@ -77,7 +80,6 @@ class SolvedTarget(PriorTarget):
         self._has_own_rules = traced.has_own_rules
         self.is_thread_safe = not traced.calls_back
         self.single_precision, self.use_filter = single_precision, use_filter
-        self.residuals = self._residuals
         self.earlier: np.ndarray | None = None
         self._solves, self._work = 0, 0.0
         counted = kept(programs, "costs", lambda: step_costs(model))
@@ -192,10 +194,12 @@ class SolvedTarget(PriorTarget):
             self.data = self.data._replace(diffusion=diffusion)
         if start:
             self._start_from(start)
-        self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size these samples
-        self.cost = self._typical_cost(self.cases(self.draw(np.random.default_rng(0), BATCH)))
+        self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size the samples
+        typical = self._typical(self.cases(self.draw(np.random.default_rng(0), BATCH)))
+        self.cost = typical.cost
         if self._inspector(Setting("adaptive")).has_run_natively:
-            self.speed = _NATIVE_SPEED[self.states > _IN_CACHE]
+            gain = _IMPLICIT if typical.kind == "stiff" else 1
+            self.speed = NATIVE_SPEED * (_WRITTEN_OUT if self._tabled else gain)
         self.prior_sensitivity = self.sensitivity(self.cases(x))
 
     def _diffusion(self, x: np.ndarray) -> np.ndarray:
@@ -218,6 +222,7 @@ class SolvedTarget(PriorTarget):
                 f"equations changed, or new rows precede old ones where that matters. {AFRESH}"
             )
         self.earlier, self.is_update, self.log_base_evidence = x, True, start.log_evidence
+        self.shows_likelihood = False
 
     def probe(self, x: np.ndarray, stiff: bool = False) -> Inspection:
         """Look at the states and the residuals, by one solver at a tight tolerance."""
@@ -238,7 +243,11 @@ class SolvedTarget(PriorTarget):
 
     def cases(self, x: np.ndarray) -> np.ndarray:
         """What `inspect` takes, for a sample of the points `x`."""
-        return x[: audited(self.cost) // 2]
+        return x[: self.surveyed(self.cost) // 2]
+
+    def surveyed(self, cost: float) -> int:
+        """The points of a look that only guides a choice, where a solve costs so much."""
+        return int(np.clip(_SURVEYING / max(cost, 1), AUDITED // 16, audited(cost)))
 
     def most_likely(self, x: np.ndarray) -> np.ndarray:
         """Some of the points `x`, the likeliest first."""
@@ -246,20 +255,20 @@ class SolvedTarget(PriorTarget):
         found = self.inspect(solvers.independent("adaptive", ROUGH, solvers.budget), x)
         return x[np.argsort(-found.terms.at(1.0))]
 
-    def prior_at(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        """The compiled log prior at one point, and the parameters there."""
-        found = self._of_rows(self.solvers.independent("adaptive", ROUGH, 1.0), u, 0, np.arange(0))
-        return found.terms.base[0], found.values[0]
+    def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A solve of one step that sees no row gives them, with no further program to compile."""
+        found = self._of_rows(self.solvers.independent("adaptive", ROUGH, 1.0), x, 0, np.arange(0))
+        return found.values, found.terms.base
 
     def likelihood_of_rows(
         self, setting: Setting, u: np.ndarray, experiment: int, rows: np.ndarray
     ) -> float | None:
         """At one point, of some rows of one experiment. None if the solver runs out of steps."""
-        found = self._of_rows(setting, u, experiment, rows)
+        found = self._of_rows(setting, u[None], experiment, rows)
         return None if (found.steps >= setting.max_steps).any() else found.terms.likelihood[0]
 
     def _of_rows(
-        self, setting: Setting, u: np.ndarray, experiment: int, rows: np.ndarray
+        self, setting: Setting, x: np.ndarray, experiment: int, rows: np.ndarray
     ) -> Inspection:
         """The other rows are marked as missing, so the compiled program stays the same."""
         data = self._inspected(setting)
@@ -268,7 +277,7 @@ class SolvedTarget(PriorTarget):
         present = {name: each & is_wanted for name, each in data.rows.present.items()}
         old = None if data.old is None else data.old & False
         data = data._replace(rows=data.rows._replace(present=present), old=old)
-        found: Inspection = self._inspector(setting)(u[None], data)
+        found: Inspection = self._inspector(setting)(x, data)
         return found
 
     def take_cost(self) -> tuple[int, float]:
@@ -278,30 +287,27 @@ class SolvedTarget(PriorTarget):
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
         found: Inspection = self._inspector(setting)(x, self._inspected(setting))
         self._solves += len(x)
-        most = np.nan_to_num(found.steps).max(0)
+        most = np.quantile(np.nan_to_num(found.steps), _SLOW_SHARE, 0)
         price = self.solvers.priced(setting.kind, 0, most, setting.fewest_steps)
         self._work += len(x) * price.cost
         return found
 
-    def controlled(self, setting: Setting) -> Setting:
-        if setting.kind != "fixed" or self.likelihood.options.dt:
-            return setting
-        steps = np.ceil(self.solvers.spans / setting.dt).sum(1)
-        return self.solvers.priced("adaptive", _CLIMBING, steps, self.solvers.fewest_steps)
+    def for_predicting(self, setting: Setting) -> Setting:
+        """A run that was cut short may not have chosen a solver yet."""
+        is_chosen = setting.kind != "reference"
+        return setting if is_chosen else self.solvers.priced("stiff", ROUGH, self.solvers.budget)
 
-    def _residuals(self, setting: Setting, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        setting = self.controlled(setting)
-        # Most trial steps are hopeless, and a batch waits for its slowest.
-        found = self.inspect(setting._replace(max_steps=setting.max_steps / 3 + 30), x)
-        return found.terms.at(1.0), found.residuals
+    def look(self, setting: Setting, x: np.ndarray) -> tuple[Terms, np.ndarray]:
+        found = self.inspect(setting, x)
+        return found.terms, found.residuals
 
-    def _typical_cost(self, x: np.ndarray) -> float:
+    def _typical(self, x: np.ndarray) -> Setting:
         if self.likelihood.options.dt:
-            return self.solvers.fixed(self.likelihood.options.dt).cost
+            return self.solvers.fixed(self.likelihood.options.dt)
         steps = self.solvers.reference(x, ROUGH).steps
         if np.isinf(steps).any(1).mean() > _MOSTLY_STIFF:
-            return self.solvers.priced("stiff", 0, 120 + self.solvers.spans.shape[1]).cost
-        return self.solvers.priced("fixed", 0, np.median(steps, 0)).cost
+            return self.solvers.priced("stiff", 0, 120 + self.solvers.spans.shape[1])
+        return self.solvers.priced("fixed", 0, np.median(steps, 0))
 
     def why_impossible(self, terms: Terms) -> str:
         n = len(terms.base)

@@ -57,6 +57,9 @@ class FreeSpace:
         terms = [t.log_abs_det_jacobian(pieces[k], p[k]).sum() for k, t in self._transforms.items()]
         return p, sum(terms, jnp.zeros((), u.dtype))
 
+    def unconstrain(self, p: Mapping[str, Array]) -> Array:
+        return jnp.concatenate([t.inv(p[k]).ravel() for k, t in self._transforms.items()])
+
 
 class StartDensity(NamedTuple):
     """An equal mixture of Student t distributions."""

@@ -1,18 +1,10 @@
 """The verdict: facts in, findings out. Each check is a file, and a name in `CHECKS`."""
 
-from jmmc._verdict import chaos, convergence, hints, priors, residuals, solver, subjects, warmup
+from jmmc._verdict import chaos, convergence, peaks, residuals, solver, subjects, warmup
 from jmmc._verdict.facts import Facts, Finding
 
-CHECKS = [
-    chaos,
-    hints,
-    subjects,
-    convergence,
-    warmup,
-    solver,
-    priors,
-    residuals,
-]  # the likeliest cause first
+# The likeliest cause comes first.
+CHECKS = [chaos, peaks, subjects, convergence, warmup, solver, residuals]
 
 
 def judge(facts: Facts) -> list[Finding]:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from jmmc._sampling.stopping import AIM
 from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
 
-ENOUGH = 4000  # effective draws
 _RANKED = 40_000  # draws in the subset
 _TAIL = 0.02
 _MANY = 64  # chains, whose means say something by themselves
@@ -65,7 +65,7 @@ def _of_one(x: np.ndarray, subset: np.ndarray, groups: int) -> tuple[float, ...]
         # The chains' means show what autocorrelations miss: a stuck chain, or very short ones.
         if chains >= _MANY:
             ess = min(ess, views[0].ess(), x.size)
-            is_in_doubt = ess < min(rank_ess, ENOUGH)
+            is_in_doubt = ess < min(rank_ess, AIM)
             rank_ess = min(rank_ess, _scored(x, subset).ess(), x.size) if is_in_doubt else ess
         if 1 < chains == len(subset):
             r_hat = max(r_hat, ranked_r_hat(subset))

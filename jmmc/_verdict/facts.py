@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmmc._sampling.state import Exploration, Tempering
+from jmmc._sampling.state import State
 from jmmc._targets.examination import Examination
 from jmmc._targets.priors import Range
 from jmmc._verdict.diagnostics import Diagnostics
@@ -30,13 +30,15 @@ class Marginals(NamedTuple):
 
 
 class Facts(NamedTuple):
+    """A check passes over what is None or empty."""
+
     names: list[str]
-    diagnostics: Diagnostics
+    diagnostics: Diagnostics | None
     draws_were_fixed: bool
-    tempering: Tempering
-    evidence: tuple[float, float] | None  # its logarithm, and the error of that
-    marginals: Marginals | None  # None without proper priors
-    solves: Examination | None  # None without an ODE
+    is_costly: bool = False  # whether the effective draws that are aimed for would take long
     is_own: np.ndarray | None = None  # where subjects were moved apart, marks their quantities
-    heights: tuple[np.ndarray, np.ndarray] | None = None  # the log density of hints, and of draws
-    exploration: Exploration = Exploration()
+    state: State | None = None  # at the end of the run
+    evidence: tuple[float, float] | None = None  # its logarithm, and the error of that
+    solves: Examination | None = None
+    log_density: np.ndarray = np.zeros(0)  # of the draws
+    hints: np.ndarray = np.zeros(0)  # the log density at each

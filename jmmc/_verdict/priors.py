@@ -6,15 +6,11 @@ import numpy as np
 
 from jmmc._errors import listed
 from jmmc._targets.priors import Range
-from jmmc._verdict.facts import Facts, Finding, Marginals
+from jmmc._verdict.facts import Finding, Marginals
 
 _UNMOVED = 0.03  # the largest gap between two distribution functions, beyond sampling noise
 _AT_BOUND = 0.14  # the 5% point's distance from the bound over the median's; a flat law has 0.1
 _PUSHED = 0.6  # the median's distance from the bound, over the prior's
-
-
-def check(facts: Facts) -> Iterator[Finding]:
-    return notes(facts.marginals) if facts.marginals else iter(())
 
 
 def uninformed(draws: np.ndarray, prior: np.ndarray) -> np.ndarray:

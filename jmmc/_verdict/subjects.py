@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from jmmc._errors import listed
-from jmmc._sampling.driver import Review
 from jmmc._sampling.proposal.columns import quantiles
+from jmmc._sampling.stopping import Review
 from jmmc._verdict import convergence
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
@@ -43,9 +43,16 @@ def review(is_own: np.ndarray, fixed: bool, draws: np.ndarray) -> Review:
         coverage[k] = np.quantile(draws[..., k].std(1), 0.25) / (draws[..., k].std() + 1e-300)
     found = found._replace(coverage=coverage)
     more = _needed(fixed) / max(ess.min(), 1)
-    passes = shared.passes and more <= 1 and not drift.any()
-    drifts = shared.drifts or bool(drift.any())
-    return Review(passes, drifts, max(shared.more, 1.3 * more), 0.0, found)
+    have_mixed = more <= 1 and not drift.any()
+    return Review(
+        passes=shared.passes and have_mixed,
+        suffices=shared.suffices and have_mixed,
+        drifts=shared.drifts or bool(drift.any()),
+        more=max(shared.more, 1.3 * more),
+        more_to_suffice=max(shared.more_to_suffice, 1.3 * more),
+        more_for_plain=0.0,
+        diagnostics=found,
+    )
 
 
 def _needed(fixed: bool) -> int:
@@ -83,7 +90,7 @@ def of_many(draws: np.ndarray, tests: int) -> np.ndarray:
 
 
 def check(facts: Facts) -> Iterator[Failure]:
-    if facts.is_own is None:
+    if facts.is_own is None or facts.diagnostics is None:
         return
     found, names = facts.diagnostics, np.array(facts.names)[facts.is_own]
     ess, drift = found.ess[:-1][facts.is_own], found.drift[:-1][facts.is_own]

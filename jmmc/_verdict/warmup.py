@@ -4,36 +4,60 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jmmc._sampling.warmup import exploring, tempering
-from jmmc._sampling.weights import log_mean_exp
+from jmmc._sampling.modes.gauss_newton import HINT, Climbs
+from jmmc._sampling.modes.multistart import reaching
+from jmmc._sampling.state import State
+from jmmc._sampling.warmup import settling, tempering
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
+_INDEPENDENT = 2  # climbs from the prior that must reach the posterior, unless the witness has
+_SEEN = 3.0  # in log evidence; a witness that falls shorter has not seen the posterior's mass
 
 
 def check(facts: Facts) -> Iterator[Failure]:
-    if facts.is_own is not None or facts.evidence is None:  # such a warm-up keeps no weights
-        return
-    record, (direct, error) = facts.tempering, facts.evidence
-    tempered, spread = log_mean_exp(record.group_evidence), tempering.evidence_error(record)
-    if record.fewest_ancestors < tempering.FEWEST_ANCESTORS:
-        yield Failure(
-            f"The warm-up collapsed onto about {max(1, record.fewest_ancestors):.0f} ancestor(s), "
-            f"as the chains could not keep up, so it may have lost a mode. {MORE_WORK}"
-        )
-    if spread > tempering.EVIDENCE_ERROR:
-        yield Failure(
-            "Independent groups of chains disagree on the evidence (their logs span "
-            f"{np.ptp(record.group_evidence):.1f}), so some missed part of the posterior on the "
-            f"way from the prior. {MORE_WORK}"
-        )
+    state = facts.state
+    if state is None or facts.is_own is not None or facts.evidence is None:
+        return  # a population's warm-up keeps no weights
+    record, (direct, error) = state.tempering, facts.evidence
+    if not record.is_bridge:
+        yield from _of_the_witness(state)
+    elif state.legs.witness_evidence < direct - _SEEN:
+        yield from unconfirmed(state.search.climbs, facts.log_density)
+    tempered, spread = tempering.log_evidence(record), tempering.evidence_error(record)
     if tempered - direct > _LOST + _ERRORS * np.hypot(error, spread):
         yield Failure(
             f"The warm-up met more evidence (log {tempered:.1f}) than the final draws account for "
             f"({direct:.1f}), so part of the posterior was lost on the way. {MORE_WORK}"
         )
-    if (rise := exploring.rise(facts.exploration)) > exploring.TOLERATED_RISE:
+    if (rise := settling.rise(state.settling)) > settling.TOLERATED_RISE:
         yield Failure(
             "The warm-up was still finding more of the posterior when its work ran out: the log "
-            f"evidence rose by {rise:.2f} in its last third. {MORE_WORK}"
+            f"evidence rose by {rise:.2f} or more in its last third. {MORE_WORK}"
+        )
+
+
+def unconfirmed(climbs: Climbs, log_density: np.ndarray) -> Iterator[Failure]:
+    """Chains that began at one optimum agree whether or not it is the best, so climbs must."""
+    level, starts = float(np.median(log_density)), reaching(climbs, -np.inf)
+    if starts and reaching(climbs, level) < _INDEPENDENT and not reaching(climbs, level, HINT):
+        yield Failure(
+            f"Only {reaching(climbs, level)} of {starts:,} independent climbs from the priors "
+            "reached this mode, and no chains from the priors did, so a better one may be as hard "
+            f"to find. Give a good point in hints=. {MORE_WORK}"
+        )
+
+
+def _of_the_witness(state: State) -> Iterator[Failure]:
+    record = state.tempering
+    if record.fewest_ancestors < tempering.FEWEST_ANCESTORS:
+        yield Failure(
+            f"The warm-up collapsed onto about {max(1, record.fewest_ancestors):.0f} ancestor(s), "
+            f"as the chains could not keep up, so it may have lost a mode. {MORE_WORK}"
+        )
+    if tempering.evidence_error(record) > tempering.EVIDENCE_ERROR:
+        yield Failure(
+            "Independent groups of chains disagree on the evidence (their logs span "
+            f"{np.ptp(record.group_evidence):.1f}), so some missed part of the posterior on the "
+            f"way from the prior. {MORE_WORK}"
         )

@@ -27,7 +27,9 @@ with mock.patch.object(Sampler, "_advance", recorded):
 
 figure, rng = Figure((10, 3.9), layout="constrained"), np.random.default_rng(0)
 left, right = figure.subplots(1, 2, sharex=True, sharey=True)
-stages = list({state.ensemble.beta: state.ensemble for state in states}.values())
+stages = list(
+    {state.ensemble.beta: state.ensemble for state in states if not state.legs.bridges}.values()
+)
 for stage, colour in zip((0, len(stages) // 2, -1), ("#bbbbbb", "#92c5de", "#2166ac"), strict=True):
     left.scatter(*stages[stage].x.T, 4, colour, label=f"β = {stages[stage].beta:.2g}")
 left.set(title="Warm-up: the chains at three temperatures", xlabel="a", ylabel="b")

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -11,6 +12,7 @@ from jmmc._cli.main import main
 from jmmc._cli.output import csv_bytes, png_bytes
 from jmmc._results.figures import parameters as plots
 from jmmc._results.record import Record
+from jmmc._sampling.warmup import tempering
 
 MODEL = """
 import jmmc
@@ -137,3 +139,21 @@ def test_predict_and_the_report(in_process, tmp_path):
     assert (tmp_path / "jmmc-predict/prediction.png").read_bytes().startswith(b"\x89PNG")
     (tmp_path / "m.py").write_text(MODEL.replace("1.0", "2.0"))
     assert in_process("predict m.py posterior.nc new.csv") == 2
+
+
+def test_ctrl_c_writes_what_the_run_has(in_process, tmp_path, monkeypatch):
+    def interrupted(*args):
+        signal.raise_signal(signal.SIGINT)
+        return temper(*args)
+
+    temper = tempering.temper
+    monkeypatch.setattr(tempering, "temper", interrupted)
+    (tmp_path / "m.py").write_text(MODEL)
+    (tmp_path / "d.csv").write_text("t,y\n1,0.4\n2,0.15\n")
+    assert in_process("fit m.py d.csv --out .") == 130
+    result = jmmc.load(tmp_path / "posterior.nc")
+    assert "cut short by Ctrl-C" in result.warnings[0] and (tmp_path / "report.html").exists()
+    assert abs(np.median(result.draws["k"]) - 0.93) < 0.2
+    assert in_process("fit m.py d.csv --out . --approximate --draws 5") == 2
+    assert in_process("fit m.py d.csv --out . --approximate --seconds 600") in (0, 3)
+    assert "importance sample" in " ".join(jmmc.load(tmp_path / "posterior.nc").notes)

@@ -19,7 +19,6 @@ import jmmc
 from jmmc import InputError
 from jmmc._compile.llvm import machine
 from jmmc._sampling import checkpoint
-from jmmc._sampling.warmup import tempering
 
 DATA, STORED = linear_data(), Path(__file__).parents[1] / "stored"
 
@@ -84,14 +83,6 @@ def test_misfit_is_noted():
     assert result.ok and "contradict the noise model" in " ".join(result.notes)
 
 
-def test_a_doubtful_warm_up_is_redone_and_then_reported(monkeypatch):
-    monkeypatch.setattr(tempering, "EVIDENCE_ERROR", 0.0)
-    monkeypatch.setattr(tempering, "FEWEST_ANCESTORS", 10**6)
-    monkeypatch.setattr(tempering, "_mix", lambda chains, state, rng: (state, False))
-    with pytest.warns(UserWarning, match="collapsed.*disagree on the evidence"):
-        fit()
-
-
 def test_storage_and_figures(result, tmp_path):
     result.save(tmp_path / "r.nc")
     for copy in (jmmc.load(tmp_path / "r.nc"), pickle.loads(pickle.dumps(result))):
@@ -151,7 +142,7 @@ def test_a_run_interrupted_after_every_step_is_the_same_run(result, tmp_path, mo
     while "done" not in phases:
         with pytest.raises(KeyboardInterrupt):
             fit(checkpoint=tmp_path)
-    assert set(phases) == {"temper", "search", "settle", "sample", "done"}
+    assert set(phases) == {"find", "witness", "compare", "settle", "sample", "done"}
     monkeypatch.undo()
     resumed = fit(checkpoint=tmp_path)
     assert same_draws(result, resumed) and resumed.log_evidence == result.log_evidence
@@ -213,6 +204,30 @@ def test_a_result_of_format_2_opens_whole():
     assert stored.plot_predictive().axes
 
 
+def test_a_result_of_format_3_opens_whole():
+    stored = jmmc.load(STORED / "result-3.nc")
+    assert_linear_posterior(stored, DATA)
+    (best,) = stored.modes.to_dict("records")
+    assert best["log_likelihood"] == pytest.approx(
+        LINEAR.log_likelihood(best_of(best), DATA), abs=0.02
+    )
+
+
+def best_of(row):
+    return {name: row[name] for name in ("u", "y0")}
+
+
+def test_an_earlier_result_has_modes_without_a_likelihood():
+    (best,) = jmmc.load(STORED / "result-2.nc").modes.to_dict("records")
+    assert best["share"] == 1 and np.isnan(best["log_likelihood"]) and np.isfinite(best["u"])
+
+
+@pytest.mark.parametrize("phase", ["temper", "settle"])
+def test_a_checkpoint_from_the_earlier_warm_up_goes_on(phase, tmp_path):
+    shutil.copytree(STORED / f"checkpoint-6-{phase}", tmp_path / "run")
+    assert_linear_posterior(fit(checkpoint=tmp_path / "run", chains=32, draws=75), DATA)
+
+
 def test_format_2_had_its_columns_in_the_models_order(tmp_path):
     jmmc.load(STORED / "result-2-two-columns.nc").save(tmp_path / "again.nc")
     tree = jmmc.load(tmp_path / "again.nc").to_datatree()
@@ -225,7 +240,7 @@ def test_format_2_had_its_columns_in_the_models_order(tmp_path):
     np.testing.assert_allclose(scores, exact, atol=0.02)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6, 7])
 def test_later_checkpoints_still_open(version, tmp_path):
     shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "run")
     with np.load(tmp_path / "run/draws-0-000000000.npz") as stored:

@@ -6,7 +6,7 @@ import pytest
 from numpyro import distributions as dist
 
 import jmmc
-from jmmc._sampling.warmup import mode_search
+from jmmc._sampling.warmup import legs
 
 PLACE, WIDTH = {"a": 1.0, "b": -0.5, "c": 0.3}, 1e-3
 
@@ -36,7 +36,7 @@ def test_a_hint_leads_to_the_posterior():
 
 
 def test_a_hint_that_the_chains_missed_fails_the_verdict(monkeypatch):
-    monkeypatch.setattr(mode_search, "search", lambda chains, state, rng: state)
+    monkeypatch.setattr(legs, "_MOST_BRIDGES", 0)
     with pytest.warns(UserWarning, match=r"hints\[1\]"):
         assert not fit(hints=[dict.fromkeys(PLACE, 9.0), PLACE]).ok
 

@@ -17,8 +17,10 @@ from scipy.special import logsumexp
 
 import jmmc
 from jmmc._compile.tiles import tiled
+from jmmc._deadline import Deadline
 from jmmc._inference.request import Request
 from jmmc._model.model import definition_of
+from jmmc._sampling import strategy
 from jmmc._sampling.checkpoint import Checkpoint
 from jmmc._sampling.subjects import geometry, sweep
 from jmmc._targets.population import PopulationTarget
@@ -123,6 +125,22 @@ def test_an_interrupted_run_resumes_to_the_same_draws(saves, tmp_path):
         fit(checkpoint=tmp_path)
     resumed, whole = fit(checkpoint=tmp_path), fit()
     assert same_draws(resumed, whole) and resumed.log_evidence == whole.log_evidence
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")
+@pytest.mark.slow
+def test_short_units_each_leave_an_answer_and_resume_as_one_run(tmp_path, monkeypatch):
+    fit = functools.partial(jmmc.fit, LINES, table(), by="who", draws=50, progress=False)
+    monkeypatch.setattr(strategy, "_UNIT", 0.02)
+    whole, save, states = fit(), Checkpoint.save, []
+    monkeypatch.setattr(Checkpoint, "save", lambda *args: states.append(args[1]) or save(*args))
+    for is_due in (lambda state: True, lambda state: len(state.history.x) > 0):  # within a round
+        passed = property(lambda _, is_due=is_due: bool(states) and is_due(states[-1]))
+        with mock.patch.object(Deadline, "has_passed", passed):
+            result = fit(checkpoint=tmp_path, seconds=9)
+        assert "cut short" in str(result) and "48 subjects" in str(result)
+    result.save_report(tmp_path / "report.html")
+    assert states[-1].phase == "settle" and same_draws(fit(checkpoint=tmp_path), whole)
 
 
 def test_a_stored_run_that_moved_everything_at_once_goes_on_so(tmp_path):

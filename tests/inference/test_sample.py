@@ -10,7 +10,8 @@ from scipy import integrate, special, stats
 import jmmc
 from jmmc import InputError
 from jmmc._compile import devices
-from jmmc._sampling.warmup import mode_search
+from jmmc._sampling.modes import random_search
+from jmmc._sampling.warmup import tempering
 from scripts.studies import hard_targets
 
 
@@ -31,6 +32,13 @@ def test_two_modes_get_their_weights_and_the_evidence_is_exact():
         abs((result.draws["x"][..., 0] > 0).mean() - share) < 5 * (share * (1 - share) / ess) ** 0.5
     )
     assert abs(result.log_evidence - np.log(sum(masses))) < 5 * result.log_evidence_error < 0.05
+    modes = result.modes
+    assert abs(modes["share"][1] - share) < 5 * (share * (1 - share) / ess) ** 0.5
+    np.testing.assert_allclose(modes[["x[0]", "x[1]"]], [[-4, -4], [3, 3]], atol=0.03)
+    tops = np.log([0.8 / 0.3**2, 0.2 / 0.1**2]) - np.log(2 * np.pi)
+    np.testing.assert_allclose(modes["log_likelihood"], tops, atol=0.01)
+    assert "2 separate modes" in result.notes[-1]
+    assert "Mode by mode" in str(result) and "mode 1: " in result._repr_html_()
 
 
 @pytest.mark.parametrize("name", ["funnel", "turned_banana"])
@@ -45,7 +53,7 @@ def test_hard_targets(name):
 
 def test_the_search_starts_in_a_small_basin_with_a_wide_margin(monkeypatch):
     """About 25 prior draws lie in it. With 4 climbers there, one run in 50 would have none."""
-    counts, starts = [], mode_search._starts
+    counts, starts = [], random_search._starts
 
     def counted(*args):
         u = starts(*args)
@@ -53,11 +61,19 @@ def test_the_search_starts_in_a_small_basin_with_a_wide_margin(monkeypatch):
         counts.append((stats.norm.logpdf(x, 3, 0.2) - stats.norm.logpdf(x, -3)).sum(1) > 0)
         return u
 
-    monkeypatch.setattr(mode_search, "_starts", counted)
+    monkeypatch.setattr(random_search, "_starts", counted)
     run, exact = hard_targets.narrow_mode_5d(np.random.default_rng(0))
     result = run(progress=False)
     assert counts[0].sum() > 10
     assert result.ok and hard_targets.error(result.draws["x"], exact) <= 1
+
+
+def test_a_doubtful_warm_up_is_redone_and_then_reported(monkeypatch):
+    monkeypatch.setattr(tempering, "EVIDENCE_ERROR", 0.0)
+    monkeypatch.setattr(tempering, "FEWEST_ANCESTORS", 10**6)
+    monkeypatch.setattr(tempering, "_mix", lambda chains, state, rng: (state, False))
+    with pytest.warns(UserWarning, match="collapsed.*disagree on the evidence"):
+        jmmc.sample(lambda p: -9 * p["x"] ** 2, {"x": dist.Normal()}, draws=25, progress=False)
 
 
 def test_a_constraint_brings_its_jacobian():

@@ -1,7 +1,6 @@
-"""What a costly target gets: a flow, thinner layers at its bounds, and outposts."""
+"""What a costly target gets: a flow, thinner layers at its bounds, and landmarks."""
 
 import warnings
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +11,17 @@ from scipy import stats
 
 import jmmc
 from jmmc._compile.devices import ParallelMap
-from jmmc._sampling import chains
+from jmmc._sampling import strategy
 from jmmc._sampling.block import Chain, Shared, Tally, block
-from jmmc._sampling.migration import upgraded
+from jmmc._sampling.migration import _with_ramps
 from jmmc._sampling.moves.funnel import Funnel
 from jmmc._sampling.proposal import Geometry, fit_coordinates, mixture
 from jmmc._sampling.proposal.box import Box
 from jmmc._sampling.proposal.coordinates import Sample
 from jmmc._sampling.proposal.flow import Couplings, Flow
-from jmmc._sampling.state import Exploration, History, Tempering, plain_geometry
+from jmmc._sampling.state import History, Settling, plain_geometry
 from jmmc._sampling.target import Terms
-from jmmc._sampling.warmup import exploring, fitting, mode_search, settling
-from jmmc._verdict import warmup
-from jmmc._verdict.facts import Facts
+from jmmc._sampling.warmup import legs, settling
 
 pytestmark = pytest.mark.usefixtures("double")
 HIGH, THIN = 1e6, 0.02  # each rate is log-uniform from 1 to the first
@@ -59,7 +56,7 @@ def geometry():
         points = ridge_draws(0, 3000)
         heights = np.asarray(sum(jax.vmap(ridge, (0, None))(points, ())[0]))
         found = fit_coordinates(
-            Sample(points, 3000, layers=np.full(3, np.log(HIGH)), heights=heights)
+            Sample(points, 3000, layers=np.full(3, np.log(HIGH)), log_density=heights)
         )
     fitted = mixture.grown(found.forward(points), 3000, 2)
     return Geometry(found, fitted, np.ones(3), (Funnel.idle(3),)).padded(2, True, True)
@@ -103,7 +100,7 @@ def test_the_step_with_a_flow_lowers_for_cuda_without_a_callback(geometry, monke
 
 
 @pytest.mark.slow
-def test_a_run_with_a_flow_and_outposts_is_right_and_resumes_as_it_was(tmp_path, monkeypatch):
+def test_a_run_with_a_flow_and_landmarks_is_right_and_resumes_as_it_was(tmp_path, monkeypatch):
     """Twin curved ridges, one of which has a hundredth of the mass."""
 
     def log_likelihood(p):
@@ -115,12 +112,12 @@ def test_a_run_with_a_flow_and_outposts_is_right_and_resumes_as_it_was(tmp_path,
         priors = {"x": dist.Normal(0, np.array([1.0, 10, 10]))}
         return jmmc.sample(log_likelihood, priors, progress=False, checkpoint=tmp_path, **options)
 
-    monkeypatch.setattr(chains, "COSTLY", 0)
-    monkeypatch.setattr(settling, "_wants_flow", lambda *args: True)
-    monkeypatch.setattr(fitting, "SURPRISE", 1.5)
+    monkeypatch.setattr(strategy, "COSTLY", 0)
+    monkeypatch.setattr(settling, "_is_worth_a_flow", lambda *args: True)
+    monkeypatch.setattr(legs, "SURPRISE", -5.0)  # so that a bridge is built
     first = sample(draws=50)
     with np.load(tmp_path / "state.npz") as state:
-        assert state["geometry.coordinates.maps.Flow.is_used"] and len(state["outposts.x"])
+        assert state["geometry.coordinates.maps.Flow.is_used"] and len(state["landmarks.x"])
     result = sample(draws=200)
     x, row = result.draws["x"], result.summary().loc["x[0]"]
     np.testing.assert_array_equal(x[:, :50], first.draws["x"])
@@ -131,7 +128,7 @@ def test_a_run_with_a_flow_and_outposts_is_right_and_resumes_as_it_was(tmp_path,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rounds", [32, 6])
+@pytest.mark.parametrize("rounds", [60, 4])
 def test_chains_from_one_end_of_a_ridge_find_the_rest_or_say_that_they_have_not(
     rounds, monkeypatch
 ):
@@ -139,40 +136,38 @@ def test_chains_from_one_end_of_a_ridge_find_the_rest_or_say_that_they_have_not(
         x = p["x"]
         return -(((x[1:] - jnp.sin(jnp.arange(1, 4) * x[0])) / 0.02) ** 2).sum() / 2
 
-    def at_one_end(chains, state, rng):
+    def at_one_end(chains, state):
+        state = heaviest(chains, state)
         rows = np.resize(np.argsort(state.ensemble.x[:, 0])[:32], len(state.ensemble.x))
-        x, terms = state.ensemble.x[rows], state.ensemble.terms.take(rows)
-        ensemble, history = state.ensemble._replace(x=x, terms=terms), History(x, terms, 32)
-        return state._replace(ensemble=ensemble, history=history, geometry=plain_geometry(x))
+        ensemble = state.ensemble.take(rows)
+        state = state._replace(ensemble=ensemble, history=History.of(ensemble, 32))
+        return state._replace(geometry=plain_geometry(ensemble.x)).settled(wants_flow=True)
 
-    monkeypatch.setattr(chains, "COSTLY", 0)
-    monkeypatch.setattr(settling, "_wants_flow", lambda *args: True)
-    monkeypatch.setattr(mode_search, "search", at_one_end)
-    monkeypatch.setattr(exploring, "_MOST_ROUNDS", rounds)
-    priors = {"x": dist.Uniform(np.array([0.0, -2, -2, -2]), np.array([6.0, 2, 2, 2]))}
+    monkeypatch.setattr(strategy, "COSTLY", 0)
+    monkeypatch.setattr(settling, "_is_worth_a_flow", lambda *args: True)
+    heaviest = legs.with_the_heaviest
+    monkeypatch.setattr(legs, "with_the_heaviest", at_one_end)
+    monkeypatch.setattr(legs, "_MOST_BRIDGES", 0)
+    monkeypatch.setattr(settling, "_MOST_ROUNDS", rounds)
+    priors = {"x": dist.Uniform(np.array([0.0, -2, -2, -2]), np.array([3.0, 2, 2, 2]))}
     with warnings.catch_warnings(action="ignore"):
         result = jmmc.sample(log_likelihood, priors, progress=False, draws=200)
-    if rounds == 6:
+    if rounds == 4:
         assert "still finding more of the posterior" in " ".join(result.warnings)
         return
     row, exact = result.summary().loc["x[0]"], 3 * np.log(0.02 * (2 * np.pi) ** 0.5 / 4)
-    assert result.ok and abs(row["mean"] - 3) < 5 * row["mcse"]
+    assert result.ok and abs(row["mean"] - 1.5) < 5 * row["mcse"]
     assert abs(result.log_evidence - exact) < 5 * result.log_evidence_error
 
 
-def test_exploring_ends_once_the_evidence_is_level_or_the_work_is_spent():
-    def is_over(found, work=0.0):
-        record = Exploration(np.array(found), work, exploring.FEWEST_ROUNDS)
-        return exploring.is_over(SimpleNamespace(plan=SimpleNamespace(work_cap=1.0)), record)
+def test_a_rise_of_the_evidence_counts_beyond_its_noise():
+    def rise(found, error=0.0):
+        record = Settling(log_evidence=np.array(found), evidence_error=np.full(len(found), error))
+        return settling.rise(record)
 
     rising = [-9.0, -7.0, -6.0, -5.5, -5.3, -5.2]
-    assert not is_over(rising) and not is_over([-5.0] * 3) and is_over(rising, work=1.1)
-    assert is_over([*rising, -5.19, -5.18, -5.18])
-    tempering = Tempering(np.zeros(8), np.arange(8))
-    facts = Facts([], None, False, tempering, (0.0, 0.1), None, None)
-    assert not list(warmup.check(facts))
-    (failure,) = warmup.check(facts._replace(exploration=Exploration(np.array(rising))))
-    assert "still finding" in failure and "0.30" in failure
+    assert rise(rising) == pytest.approx(0.3) and rise(rising, 0.2) < 0
+    assert rise([*rising, -5.19, -5.18, -5.18]) == pytest.approx(0.02)
 
 
 def test_a_flow_of_format_5_is_the_same_map():
@@ -182,6 +177,6 @@ def test_a_flow_of_format_5_is_the_same_map():
     old["mask"], z = np.array([[1.0, 1, 0]]), rng.normal(size=(10, 3))
     hidden = (z * old["mask"]) @ old["inner"][0] + old["inner_bias"]
     both = hidden / np.sqrt(1 + hidden**2) @ old["outer"][0] + old["outer_bias"]
-    new = upgraded({prefix + name: value for name, value in old.items()}, 5)
+    new = _with_ramps({prefix + name: value for name, value in old.items()})
     layer = Couplings(*(new[prefix + name][0] for name in Couplings._fields))
     np.testing.assert_allclose(layer.shift_and_log_scale(z)[0][:, 2], both[:, 2])

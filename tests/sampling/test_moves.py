@@ -43,7 +43,7 @@ def inputs(x, points, zeta, data=(), coordinates=None):
     moves = (Funnel.fit(np.random.default_rng(0), points, len(points)),)
     geometry = Geometry(coordinates, fitted, np.ones(x.shape[1]), moves)
     shared = Shared(
-        geometry, data, records=np.int32(1), thin=np.int32(40), zeta=zeta, usual_excess=1.0
+        geometry, data, records=np.int32(1), thin=np.int32(40), zeta=zeta, usual_log_weight=1.0
     )
     return Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32)), shared
 
@@ -66,7 +66,7 @@ def moved(function, own, shared):
         (1, None, 1.0),
         (3, None, 0.5),
         (1, (hamiltonian.Hamiltonian, "log_correction"), 1.0),
-        (1, (leaps, "_log_density"), 1.0),
+        (1, (hamiltonian, "_log_density"), 1.0),
     ],
 )
 def test_the_fitted_moves_need_their_hastings_terms(every, broken, zeta, monkeypatch):
@@ -102,14 +102,14 @@ def test_macro_moves_follow_a_ridge_and_count_the_guard_of_the_tails(broken, mon
     if broken:
         monkeypatch.setattr(independent.Tails, "log_densities", lambda self, x, _: x - np.inf)
     own, shared = inputs(ridge_draws(1, 12_000), ridge_draws(0, 3000), 0.0)
-    x, tally = moved(ridge, own, shared)
+    x, tally = moved(ridge, own, shared._replace(log_evidence=(guess := 5.0)))
     z = np.column_stack(
         [x[:, :5] / [3, 3, 1, 1, 1], (x[:, 5] - 0.2 * x[:, 0] * x[:, 1] / 9) / 0.02]
     )
     p = stats.kstest((z**2).sum(1), "chi2", (6,)).pvalue
     assert p < 1e-8 if broken else p > 1e-4
     assert tally.macro_accepted.sum() > 0.4 * tally.macro_tries.sum()
-    evidence = tally.weight / tally.macro_tries / ((2 * np.pi) ** 3 * 9 * 0.02)
+    evidence = np.exp(guess) * tally.weight / tally.macro_tries / ((2 * np.pi) ** 3 * 9 * 0.02)
     assert (abs(evidence.mean() - 1) > 4 * evidence.std() / len(evidence) ** 0.5) == broken
 
 

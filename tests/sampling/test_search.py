@@ -7,13 +7,17 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jmmc
-from jmmc._sampling.warmup import gauss_newton, mode_search
+from jmmc._sampling.modes import gauss_newton, laplace, random_search
+from jmmc._sampling.modes.gauss_newton import Climbs
+from jmmc._sampling.target import Terms
+from jmmc._sampling.warmup import legs
+from jmmc._sampling.weights import log_mean_exp
 
 
 def look_at(residuals):
     def look(x):
         z = residuals(x)
-        return -((z**2).sum(1) + (x**2).sum(1)) / 2, z
+        return Terms(-(x**2).sum(1) / 2, -(z**2).sum(1) / 2), z
 
     return look
 
@@ -25,14 +29,32 @@ def test_a_climb_finds_a_thin_gaussians_peak_its_mass_and_its_shape():
         look_at(lambda x: x @ design.T - data),
         np.linalg.inv(design.T @ design + np.eye(5)),
     )
-    peaks = gauss_newton.climb(look, rng.normal(size=(8, 5)), np.ones(5))
+    peaks = gauss_newton.climb(look, Climbs.at(rng.normal(size=(8, 5))), np.ones(5), 50)
     exact = stats.multivariate_normal(cov=design @ design.T + np.eye(3)).logpdf(data)
-    np.testing.assert_allclose(
-        peaks.height + peaks.log_volume, exact + 4 * np.log(2 * np.pi), atol=0.1
+    np.testing.assert_allclose(peaks.log_mass, exact + 4 * np.log(2 * np.pi), atol=0.1)
+    (root,) = gauss_newton.laplace_roots(look, peaks.x[:1], np.ones(5))
+    z = np.linalg.solve(np.linalg.cholesky(covariance), root)
+    np.testing.assert_allclose(z @ z.T, np.eye(5), atol=1e-3)
+
+
+@pytest.mark.parametrize("rounds", [4, 0])
+def test_importance_sampling_corrects_a_false_curvature_and_weighs_two_peaks(rounds, monkeypatch):
+    """The residuals make each peak seem four times as wide as it is."""
+
+    def look(x):
+        gaps = x - 3 * np.sign(x[:, :1])
+        level = np.where(x[:, 0] > 0, np.log(0.8), np.log(0.2))
+        return Terms(level, stats.norm.logpdf(gaps, 0, 0.01).sum(1)), gaps / 0.04
+
+    monkeypatch.setattr(laplace, "_ROUNDS", rounds)
+    peaks = gauss_newton.climb(
+        look, Climbs.at(np.outer([2.9, 3.1, -3], np.ones(3))), np.ones(3), 50
     )
-    x = gauss_newton.scatter(look, peaks.x[:1], np.ones(5), 4000, rng)
-    z = np.linalg.solve(np.linalg.cholesky(covariance), (x - peaks.x[0]).T)
-    np.testing.assert_allclose(np.cov(2 * z), np.eye(5), atol=5 * (2 / 4000) ** 0.5)
+    found = laplace.approximate(look, peaks, np.ones(3), 4000, np.random.default_rng(0))
+    assert len(found.mixture.df) == 2 and (found.effective_size > 1200) == (rounds > 0)
+    error, weights = 5 / found.effective_size**0.5, np.exp(found.log_weights)
+    assert abs(log_mean_exp(found.log_weights)) < error
+    assert abs(np.average(found.x[:, 0] > 0, weights=weights) - 0.8) < 0.4 * error
 
 
 def test_a_climb_follows_a_curved_valley_and_passes_over_failures():
@@ -40,9 +62,10 @@ def test_a_climb_follows_a_curved_valley_and_passes_over_failures():
         z = np.column_stack([100 * (x[:, 1] - x[:, 0] ** 2), 100 * (x[:, 0] - 1)])
         return np.where(x[:, :1] < -2, np.inf, z)
 
-    peaks = gauss_newton.climb(look_at(valley), np.array([[-1.5, 0], [-3, 0]]), np.ones(2))
+    starts = Climbs.at(np.array([[-1.5, 0], [-3, 0]]))
+    peaks = gauss_newton.climb(look_at(valley), starts, np.ones(2), 50)
     np.testing.assert_allclose(peaks.x[0], 1, atol=0.005)
-    assert peaks.height[1] == -np.inf
+    assert peaks.log_density[1] == -np.inf
 
 
 WIDTH, NAMES = 1e-3, "abcd"
@@ -69,11 +92,12 @@ MODEL = jmmc.Model(
 )
 
 
+@pytest.mark.filterwarnings("ignore:The result is not")
 @pytest.mark.parametrize("broken", [False, True])
-def test_the_warm_up_starts_again_at_a_mode_that_tempering_cannot_reach(broken, monkeypatch):
-    monkeypatch.setattr(mode_search, "_ROUNDS", (3, np.inf))  # no random climbers
+def test_a_bridge_leads_to_a_mode_that_tempering_cannot_reach(broken, monkeypatch):
+    monkeypatch.setattr(random_search, "is_cheap", lambda chains, state: False)
     if broken:
-        monkeypatch.setattr(mode_search, "search", lambda chains, state, rng: state)
+        monkeypatch.setattr(legs, "_MOST_BRIDGES", 0)
     result = jmmc.fit(MODEL, {"t": [1.0], "y": [0.0]}, draws=100, progress=False)
     r = np.geomspace(1e-8, 4, 20_001)
     y = misfit(r**2) * (1 - np.exp(-rate(r**2)))
@@ -82,7 +106,7 @@ def test_the_warm_up_starts_again_at_a_mode_that_tempering_cannot_reach(broken, 
     radii = np.sqrt(sum((result.draws[k] - 1) ** 2 for k in NAMES))
     inside = (radii < np.interp(0.5, np.cumsum(mass) / mass.sum(), r)).mean()
     if broken:
-        assert gap > 3 and inside < 0.01
+        assert gap > 3 and inside < 0.01 and "A climb reached" in " ".join(result.warnings)
     else:
         assert result.ok and gap < 5 * result.log_evidence_error + 0.01
         assert abs(inside - 0.5) < 5 * 0.5 / result.summary()["ess"].min() ** 0.5

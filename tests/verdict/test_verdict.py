@@ -5,8 +5,9 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy import signal
 
+from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._targets.priors import Range
-from jmmc._verdict import convergence, priors, residuals
+from jmmc._verdict import convergence, importance, priors, residuals, warmup
 from jmmc._verdict.diagnostics import diagnose
 from jmmc._verdict.facts import Facts, Marginals
 from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
@@ -14,6 +15,10 @@ from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
 
 def noise(chains=64, draws=200):
     return np.random.default_rng(0).standard_normal((chains, draws, 1))
+
+
+def with_log_density(found):
+    return found._replace(**{k: np.tile(v, 2) for k, v in found._asdict().items() if np.ndim(v)})
 
 
 def said(draws):
@@ -41,17 +46,37 @@ def test_a_slow_far_tail_is_a_note_until_it_rules_the_mean(stuck, passes):
     draws[:stuck] += 3
     found = diagnose(draws, 8)
     assert found.ess[0] < 4000 and (said(draws) == "") == passes
-    facts = Facts(
-        ["x"],
-        found._replace(**{k: np.tile(v, 2) for k, v in found._asdict().items() if np.ndim(v)}),
-        False,
-        None,
-        None,
-        None,
-        None,
-        None,
-    )
+    facts = Facts(["x"], with_log_density(found), False)
     assert ("far tail of 'x'" in " ".join(convergence.check(facts))) == passes
+
+
+@pytest.mark.parametrize(
+    "draws, is_costly, text",
+    [
+        (25, False, "4,000 are needed"),
+        (25, True, "Solves are costly"),
+        (12, True, "1,000 are needed"),
+    ],
+)
+def test_fewer_effective_draws_do_only_where_more_are_costly(draws, is_costly, text):
+    facts = Facts(["x"], with_log_density(diagnose(noise(64, draws), 8)), False, is_costly)
+    assert text in " ".join(convergence.check(facts))
+
+
+@pytest.mark.parametrize(
+    "origins, passes", [([PRIOR, PRIOR], True), ([PRIOR, PEAK], False), ([PRIOR, HINT], True)]
+)
+def test_a_mode_needs_independent_climbs_or_a_hint(origins, passes):
+    climbs = Climbs.at(np.zeros((4, 1)), [*origins, PRIOR, PRIOR])
+    climbs = climbs._replace(log_density=np.array([0.0, 0, -50, -60]))
+    assert any(warmup.unconfirmed(climbs, np.full(9, -2.0))) != passes
+
+
+@pytest.mark.parametrize("width, text", [(1.2, None), (0.4, "too thin"), (200, "is rough")])
+def test_an_importance_sample_needs_many_weights_and_no_long_tail(width, text):
+    x = width * np.random.default_rng(0).standard_normal(400_000)
+    *failures, _ = importance.check((x / width) ** 2 / 2 - x**2 / 2, 100 if width < 1 else 4000)
+    assert text in failures[0] if text else not failures
 
 
 def test_good_chains_pass_and_the_figures_are_arviz_s():

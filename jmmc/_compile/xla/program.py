@@ -69,7 +69,7 @@ def _loader(disk: Store, args: Any, name: str | None, results: Any) -> Callable[
 
 def _compiled(lowered: Any, disk: Store, name: str) -> Any:
     # What a custom call refers to, such as a callback, exists only in the process that made it.
-    if "custom_call" in lowered.as_text() or not compat.least_cached_time:
+    if "custom_call" in lowered.as_text() or compat.least_cached_time is None:
         return lowered.compile()
     # A program from JAX's own cache is stored without its code, so none may get in there.
     with compat.least_cached_time(math.inf):  # for this thread alone

@@ -3,5 +3,5 @@
 from jmmc._sampling.moves.base import SpecialMove
 from jmmc._sampling.moves.funnel import Funnel
 
-# Each takes its fitted share of the micro moves, and `Local` has the rest.
+# Each takes its fitted share of the micro moves, and the pCN move has the rest.
 MOVES: list[type[SpecialMove]] = [Funnel]

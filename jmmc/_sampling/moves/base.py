@@ -23,6 +23,7 @@ class Extras(NamedTuple):
     values: Array  # the parameters on their own scales
     shares: Array  # each component's share of the mixture's density here
     log_mixture: Array
+    log_weight: Array  # the log density less that
     distances: Array  # squared, from each component
 
 

@@ -16,7 +16,7 @@ _CAUTION, _MOST_SURPRISE = 0.35, 5.0  # the log of a step's length falls by the 
 
 @dataclass(frozen=True, eq=False)
 class PreconditionedCrankNicolson(mmc.Proposal):
-    """A Crank–Nicolson step: a random walk that is drawn towards its component's mean.
+    """A pCN step (Cotter and others, 2013): a random walk drawn towards its component's mean.
 
     A walk must shorten as the dimension grows, even on a Gaussian. This step need only be as short
     as the component's misfit asks. Unless `is_pulled`, it walks. It is shorter where the target
@@ -40,7 +40,7 @@ class PreconditionedCrankNicolson(mmc.Proposal):
     def _step(self, point: mmc.Point, mixture: Mixture, k: Array, length: Array) -> Any:
         """The squared distance from the mean, the share of it that is kept, and the noise's sd."""
         distance, df = point.extras.distances[k], jnp.asarray(mixture.df)[k]
-        surprise = point.log_density - point.extras.log_mixture - self.usual
+        surprise = point.extras.log_weight - self.usual
         length *= jnp.exp(-_CAUTION * jnp.fmin(jnp.fmax(surprise, 0), _MOST_SURPRISE))
         kept = lax.rsqrt(1 + self.is_pulled * length**2)
         # That of the Gaussians which make up the t there.

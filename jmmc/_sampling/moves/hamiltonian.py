@@ -1,4 +1,6 @@
-"""The gradient move: Hamiltonian leaps, which follow a ridge that no fitted shape describes.
+"""The gradient move: Hamiltonian Monte Carlo (HMC), for a ridge that no fitted shape describes.
+
+A leap is one step of the leapfrog integrator.
 
 A walk crosses a ridge's length in the square of the steps that leaps need. How thin the ridge is
 shows in the size of the gradient, so each chain sizes its leaps by that, and takes as many as

@@ -35,14 +35,14 @@ class Geometry(NamedTuple):
 
     def padded(self, slots: int, with_box: bool, with_flow: bool) -> "Geometry":
         """In fixed shapes, which keep one compiled program."""
-        box, flow = self.coordinates.of(Box), self.flow
-        box, flow = (
-            box.padded(len(self.spread)) if with_box else box,
-            flow.padded() if with_flow else flow,
-        )
+        room: dict[type, Map] = {}
+        if with_box:
+            room[Box] = self.coordinates.of(Box).padded(len(self.spread))
+        if with_flow:
+            room[Flow] = self.flow.padded()
+        maps = tuple(room.get(type(each), each) for each in self.coordinates.maps)
         return self._replace(
-            coordinates=Coordinates((box, *self.coordinates.maps[1:-1], flow)),
-            mixture=mixture.padded(self.mixture, slots),
+            coordinates=Coordinates(maps), mixture=mixture.padded(self.mixture, slots)
         )
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ def fit_coordinates(sample: Sample) -> Coordinates:
 
     def candidates(kind: type[Map], sample: Sample) -> list[Map]:
         # A flow does better without the bends of the simpler maps.
-        is_wanted = sample.heights is None or kind in (Box, Flow)
+        is_wanted = sample.log_density is None or kind in (Box, Flow)
         return kind.candidates(sample) if is_wanted else [kind.identity(sample.raw.shape[1])]
 
     options = [Coordinates(())]

@@ -65,7 +65,7 @@ class Sample:
     is_intricate: bool = False  # whether the mixture has needed extra components
     is_final: bool = False  # at the posterior, with no special move in use
     layers: Any = 0.0  # as `Target` has them
-    heights: np.ndarray | None = None  # the log densities, if a flow is to learn them
+    log_density: np.ndarray | None = None  # at each point, if a flow is to learn it
     before: tuple[Map, ...] = ()
 
     @functools.cached_property
@@ -74,10 +74,10 @@ class Sample:
         return in_pieces(Coordinates(self.before).forward, self.raw)
 
     @property
-    def heights_here(self) -> np.ndarray:
-        """As densities of `points`."""
+    def log_density_here(self) -> np.ndarray:
+        """The log density of `points`, in their coordinates."""
         before = Coordinates(self.before)
-        return self.heights - in_pieces(lambda x: before.log_jacobian(before.path(x)), self.raw)
+        return self.log_density - in_pieces(lambda x: before.log_jacobian(before.path(x)), self.raw)
 
 
 def in_pieces(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:

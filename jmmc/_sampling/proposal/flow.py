@@ -20,7 +20,8 @@ MOST_POINTS = 49_152
 _LAYERS, _HIDDEN = 8, 48
 _DF = 32.0  # of the Student t that it maps the points to
 _BATCH, _RATE, _DECAY = 128, 0.007, 0.05
-_STEPS, _PASSES = (1000, 2500), 10  # the passes are over the points
+_STEPS, _STEPS_EACH = (1200, 2500), 100  # the second for each dimension, in further training
+_PASSES = 10  # over the points
 _MOST_WORK = 60_000  # steps times dimensions
 _MATCHING = 0.7  # the weight of the log densities' misfit, beside that of the points' likelihood
 
@@ -62,8 +63,9 @@ class Flow(NamedTuple):
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["Flow"]:
-        """Training takes seconds, so it happens only for a sample that brings its heights."""
-        return [cls.identity(sample.raw.shape[1]) if sample.heights is None else trained(sample)]
+        """Training takes seconds, so it happens only for a sample that brings its log density."""
+        is_wanted = sample.log_density is not None
+        return [trained(sample) if is_wanted else cls.identity(sample.raw.shape[1])]
 
     def padded(self) -> "Flow":
         """With the shapes of a trained one, so that one compiled program serves."""
@@ -139,13 +141,16 @@ def _untrained(points: np.ndarray, rng: np.random.Generator) -> Flow:
 
 def trained(sample: Sample, flow: Flow | None = None) -> Flow:
     """From the start, or further."""
-    points, heights = sample.points[:MOST_POINTS], sample.heights_here[:MOST_POINTS]
+    points, levels = sample.points[:MOST_POINTS], sample.log_density_here[:MOST_POINTS]
     (n, d), rng = points.shape, np.random.default_rng(len(points))
+    most_steps = _STEPS_EACH * d if flow else _STEPS[1]
     flow = flow or _untrained(points, rng)
     rows, first = np.arange(MOST_POINTS) % n, flow.couplings  # one shape, so one program
-    data = flow._whitened(points)[rows], (heights - np.median(heights))[rows]
+    data = flow._whitened(points)[rows], (levels - np.median(levels))[rows]
     picks = rng.integers(n, size=(_STEPS[1], _BATCH), dtype=np.int32)
-    steps = np.int32(np.clip(min(_PASSES * n / _BATCH, _MOST_WORK / d), *_STEPS))
+    steps = np.int32(
+        np.clip(min(_PASSES * n / _BATCH, _MOST_WORK / d), _STEPS[0], np.clip(most_steps, *_STEPS))
+    )
     arguments = *jax.tree.map(lambda x: x.astype(np.float32), (first, data)), picks, steps
     with jax.enable_x64(False):
         found = jax.tree.map(
@@ -177,4 +182,4 @@ def _train(first: Couplings, data: Any, picks: Any, steps: Any) -> Couplings:
     return Couplings(*first[:2], *weights)
 
 
-_TRAINER = Program(_train, "heavy", None)
+_TRAINER = Program(_train, "light", None)

@@ -10,6 +10,7 @@ from scipy.special import gammaln
 
 from jmmc._sampling.proposal.columns import quantiles, sd_between
 
+_MOST_MODES, _MOST_NUMBERS = 48, 2**17  # of the mixture that a bridge starts from
 _DEFENSIVE_WEIGHT = 0.03
 BROADNESS = 2.0  # the first component's scale matrix, over that of the whole mixture
 _ROUGH_DF = 8.0
@@ -34,11 +35,28 @@ class Mixture(NamedTuple):
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return _shares(self, _distances(self, points.T))[1]
 
+    def shares(self, points: np.ndarray) -> np.ndarray:
+        """Each component's responsibility for each point."""
+        return _shares(self, _distances(self, points.T))[0]
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        weights = np.exp(self.log_weight)
+        own = rng.choice(len(weights), n, p=weights / weights.sum())
+        stretch = np.sqrt(self.df[own] / rng.chisquare(self.df[own]))
+        x = rng.standard_normal((n, self.mean.shape[1])) * stretch[:, None]
+        for k in range(len(weights)):
+            x[own == k] = self.mean[k] + x[own == k] @ self.root[k].T
+        return x
+
     def select(self, index: Any) -> "Mixture":
         return Mixture(*(leaf[index] for leaf in self))
 
     def reweighted(self, weights: Any) -> "Mixture":
         return _mixture(weights, self.mean, self.root, self.inverse, self.df)
+
+
+def most_modes(dimension: int) -> int:
+    return int(np.clip(_MOST_NUMBERS // dimension**2, 1, _MOST_MODES))
 
 
 def most_df(dimension: int) -> int:
@@ -86,6 +104,18 @@ def plain(points: np.ndarray) -> Mixture:
     return _mixture(
         np.ones(1), centre[None], np.diag(sd)[None], np.diag(1 / sd)[None], np.full(1, _ROUGH_DF)
     )
+
+
+def none() -> Mixture:
+    return Mixture(*np.zeros((len(Mixture._fields), 0)))
+
+
+def of_roots(weights: np.ndarray, means: np.ndarray, roots: np.ndarray) -> Mixture:
+    """From any square roots of the scale matrices, whose squares may be too ill-conditioned."""
+    roots = np.linalg.qr(roots.mT).R.mT
+    roots = roots * np.sign(np.diagonal(roots, 0, 1, 2))[:, None]
+    df = np.full(len(means), most_df(means.shape[1]) / 2)
+    return _mixture(weights, means, roots, np.linalg.inv(roots), df)
 
 
 def joined(mixtures: list[Mixture]) -> Mixture:

@@ -10,8 +10,8 @@ from jmmc._compile.store import source_of
 from jmmc._compile.tiles import map_tiles
 from jmmc._compile.xla.hints import kept
 from jmmc._sampling.block import RECORDS, Path, Tally
-from jmmc._sampling.chains import Chains
-from jmmc._sampling.state import Counters, Plan, State, Tuning
+from jmmc._sampling.chains import AnyChains
+from jmmc._sampling.state import State, Tuning
 from jmmc._sampling.subjects import sweep
 from jmmc._sampling.subjects.geometry import Geometry
 from jmmc._sampling.subjects.target import Population
@@ -39,12 +39,10 @@ class Framed(NamedTuple):
     log_prior: np.ndarray  # of θ
 
 
-class PopulationChains(Chains):
-    learns_from_draws = False
-    target: Population
+class PopulationChains(AnyChains):
+    """Chains that move each subject by itself, by the compiled sweep."""
 
-    def __init__(self, target: Population, plan: Plan) -> None:
-        self.target, self.plan, self.counters = target, plan, Counters()
+    target: Population
 
     def step_cost(self, state: State) -> float:
         subjects, d = self.target.columns.shape
@@ -55,6 +53,7 @@ class PopulationChains(Chains):
 
     def sweep(self, state: State, records: int, thin: int) -> tuple[State, Swept]:
         """Make `records` × `thin` sweeps."""
+        self.deadline.check()
         target, ensemble, geometry = self.target, state.ensemble, geometry_of(state)
         theta, effects = target.parts(ensemble.x)
         z = self.framed(geometry, ensemble.beta, theta, effects).standardised
@@ -62,7 +61,7 @@ class PopulationChains(Chains):
             geometry=geometry,
             tiles=target.tiles,
             arguments=target.arguments(ensemble.setting),
-            seed=np.uint32(self.plan.seed),
+            seed=np.uint32(self.strategy.seed),
             first_step=np.int32(self.counters.step),
             records=np.int32(records),
             thin=np.int32(thin),
@@ -93,7 +92,7 @@ class PopulationChains(Chains):
             accepted=both.micro_accepted + both.macro_accepted,
             failed=common.failed + own.failed.sum(),
         )
-        return state, Path(values, terms), tally
+        return state, Path(values, terms, np.zeros_like(terms.base)), tally
 
     def evaluator(self, tuning: Tuning) -> Evaluate:
         def evaluate(setting: Setting, u: np.ndarray) -> Terms:

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from jmmc._sampling.driver import Sampler, ready_to_draw
-from jmmc._sampling.state import State
+from jmmc._sampling.driver import Sampler
+from jmmc._sampling.state import Settling, State
+from jmmc._sampling.stopping import Decision
 from jmmc._sampling.subjects import evidence, warmup
 from jmmc._sampling.subjects.chains import PopulationChains
-from jmmc._sampling.target import Setting
 
 
 class PopulationSampler(Sampler):
     chains: PopulationChains
+    can_learn = False
 
     def evidence(self, state: State) -> tuple[float, float] | None:
         store = state.draws.store
@@ -18,20 +19,17 @@ class PopulationSampler(Sampler):
         each = min(draws, -(-evidence.POINTS // chains))
         apart = np.linspace(draws - 1, 0, each, endpoint=False).astype(int)
         values = np.concatenate(store[: evidence.POINTS, apart, :-1])
-        if not self.review(store).passes or len(values) < evidence.POINTS // 4:
+        if not self.review(store).suffices or len(values) < evidence.POINTS // 4:
             return None
-        rng = np.random.default_rng([self.chains.plan.seed, state.counters.turn])
+        rng = np.random.default_rng([self.chains.strategy.seed, state.counters.turn])
         return evidence.evidence(self.chains, state, self.chains.target.positions(values), rng)
 
-    def _warm(self, state: State | None, rng: np.random.Generator) -> State:
+    def _warm_up(self, state: State | None, rng: np.random.Generator) -> State:
         if state is None:
             return warmup.begin(self.chains, rng)
-        if state.phase == "temper":
-            return warmup.temper(self.chains, state, rng)
-        return ready_to_draw(warmup.settle(self.chains, state, rng), self.chains.plan, 0.0)
+        stage = warmup.temper if state.phase == "witness" else warmup.settle
+        return stage(self.chains, state, rng)
 
-    def _tune_again(
-        self, state: State, draws: np.ndarray, better: Setting | None, rng: np.random.Generator
-    ) -> State:
-        setting = better or state.ensemble.setting
-        return state._replace(ensemble=state.ensemble._replace(setting=setting))
+    def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
+        ensemble = state.ensemble._replace(setting=decision.setting or state.ensemble.setting)
+        return state._replace(ensemble=ensemble, settling=Settling(has_chosen_solver=True))

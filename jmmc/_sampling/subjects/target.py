@@ -47,14 +47,6 @@ class Population(Target):
         """Of the shape (points, subjects). The prior of θ is left out."""
         raise NotImplementedError
 
-    def values(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters on their own scales, and the log prior density."""
-        raise NotImplementedError
-
-    def positions(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `values`."""
-        raise NotImplementedError
-
     def setting_for(
         self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]
     ) -> Setting:

@@ -8,9 +8,11 @@ fixed factor, the chains stay independent, and only those that are left far behi
 import numpy as np
 
 from jmmc._errors import InputError
+from jmmc._sampling import drawing
 from jmmc._sampling.block import RECORDS
 from jmmc._sampling.proposal import columns
 from jmmc._sampling.state import Ensemble, History, State, Tempering, Tuning
+from jmmc._sampling.stopping import may_tune_on
 from jmmc._sampling.subjects.chains import PopulationChains, Swept, geometry_of
 from jmmc._sampling.subjects.fitting import refit
 from jmmc._sampling.subjects.geometry import uninformed
@@ -26,7 +28,6 @@ _STAGE_ROUNDS, _FIRST_ROUNDS, _SETTLING_ROUNDS = 6, 8, 12  # at most
 _FORGOTTEN = 0.7  # the correlation of θ with its start, below which a stage may end
 _ALIVE = 0.5  # of the chains, that should have a likelihood before tempering starts
 _BEHIND, _SPREADS = 10.0, 6.0  # a gap in log density that no chance explains, and as many sds more
-_WORK_SHARES = 0.4, 0.6  # of the cap, for tempering and for all of the warm-up
 _SAMPLING_ZETA = 0.1
 _EFFECTIVE = 400  # points, that the last fit of the geometry should see
 _EASED = 2.5  # a fall in the stiffness, after which the mixing must be measured again
@@ -45,7 +46,7 @@ def first_state(target: Population, u: np.ndarray, terms: Terms, setting: Settin
     return State(
         Ensemble(u, terms, setting),
         Tempering(np.zeros(0), np.zeros(0), stage=1),
-        History(u[:0], terms.take(slice(0)), 0.0),
+        History(u[:0], terms.take(slice(0)), np.zeros(0), 0.0),
         geometry._replace(common=common),
         Tuning(scale=1.0, capacity=0, zeta=0.3),
     )
@@ -54,7 +55,7 @@ def first_state(target: Population, u: np.ndarray, terms: Terms, setting: Settin
 def begin(chains: PopulationChains, rng: np.random.Generator) -> State:
     """Draw from the prior. Among many subjects one is often impossible, and sweeps mend that."""
     target = chains.target
-    u = target.draw(rng, chains.plan.population)
+    u = target.draw(rng, chains.strategy.population)
     setting = target.setting_for(None, u, (0.0, 0.0))
     state = first_state(target, u, chains.evaluator(Tuning(1.0, 0))(setting, u), setting)
     for _ in range(_FIRST_ROUNDS):
@@ -75,7 +76,7 @@ def temper(chains: PopulationChains, state: State, rng: np.random.Generator) -> 
         state = _taken(state, resample(rng, normalised((beta - now) * likelihood), len(likelihood)))
     else:
         state, beta = _without_stragglers(chains, state, rng), min(1.0, _LEAST_RISE * now)
-    if chains.counters.work > _WORK_SHARES[0] * chains.plan.work_cap:
+    if chains.counters.work > chains.strategy.witness:
         beta = min(1.0, max(beta, now**0.5))
     setting = chains.target.setting_for(ensemble.setting, state.ensemble.x, (now, beta))
     state = state._replace(ensemble=state.ensemble._replace(beta=beta, setting=setting))
@@ -87,39 +88,61 @@ def temper(chains: PopulationChains, state: State, rng: np.random.Generator) -> 
         if is_still and correlation(start, snapshots[:, -1]) < _FORGOTTEN:
             break
     record = state.tempering._replace(stage=state.tempering.stage + 1)
-    return state._replace(tempering=record, phase="temper" if beta < 1 else "settle")
+    return state._replace(tempering=record, phase="witness" if beta < 1 else "settle")
 
 
 def settle(chains: PopulationChains, state: State, rng: np.random.Generator) -> State:
-    """Tune until the chains stand still and the geometry has seen enough, and set the thinning."""
-    plan, q, thin = chains.plan, chains.target.shared_size, max(1, state.tuning.thin // 3)
-    state, is_refined, was_still = state.tuned(zeta=_SAMPLING_ZETA), state.draws.restarts > 0, False
-    for done in range(_SETTLING_ROUNDS):
+    """One unit of work in a round of sweeps. The history holds the round's records so far."""
+    record, (earlier, earlier_terms, *_) = state.settling, state.history
+    if not len(earlier):
+        if not record.rounds:
+            state = state.tuned(zeta=_SAMPLING_ZETA, thin=max(1, state.tuning.thin // 3))
         state = _with_subjects_mended(chains, _without_stragglers(chains, state, rng), rng)
-        before = _stiffness(state)
-        state, swept = chains.sweep(state, RECORDS if done else 2 * _ROUND, thin)
-        state, snapshots = refit(chains, state, swept, is_fine=True), _snapshots(swept, q)
-        memory = _memory(snapshots)
-        is_still = not has_shifted(snapshots[:, 0], snapshots[:, -1])
-        is_spent = chains.counters.work > _WORK_SHARES[1] * plan.work_cap
-        if not is_refined and (is_still or is_spent or done >= _SETTLING_ROUNDS // 2):
-            setting, is_refined = state.ensemble.setting, True
-            setting = chains.target.refine(
-                setting, np.concatenate(swept.u), chains.evaluator(state.tuning)
-            )
-            state = state._replace(ensemble=state.ensemble._replace(setting=setting))
-        has_seen_enough = snapshots[..., 0].size / memory > min(_EFFECTIVE, 3 * len(snapshots))
-        is_outdated = before > _EASED * _stiffness(state)
-        if done and (is_spent or (is_still and was_still and has_seen_enough and not is_outdated)):
-            break
-        if done + 1 < _SETTLING_ROUNDS:
-            is_short = done and not has_seen_enough
-            was_still, thin = is_still, max(1, thin // 2) if is_outdated else thin * (1 + is_short)
-    wanted = thin * memory / _DRAWS_EACH * (1 + state.draws.restarts)
-    left = max(plan.work_cap - chains.counters.work, plan.work_cap / 10)
-    affordable = left / (4 * RECORDS * chains.step_cost(state))
-    state = state.tuned(thin=int(np.clip(min(round(wanted), affordable), 1, _MOST_THINNING)))
-    return _without_stragglers(chains, state, rng)
+    left = (RECORDS if record.rounds else 2 * _ROUND) - (earlier.shape[1] if len(earlier) else 0)
+    records = min(left, chains.records_in_a_unit(state, state.tuning.thin))
+    state, swept = chains.sweep(state, records, state.tuning.thin)
+    if len(earlier):
+        terms = Terms(*map(np.hstack, zip(earlier_terms, swept.terms, strict=True)))
+        swept = swept._replace(u=np.hstack([earlier, swept.u]), terms=terms)
+    if records < left:
+        return state._replace(history=History(swept.u, swept.terms, np.zeros(0), 0.0))
+    return _after_a_round(chains, state._replace(history=state.history.take(slice(0))), swept, rng)
+
+
+def _after_a_round(
+    chains: PopulationChains, state: State, swept: Swept, rng: np.random.Generator
+) -> State:
+    """Tune on until the chains stand still and the geometry has seen enough."""
+    record, thin, stiffness = state.settling, state.tuning.thin, _stiffness(state)
+    state = refit(chains, state, swept, is_fine=True)
+    snapshots = _snapshots(swept, chains.target.shared_size)
+    autocorrelation_time = _autocorrelation_time(snapshots)
+    is_still, is_spent = not has_shifted(snapshots[:, 0], snapshots[:, -1]), not may_tune_on(chains)
+    is_late = is_spent or record.rounds >= _SETTLING_ROUNDS // 2
+    if not record.has_chosen_solver and (is_still or is_late):
+        setting, evaluate = state.ensemble.setting, chains.evaluator(state.tuning)
+        setting = chains.target.refine(setting, np.concatenate(swept.u), evaluate)
+        state = state._replace(ensemble=state.ensemble._replace(setting=setting))
+        state = state.settled(has_chosen_solver=True)
+    seen = snapshots[..., 0].size / autocorrelation_time
+    has_seen_enough = seen > min(_EFFECTIVE, 3 * len(snapshots))
+    is_outdated = stiffness > _EASED * _stiffness(state)
+    has_arrived = is_still and record.was_still and has_seen_enough and not is_outdated
+    if record.rounds and (is_spent or has_arrived or record.rounds + 1 >= _SETTLING_ROUNDS):
+        return _frozen(chains, state, thin * autocorrelation_time, rng)
+    if is_outdated:
+        thin = max(1, thin // 2)
+    elif record.rounds and not has_seen_enough:
+        thin *= 2
+    return state.tuned(thin=thin).settled(rounds=record.rounds + 1, was_still=is_still)
+
+
+def _frozen(
+    chains: PopulationChains, state: State, sweeps_to_forget: float, rng: np.random.Generator
+) -> State:
+    wanted = round(sweeps_to_forget / _DRAWS_EACH * (1 + state.draws.restarts))
+    thin = drawing.affordable_thinning(chains, state, min(wanted, _MOST_THINNING))
+    return drawing.begin(chains, _without_stragglers(chains, state.tuned(thin=thin), rng), 0.0)
 
 
 def _stiffness(state: State) -> float:
@@ -138,7 +161,7 @@ def _snapshots(swept: Swept, q: int) -> np.ndarray:
     return np.concatenate([swept.u[..., :q], swept.terms.likelihood[..., None]], -1)
 
 
-def _memory(snapshots: np.ndarray) -> float:
+def _autocorrelation_time(snapshots: np.ndarray) -> float:
     """The records that make one independent draw of the slowest column, by the chains' means."""
     chains, records, _ = snapshots.shape
     ranks = columns.ranks(np.concatenate(snapshots)).reshape(snapshots.shape)
@@ -147,8 +170,7 @@ def _memory(snapshots: np.ndarray) -> float:
 
 
 def _taken(state: State, parents: np.ndarray) -> State:
-    x, terms, setting, beta = state.ensemble
-    return state._replace(ensemble=Ensemble(x[parents], terms.take(parents), setting, beta))
+    return state._replace(ensemble=state.ensemble.take(parents))
 
 
 def _is_behind(levels: np.ndarray, dimension: int) -> np.ndarray:

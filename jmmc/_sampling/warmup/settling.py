@@ -1,144 +1,180 @@
-"""The end of the warm-up: tune at the posterior until that stops paying, then freeze."""
+"""The end of the warm-up: refit κ and move the chains in rounds, then freeze the kernel.
+
+Chains reach a ridge's far arms only by short steps from where κ ends.
+Until κ has followed them there, they can look well mixed on a part of the posterior.
+What shows it is the evidence of the region that they are in, which then rises round by round.
+"""
 
 import numpy as np
 
-from jmmc._sampling.block import RECORDS, Tally
+from jmmc._sampling import evidence
+from jmmc._sampling.block import Tally
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.proposal.box import Box
-from jmmc._sampling.state import History, State
-from jmmc._sampling.target import Terms
-from jmmc._sampling.warmup import exploring, survey
-from jmmc._sampling.warmup.fitting import is_uncovered, refit
+from jmmc._sampling.state import History, Settling, State
+from jmmc._sampling.stopping import AIM, FLOW_SECONDS, may_tune_on
+from jmmc._sampling.target import Setting, Terms
+from jmmc._sampling.warmup import legs, tuning
+from jmmc._sampling.warmup.fitting import refit, work_of_a_refit
+from jmmc._sampling.warmup.freezing import frozen
 from jmmc._sampling.warmup.mixing import has_shifted, snapshot
-from jmmc._sampling.warmup.tempering import stage_steps, with_best_solver
-from jmmc._sampling.warmup.tuning import ROUND, adapt, strengthen
-from jmmc._sampling.weights import resample
+from jmmc._sampling.warmup.scouting import scouted
+from jmmc._sampling.warmup.tempering import with_setting
+from jmmc._sampling.warmup.tuning import GOOD, ROUND, Round, adapt
+from jmmc._sampling.weights import log_mean_exp
 
-_MOST_ROUNDS = 40
-_COVERING_ROUNDS = 8  # after these, chains that the mixture misses no longer prolong the tuning
-_WORTH_A_FLOW = 0.3  # an acceptance of the macro move below which costly solves get one
-_SLOW_SOLVE = 5e5
-_NO_SECOND_TRY = 2e7  # a solve so slow that draws which a stuck chain spoils cannot be made again
-_PLAIN_ROUNDS = 2  # before a flow
-_FILLING_ROUNDS = 4  # for the steps that the tails need; in many dimensions a fit costs far more
+# The rise of the log evidence over the last third of the rounds: the aim, and what the verdict
+# allows, which will do once half of the cap is spent.
+# About as much may be left to find, and may shift a median by as many sds.
+_LEVEL, TOLERATED_RISE = 0.04, 0.1
+_MOST_ROUNDS, _FEWEST_ROUNDS = 80, 2
+_FLOW_ROUNDS = 3  # at least
+_SOLVER_CHOICES = 0, 4, 8, 16, 32  # the rounds before which the solver is chosen anew
+_COVERING_ROUNDS = 8  # after these, or a unit of work, chains that κ misses prolong no tuning
+_IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
+_SPECIAL_STEPS = 120  # each fit of a special move lets the chains go a little further
+_AUTOCORRELATION = 0.2  # across a round, that its length aims for
+_WORTH_A_FLOW = 0.3  # an acceptance of the macro move, above which none is needed
+_REMEMBERED = 0.6  # of the history, from round to round
+_FLOW_POINTS = 24_576  # that the chains add to the history in a round
+_LONGEST_ROUND = 3.0  # times the work of a flow's training
+_MOVES = 1.5  # over the macro move's acceptance: the steps between two of a flow's points
 _RECALLED = 30_000  # draws
 _FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
-_IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
-_UPDATED = 0.5  # an acceptance at which an update needs no more tuning
-_MOST_WORK = 0.6  # of the cap
-_SPECIAL_STEPS = 120  # each fit of a special move lets the chains go a little further
-_MEMORY = 0.2  # the correlation across a round that thinning aims for
-_DRAWS_EACH = 4  # that are kept for each independent one
-_MOST_THINNING = 64
-_REPEATS = 0.15  # the share of draws that may equal the one before
-_CHEAP_DRAW = 1e8  # of all chains; about a hundredth of a second
 
 
 def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
-    """Choose the solver, tune, and set the thinning. A new flow goes exploring first."""
-    plan, state = chains.plan, with_best_solver(chains, state._replace(phase="settle"), rng)
-    if state.geometry.flow.is_used:
-        state, tally, memory = adapt(chains, state, thin := state.tuning.thin)
-    else:
-        state, tally, memory, thin = _tune(chains, state, rng)
-        if _wants_flow(chains, state, tally.macro_rate):
-            return _to_explore(chains, state, rng)
-    if plan.proposal in ("gaussian", "gradient"):
-        state, tally, memory, thin = _tune_micro_alone(chains, state)
-    steps_to_forget = 2 * ROUND * thin / -np.log(memory)
-    thin = 1 if plan.draws else int(np.clip(steps_to_forget / _DRAWS_EACH, 1, _MOST_THINNING))
-    thin = max(thin, _steps_to_move(tally, chains.step_cost(state)))
-    if not plan.draws:  # more after each restart, but a few blocks must stay affordable
-        left = max(plan.work_cap - chains.counters.work, plan.work_cap / 10)
-        affordable = left / (4 * RECORDS * chains.step_cost(state))
-        thin = int(np.clip(affordable, 1, thin * (1 + state.draws.restarts)))
-    # Dropped, so that a checkpoint while sampling costs little more than its new draws.
-    x, terms, *_ = state.ensemble
-    history = state.history._replace(x=x[:0], terms=terms.take(slice(0)))
-    return state.tuned(thin=thin)._replace(history=history)
-
-
-def learn_from(
-    chains: Chains, state: State, draws: np.ndarray, ess: float, rng: np.random.Generator
-) -> State:
-    """Tune on draws that did not pass. They have seen far more than the warm-up had."""
-    values = draws.reshape(-1, draws.shape[-1], order="F")
-    values = values[rng.integers(len(values) // 4, len(values), 4 * _RECALLED)]
-    # Far ones the more often, as they weigh most in a mean, and chains are slowest to leave them.
-    far = np.nan_to_num(np.abs(values - values.mean(0)) / (values.std(0) + 1e-300)).max(1)
-    values = values[rng.permutation(resample(rng, np.clip(far, *_FAR), _RECALLED))]
-    if (x := chains.target.positions(values[:, :-1])) is None:
-        return state
-    terms = Terms(values[:, -1], np.zeros(len(x)))
-    state = state._replace(history=History(x, terms, max(ess, len(draws))))
-    state = survey.covered(chains, state, len(x), rng)
-    if chains.is_costly:
-        return _to_explore(chains, state, rng)
-    return refit(chains, state.tuned(regrow=True), rng, fine=True)
-
-
-def _to_explore(chains: Chains, state: State, rng: np.random.Generator) -> State:
-    fewest = len(state.exploration.log_evidence) + exploring.FEWEST_ROUNDS
-    state = refit(chains, state, rng, fine=True, flow=True)
-    record = state.exploration._replace(fewest_rounds=fewest)
-    return state._replace(phase="explore", exploration=record)
-
-
-def _tune(
-    chains: Chains, state: State, rng: np.random.Generator
-) -> tuple[State, Tally, float, int]:
-    """Also returns the last round's tally, correlation and thinning."""
-    target, best, earlier, first_step = chains.target, 0.0, [], chains.counters.step
-    # Each parameter's tail is guarded in about one step of a hundred, so it fills slowly.
-    fewest_steps, affordable = 4 * (target.size - 6), stage_steps(chains, state)
-    for done in range(_MOST_ROUNDS):
-        regrow = state.tuning.regrow or done < 2 - target.is_update
-        state = refit(chains, state.tuned(regrow=regrow), rng, fine=True)
-        fewest = fewest_steps / ROUND / _FILLING_ROUNDS
-        thin = int(max(1, min(max(state.tuning.thin, fewest), stage_steps(chains, state) // ROUND)))
-        earlier.append(snapshot(state))
-        state, tally, memory = adapt(chains, state, thin)
-        rate = tally.macro_rate
-        is_tuned = rate < _IMPROVEMENT * best or (target.is_update and rate > _UPDATED)
-        if state.geometry.has_special_move:
-            fewest_steps = max(fewest_steps, _SPECIAL_STEPS)
-        is_spreading = (
-            has_shifted(earlier[done // 2], snapshot(state))  # a slow spread takes several rounds
-            or (done < _COVERING_ROUNDS and is_uncovered(state))
-            or chains.counters.step - first_step < min(fewest_steps, affordable)
-        )
-        is_spent = done and chains.counters.work > _MOST_WORK * chains.plan.work_cap
-        is_poor = _wants_flow(chains, state, max(best, rate))
-        if (done + 1 >= _PLAIN_ROUNDS if is_poor else is_tuned and not is_spreading) or is_spent:
-            break
-        best, wanted = max(best, rate, 1e-9), round(thin * np.log(_MEMORY) / np.log(memory))
-        state = strengthen(chains, state, tally, memory, thin).tuned(
-            thin=int(np.clip(wanted, 1, 2 * thin))
-        )
-    return state, tally, memory, thin
-
-
-def _wants_flow(chains: Chains, state: State, macro_rate: float) -> bool:
-    """Other posteriors get one only once their draws have failed, as those are quick to make."""
-    reaches_bounds = len(state.geometry.coordinates.of(Box).before) > 0
-    cost = state.ensemble.setting.cost
-    is_poor = (reaches_bounds or cost > _SLOW_SOLVE) and macro_rate < _WORTH_A_FLOW
-    return chains.is_costly and (is_poor or cost > _NO_SECOND_TRY)
-
-
-def _tune_micro_alone(chains: Chains, state: State) -> tuple[State, Tally, float, int]:
-    is_gradient = chains.plan.proposal == "gradient"
-    state = state.tuned(micro=chains.plan.proposal, every=int(is_gradient))
-    idle = tuple(move.idle(chains.target.size) for move in state.geometry.moves)
-    state = state._replace(geometry=state.geometry._replace(moves=idle))
-    for thin in (1, 1, 1, 1, 2):
-        state, tally, memory = adapt(chains, state.tuned(zeta=1.0), thin)
-    return state.tuned(zeta=1.0), tally, memory, thin
-
-
-def _steps_to_move(tally: Tally, step_cost: float) -> int:
-    """The steps after which a draw is seldom a repeat, if steps are cheaper than keeping one."""
-    stays = np.clip(1 - tally.accepted / tally.tries, 0.01, 0.99)
-    return int(
-        np.clip(min(np.ceil(np.log(_REPEATS) / np.log(stays)), _CHEAP_DRAW / step_cost), 1, 3)
+    """One round. After the last, the kernel is frozen."""
+    record, began, first_step = state.settling, chains.spent(), chains.counters.step
+    if record.rounds in _SOLVER_CHOICES and not record.has_chosen_solver:
+        state = with_setting(chains, state, _best_solver(chains, state), rng)
+    snapshots = record.snapshots if record.rounds else snapshot(state)[None]
+    state = refit(chains, state.tuned(regrow=state.tuning.regrow or record.rounds < 2), rng)
+    state = state._replace(history=_faded(state.history, rng))
+    state, moved = (_flow_round if record.wants_flow else _plain_round)(chains, state, rng)
+    rounds = record.rounds + 1
+    state = state.settled(
+        rounds=rounds,
+        steps=record.steps + chains.counters.step - first_step,
+        work=record.work + chains.spent() - began,
+        best_rate=max(record.best_rate, moved.tally.macro_rate),
+        log_evidence=np.append(record.log_evidence, moved.log_evidence[0]),
+        evidence_error=np.append(record.evidence_error, moved.log_evidence[1]),
+        snapshots=np.concatenate([snapshots, snapshot(state)[None]])[-(rounds // 2 + 2) :],
     )
+    if rounds >= _MOST_ROUNDS or not may_tune_on(chains):
+        return frozen(chains, state, moved)
+    is_improving = moved.tally.macro_rate > _IMPROVEMENT * record.best_rate
+    if chains.target.is_update and moved.tally.macro_rate > GOOD:
+        is_improving = False
+    if not (record.wants_flow or is_improving) and _is_worth_a_flow(chains, state, moved):
+        return state._replace(settling=restarted(state.settling, wants_flow=True))
+    if not is_improving and _has_arrived(chains, state, moved):
+        return frozen(chains, state, moved)
+    return tuning.strengthen(chains, state, moved)
+
+
+def restarted(record: Settling, wants_flow: bool) -> Settling:
+    return Settling(
+        work=record.work, wants_flow=wants_flow, has_chosen_solver=record.has_chosen_solver
+    )
+
+
+def rise(record: Settling) -> float:
+    """The rise of the log evidence over the last third of the rounds, beyond its noise."""
+    if (n := len(record.log_evidence)) < 2:
+        return 0.0
+    first, found = 2 * n // 3 - 1, record.log_evidence
+    # One poorly trained flow must not pass for the end of the rise.
+    last = max(n - 1, max(n - 2, first + 1), key=lambda i: found[i])
+    return float(found[last] - found[first] - 2 * np.hypot(*record.evidence_error[[first, last]]))
+
+
+def recall(chains: Chains, state: State, ess: float, rng: np.random.Generator) -> State:
+    """Make draws that did not pass the history. They have seen far more than the warm-up had."""
+    draws = state.draws.store
+    values = draws.reshape(-1, draws.shape[-1], order="F")
+    values = values[rng.integers(len(values) // 4, len(values), _RECALLED)]
+    # Far ones count for more, as they weigh most in a mean, and chains are slowest to leave them.
+    far = np.nan_to_num(np.abs(values - values.mean(0)) / (values.std(0) + 1e-300)).max(1)
+    x, terms = chains.target.positions(values[:, :-1]), Terms(values[:, -1], np.zeros(_RECALLED))
+    emphasis = np.log(np.clip(far, *_FAR) / _FAR[0])
+    return state._replace(history=History(x, terms, emphasis, max(ess, len(draws))))
+
+
+def _best_solver(chains: Chains, state: State) -> Setting:
+    """The cheapest that is accurate for the chains, and for the landmarks."""
+    (x, _, setting, _), evaluate = state.ensemble, chains.evaluator(state.tuning)
+    setting = chains.target.refine(setting, x, evaluate)
+    if legs.suits_the_landmarks(chains, state, setting):
+        return setting
+    both = np.concatenate([x, state.landmarks.x[-len(x) :]])
+    return chains.target.refine(setting, both, evaluate, may_fix=False)
+
+
+def _faded(history: History, rng: np.random.Generator) -> History:
+    """Some of every round stays. Fitted only to the last, κ would wear a ridge's ends away."""
+    kept = history.take(rng.random(len(history.x)) < _REMEMBERED)
+    return kept._replace(effective=_REMEMBERED * history.effective)
+
+
+def _plain_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Round]:
+    longest = chains.strategy.unit / (ROUND * chains.step_cost(state))
+    wanted = max(state.tuning.thin, _fewest_steps(chains, state) / (4 * ROUND))
+    if 0 < state.settling.best_rate < GOOD:  # the chains are slow, so let them match the refit
+        wanted = max(wanted, work_of_a_refit(chains, state) / (ROUND * chains.step_cost(state)))
+    state, moved = adapt(chains, state, int(max(1, min(wanted, longest))))
+    wanted = round(moved.thin * np.log(_AUTOCORRELATION) / np.log(moved.autocorrelation))
+    return state.tuned(thin=int(np.clip(wanted, 1, 2 * moved.thin))), moved
+
+
+def _flow_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Round]:
+    """The chains move, and then the scouts. Rounds grow, as the first few often suffice."""
+    work, n = work_of_a_refit(chains, state), len(state.ensemble.x)
+    growth = min(1 + state.settling.rounds / 2, _LONGEST_ROUND)
+    affordable = growth * work / (ROUND * chains.step_cost(state))
+    parts = int(np.clip(_FLOW_POINTS / (ROUND * n), 1, max(affordable, 1)))
+    masses, tallies, thin = [], [], int(np.clip(affordable / parts, 1, state.tuning.thin))
+    for _ in range(parts):
+        state, moved = adapt(chains, state, thin)
+        # Only the mass that the flow covers counts here, which the macro moves tell precisely.
+        masses.append(evidence.bridged(moved.tally, state.draws.log_evidence, np.zeros(1))[0])
+        tallies.append(moved.tally)
+    state = scouted(chains, state, parts * ROUND * n, work, rng)
+    tally = Tally(*np.sum(tallies, 0).tolist())
+    moved = moved._replace(tally=tally, log_evidence=(log_mean_exp(np.array(masses)), 0.0))
+    return state.tuned(thin=int(np.ceil(_MOVES / max(tally.macro_rate, 0.01)))), moved
+
+
+def _is_worth_a_flow(chains: Chains, state: State, moved: Round) -> bool:
+    """Only under a flow is the evidence precise enough to show that a ridge has been covered."""
+    strategy, rate = chains.strategy, moved.tally.macro_rate
+    work = AIM * moved.steps_to_forget * chains.step_cost(state) / len(state.ensemble.x)
+    reaches_bounds = len(state.geometry.coordinates.of(Box).before) > 0
+    may_have_arms = reaches_bounds or rate < _WORTH_A_FLOW / 2 or rise(state.settling) > _LEVEL
+    is_slow = work > FLOW_SECONDS * strategy.second
+    return rate < _WORTH_A_FLOW and (is_slow or (strategy.is_costly and may_have_arms))
+
+
+def _fewest_steps(chains: Chains, state: State) -> float:
+    """Each parameter's tail is guarded in about one step of a hundred, so it fills slowly."""
+    steps = max(
+        4 * (chains.target.size - 6), _SPECIAL_STEPS if state.geometry.has_special_move else 0
+    )
+    return min(steps, chains.strategy.unit / chains.step_cost(state))
+
+
+def _has_arrived(chains: Chains, state: State, moved: Round) -> bool:
+    """Whether the chains have stopped spreading, which may take several rounds to show."""
+    record = state.settling
+    fewest_rounds = 1 if chains.target.is_update else _FEWEST_ROUNDS
+    fewest_rounds = _FLOW_ROUNDS if record.wants_flow else fewest_rounds
+    is_late = record.work > chains.strategy.work_cap / 2
+    if record.rounds < fewest_rounds or rise(record) >= (TOLERATED_RISE if is_late else _LEVEL):
+        return False
+    if record.wants_flow:  # the mass that it covers tells more than the chains' own moments
+        return True
+    may_cover = record.rounds <= _COVERING_ROUNDS and record.work < chains.strategy.unit
+    if record.steps < _fewest_steps(chains, state) or (moved.is_uncovered and may_cover):
+        return False
+    return not has_shifted(record.snapshots[0], snapshot(state))

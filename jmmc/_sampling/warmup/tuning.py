@@ -1,115 +1,148 @@
 """Adaptation: take a round of steps, and set their length, their kind and ζ."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jmmc._sampling.block import Path, Tally
+from jmmc._sampling import evidence
+from jmmc._sampling.block import SURPRISE, Path, Tally
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.state import History, State, first_tuning
 from jmmc._sampling.target import Terms
-from jmmc._sampling.warmup.fitting import is_uncovered, log_evidence_guess
+from jmmc._sampling.warmup.fitting import log_evidence_guess
 from jmmc._sampling.warmup.mixing import correlation, snapshot
 
 ROUND = 8  # records between two adaptations
-ACCEPTANCE, _LEAPS_ACCEPTANCE = 0.35, 0.55  # the random short steps raise a walk's usual aim
-_LONGEST, _LONGEST_PULLED = 4.0, 1.2  # micro steps; a longer pulled one is only another macro move
+ACCEPTANCE, _HMC_ACCEPTANCE = 0.35, 0.55  # the random short steps raise a walk's usual aim
+_LONGEST_WALK, _LONGEST_PCN = 4.0, 1.2  # a longer pCN step is only another macro move
 _INDEPENDENT = 0.05  # a correlation across a round that counts as none
 _ZETA = 0.1, 0.9  # each branch must be tried, to learn what it is worth
 # The least, while a special move does what the macro move cannot; and under a flow, which knows
 # only where the chains have been.
 _SPECIAL_ZETA = 0.5
 # The macro move's acceptance: below the first a gradient is tried, below the second the mixture is
-# grown afresh, below the third it gets more components, and above the last it is left alone.
-_FAILING, _POOR, _LOW, _GOOD = 0.05, 0.15, 0.2, 0.4
-_EVERY = 8  # steps, of which one is the gradient move's: one in each round
-_RACERS = 256
-_SLOW, _MARGIN = 8, 2.0  # a thinning, and a gain at best, for which it is worth compiling
+# grown afresh or enlarged, and above the last it is left alone.
+_FAILING, _POOR, GOOD = 0.05, 0.2, 0.4
 _DECLINE = 0.8  # of the acceptance that a fresh mixture had
+_UNCOVERED = 0.004  # the share of surprising points that may be a minor mode
+_RACERS = 256
+_SLOW, _MARGIN = 8, 2.0  # a thinning, and a gain at best, for which HMC is worth compiling
 _SCATTERING = 24  # dimensions, beyond which a stage's rough fit always misses some chains
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
 
-def remember(state: State, path: Path, memory: float, adds_up: bool = False) -> State:
-    """Keep a block's later positions. `memory` is its first and last positions' correlation.
+class Round(NamedTuple):
+    """What a round of steps has shown."""
 
-    If it `adds_up`, the earlier positions that stay count as independent ones too.
+    tally: Tally
+    thin: int
+    autocorrelation: float  # from its start to its end, in the slowest direction
+    is_uncovered: bool  # whether some chains, perhaps a minor mode, are where κ is far too thin
+    log_evidence: tuple[float, float]  # with its standard error
+
+    @property
+    def steps_to_forget(self) -> float:
+        """The integrated autocorrelation time, if the correlation decays exponentially."""
+        return float(2 * ROUND * self.thin / -np.log(self.autocorrelation))
+
+
+def emphasis(state: State) -> float:
+    """The power of a point's importance weight, by which it counts for more in the next κ.
+
+    Fitted to the points as they are, κ would only ever propose where the chains have been.
     """
-    first = 1 if memory < _INDEPENDENT or state.ensemble.beta == 1 else 3
-    new = [x[:, first:].reshape(-1, *x.shape[2:]) for x in (path.x, *path.terms)]
-    if is_settling := state.phase in ("settle", "explore"):
-        # A mixture fitted to the chains helps them leave a remote place more than return to it.
-        # Round after round that would wear a ridge's ends away, so some of every round stays.
-        n, old = len(new[0]), (state.history.x, *state.history.terms)
-        step = 1 if state.geometry.flow.is_used else 4  # a flow learns from every point
-        new = [np.concatenate([a[:-n], a[-n::step], b]) for a, b in zip(old, new, strict=True)]
+    return 0.8 if state.geometry.flow.is_used else 0.5
+
+
+def _remember(state: State, path: Path, log_weights: np.ndarray, effective: float) -> State:
+    """Add a path's positions to the history. They are worth `effective` independent ones."""
+    columns = path.x, *path.terms, log_weights
+    x, base, likelihood, weights = (each.reshape(-1, *each.shape[2:]) for each in columns)
+    if state.phase == "settle":
+        old = state.history
+        pairs = (old.x, x), (old.terms.base, base), (old.terms.likelihood, likelihood)
+        x, base, likelihood = map(np.concatenate, pairs)
+        weights, effective = np.append(old.emphasis, weights), effective + old.effective
+    history = History(x, Terms(base, likelihood), weights, min(effective, len(x)))
+    return state._replace(history=history)
+
+
+def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Round]:
+    """Take one round of steps, remember them, and retune."""
+    start, guess = snapshot(state), log_evidence_guess(state)
+    state = state._replace(draws=state.draws._replace(log_evidence=guess))
+    state, path, counts = chains.move(state, ROUND, thin)
+    tally, autocorrelation = counts.summed(), correlation(start, snapshot(state))
+    # Early in a stage the chains are still copies of each other.
+    first = 1 if autocorrelation < _INDEPENDENT or state.ensemble.beta == 1 else 3
+    later = Path(path.x[:, first:], path.terms.take(np.s_[:, first:]), path.log_weight[:, first:])
+    lost = evidence.cut_off(later.log_weight, guess)
+    moved = Round(
+        tally,
+        thin,
+        autocorrelation,
+        bool((lost[:, -1] > 0).mean() > _UNCOVERED),
+        evidence.bridged(tally, guess, lost.mean(1)),
+    )
     # The correlation belongs to the slowest direction, so most others are better off than this.
-    each = float(np.clip(-np.log(max(memory, _INDEPENDENT)), 0.5, 3))
-    effective = len(path.x) * each + (adds_up and is_settling) * state.history.effective
-    return state._replace(history=History(new[0], Terms(*new[1:]), min(effective, len(new[0]))))
+    each = float(np.clip(-np.log(autocorrelation), 0.5, -np.log(_INDEPENDENT)))
+    surprises = np.nan_to_num(later.log_weight - guess).clip(0, SURPRISE)
+    if state.tuning.zeta == 1:  # without macro moves, κ is not meant as a density
+        surprises = np.zeros_like(surprises)
+    state = _remember(state, later, emphasis(state) * surprises, len(start) * each)
+    return _retuned(chains, state, moved), moved
 
 
-def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Tally, float]:
-    """Take one round of steps and retune. Also returns its tally, and the correlation across it."""
-    start, tuning = snapshot(state), state.tuning
-    if state.geometry.flow.is_used:  # its micro moves go by that
-        state = state._replace(draws=state.draws._replace(log_evidence=log_evidence_guess(state)))
-    state, path, tally = chains.move(state, ROUND, thin)
-    tally, memory = tally.summed(), correlation(start, snapshot(state))
+def _retuned(chains: Chains, state: State, moved: Round) -> State:
+    tuning, tally, geometry = state.tuning, moved.tally, state.geometry
     surplus = tally.walk_tries and tally.walk_accepted / tally.walk_tries - ACCEPTANCE
+    longest = _LONGEST_PCN if tuning.zeta < 1 else _LONGEST_WALK
     micro = tally.micro_jump / max(tally.micro_tries, 1)
     macro = tally.macro_jump / max(tally.macro_tries, 1)
-    is_spared = chains.is_costly and tally.macro_rate > _GOOD
-    is_special = (state.geometry.has_special_move and not is_spared) or state.geometry.flow.is_used
-    least = _SPECIAL_ZETA if is_special else _ZETA[0]
-    longest = _LONGEST_PULLED if tuning.zeta < 1 else _LONGEST
+    is_spared = chains.strategy.is_costly and tally.macro_rate > GOOD
+    needs_micro = (geometry.has_special_move and not is_spared) or geometry.flow.is_used
+    least_zeta = _SPECIAL_ZETA if needs_micro else _ZETA[0]
     grown_rate = tuning.grown_rate or tally.macro_rate
-    has_declined = tally.macro_rate < max(_POOR, min(_GOOD, _DECLINE * grown_rate))
-    is_telling = state.phase != "temper" or chains.target.size <= _SCATTERING
-    adds_up = tally.macro_rate < _GOOD or chains.is_costly
-    state = remember(state, path, memory, adds_up).tuned(
+    has_declined = tally.macro_rate < np.clip(_DECLINE * grown_rate, _POOR, GOOD)
+    is_telling = state.phase == "settle" or chains.target.size <= _SCATTERING
+    state = state.tuned(
         scale=float(np.clip(tuning.scale * np.exp(2 * surplus), 1e-6, longest)),
-        zeta=float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), least, _ZETA[1])),
+        zeta=float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), least_zeta, _ZETA[1])),
         grown_rate=grown_rate,
-        regrow=has_declined or (is_telling and is_uncovered(state)),
+        regrow=bool(has_declined or (is_telling and moved.is_uncovered)),
     )
     if tries := tally.leap_tries:
-        leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _LEAPS_ACCEPTANCE))
+        leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _HMC_ACCEPTANCE))
         state = state.tuned(leap=float(leap), gradients=tally.gradients / tries)
     if tuning.micro == "gradient" and tuning.zeta < 1:  # it rests while the macro move does well
-        state = state.tuned(every=_EVERY * (tally.macro_rate < _LOW))
-    return state, tally, memory
+        is_needed = tally.macro_rate < _POOR and state.phase != "bridge"
+        state = state.tuned(every=ROUND if is_needed else 0)
+    return state
 
 
-def strengthen(chains: Chains, state: State, tally: Tally, memory: float, thin: int) -> State:
-    """Where the macro move fails, try more components, or a gradient. Each costs a compilation.
-
-    The last three arguments are of the last round.
-    """
-    d, rate, used = chains.target.size, tally.macro_rate, len(state.geometry.mixture.df)
+def strengthen(chains: Chains, state: State, moved: Round) -> State:
+    """Where the macro move fails, try more components, or a gradient. Each costs a compilation."""
+    d, rate, used = chains.target.size, moved.tally.macro_rate, len(state.geometry.mixture.df)
     capacity, usual = state.tuning.capacity, first_tuning(d).capacity
-    if (
-        rate < _LOW
-        and used == capacity == chains.slots(state.tuning)
-        and capacity * d < _MOST_ENTRIES
-    ):
+    is_full = used == capacity == chains.slots(state.tuning)
+    if rate < _POOR and is_full and capacity * d < _MOST_ENTRIES:
         state = state.tuned(capacity=4 * capacity)
-    if rate > _GOOD and used <= usual // 2:
+    if rate > GOOD and used <= usual // 2:
         state = state.tuned(capacity=usual)  # the intricate shape was that of an earlier stage
-    may_try = chains.plan.proposal in ("auto", "gradient") and not state.tuning.tried_gradient
+    may_try = chains.strategy.proposal in ("auto", "gradient") and not state.tuning.tried_gradient
     # At best a gradient is worth about d^(2/3) random steps.
     may_pay = d ** (2 / 3) > _MARGIN * chains.target.gradient_cost_at(state.ensemble.setting)
-    if may_try and may_pay and rate < _FAILING and thin >= _SLOW:
-        return _race(chains, state, -np.log(memory) / thin / chains.step_cost(state))
+    if may_try and may_pay and rate < _FAILING and moved.thin >= _SLOW:
+        return _race(chains, state, moved.steps_to_forget * chains.step_cost(state))
     return state
 
 
 def _race(chains: Chains, state: State, to_beat: float) -> State:
-    """Keep the gradient move if some of the chains forget more with it, for the same work."""
-    x, terms, *_ = state.ensemble
-    few = state.ensemble._replace(x=x[:_RACERS], terms=terms.take(slice(_RACERS)))
-    party = state._replace(ensemble=few).tuned(micro="gradient")
+    """Keep the Hamiltonian move if some of the chains forget their start with less work."""
+    racers = state._replace(ensemble=state.ensemble.take(slice(_RACERS))).tuned(micro="gradient")
     for thin in (1, 1, 1, 3):
-        party, _, memory = adapt(chains, party.tuned(every=_EVERY), thin)
-    tuned = party.tuning.leap, party.tuning.gradients
-    new = state.tuned(micro="gradient", every=_EVERY, leap=tuned[0], gradients=tuned[1])
-    is_better = -np.log(memory) / thin / chains.step_cost(new) > to_beat
+        racers, moved = adapt(chains, racers.tuned(every=ROUND), thin)
+    tuned = racers.tuning
+    new = state.tuned(micro="gradient", every=ROUND, leap=tuned.leap, gradients=tuned.gradients)
+    is_better = moved.steps_to_forget * chains.step_cost(new) < to_beat
     return (new if is_better else state).tuned(tried_gradient=True)

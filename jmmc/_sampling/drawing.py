@@ -1,0 +1,62 @@
+"""Stage 4: keep the draws of the frozen kernel, a block at a time."""
+
+import numpy as np
+
+from jmmc._sampling import evidence
+from jmmc._sampling.block import RECORDS, Tally
+from jmmc._sampling.chains import AnyChains
+from jmmc._sampling.state import Draws, State
+
+_MOST_BYTES, _FEWEST_BLOCKS = 2**29, 8  # of the draws, unless so many blocks take more
+
+
+def most_draws(chains: int, n_values: int) -> int:
+    """The draws that each chain may keep before the run is tuned again, and thinned more."""
+    fitting = max(_FEWEST_BLOCKS, _MOST_BYTES // (8 * RECORDS * chains * n_values))
+    return RECORDS * min(max(40, 2000 // chains), fitting)
+
+
+def affordable_thinning(chains: AnyChains, state: State, wanted: int) -> int:
+    """A few blocks must stay within the cap."""
+    cap = chains.strategy.work_cap
+    left = max(cap - chains.counters.work, cap / 10)
+    return int(np.clip(left / (4 * RECORDS * chains.step_cost(state)), 1, max(wanted, 1)))
+
+
+def begin(chains: AnyChains, state: State, log_evidence: float, needed: float = np.inf) -> State:
+    """Both numbers are guesses: one keeps the weights in range, and one counts a chain's draws."""
+    chains.spent()
+    first_check = chains.strategy.draws or 2 * RECORDS
+    is_long = 2 * RECORDS * state.tuning.thin * chains.step_cost(state) > chains.strategy.unit
+    if is_long and not chains.strategy.draws:
+        first_check = int(np.clip(needed, RECORDS, 2 * RECORDS))
+    draws = Draws(0, first_check, state.draws.restarts, log_evidence, chains.counters.solves)
+    return state._replace(phase="sample", draws=draws)
+
+
+def with_store(chains: AnyChains, state: State, size: int) -> State:
+    """Hold the draws so far in one array, with room for `size` in each chain."""
+    draws = state.draws
+    if draws.store is not None and draws.store.shape[1] == size:
+        return state
+    # Each quantity's draws lie together, in the order in which the blocks bring them.
+    store = np.empty((chains.strategy.chains, size, chains.target.n_values + 1), order="F")
+    blocks = draws.blocks and (np.concatenate(draws.blocks, 1, out=store[:, : draws.kept]),)
+    return state._replace(draws=draws._replace(store=store, blocks=blocks))
+
+
+def draw_block(chains: AnyChains, state: State) -> State:
+    draws, n, thin = state.draws, chains.strategy.chains, state.tuning.thin
+    kept = min(draws.kept + chains.records_in_a_unit(state, thin), draws.next_check)
+    new = kept - draws.kept
+    state, path, tally = chains.move(state, new, thin)
+    block = draws.store[:, draws.kept : kept]
+    block[..., :-1], block[..., -1] = path.x[:n, -new:], np.add(*path.terms)[:n, -new:]
+    draws = draws._replace(
+        kept=kept,
+        tally=Tally(*map(sum, zip(draws.tally, tally.summed(), strict=True))),
+        cut_off=draws.cut_off
+        + evidence.cut_off(path.log_weight[:, -new:], draws.log_evidence).sum(1),
+        blocks=(*draws.blocks, block),
+    )
+    return state._replace(draws=draws)

@@ -1,0 +1,134 @@
+"""Climb a log density from many starts at once, by Levenberg and Marquardt's method.
+
+The curvature is that of the residuals' squares, and of the prior's width.
+The slopes are differences over a tiny step.
+Such close solves take nearly the same steps, so the solver's error cancels.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmmc._sampling.target import Terms
+
+Look = Callable[[np.ndarray], tuple[Terms, np.ndarray]]  # points → their terms and residuals
+
+# Where a climb began. Only those from the prior, directly or by the witness, are independent.
+PRIOR, HINT, PEAK = range(3)
+_NUDGE = 1e-5  # in prior sds
+# Steps that are tried side by side: the change of the damping, and the longest in prior sds.
+_DAMPINGS, _LONGEST = np.array([0.01, 0.1, 1, 10]), np.array([2, 1, 0.5, 0.1])
+_PROGRESS, _PATIENCE = 0.01, 4  # a climb ends once so many steps in a row have gained less
+
+
+class Climbs(NamedTuple):
+    """Each field has an entry for each climb."""
+
+    x: np.ndarray
+    log_density: np.ndarray
+    log_likelihood: np.ndarray
+    log_volume: np.ndarray  # of Laplace's Gaussian
+    damping: np.ndarray
+    idle: np.ndarray  # the steps in a row that have gained little
+    origin: np.ndarray
+    is_covered: np.ndarray  # whether some leg has accounted for its peak
+
+    @classmethod
+    def at(cls, x: np.ndarray, origin: Any = PRIOR) -> "Climbs":
+        n = len(x)
+        unknown = (np.full(n, -np.inf) for _ in range(3))
+        counts = np.zeros(n, int), np.full(n, origin, int), np.zeros(n, bool)
+        return cls(x, *unknown, np.full(n, 10.0), *counts)  # type: ignore[call-arg]
+
+    @classmethod
+    def none(cls) -> "Climbs":
+        return cls.at(np.zeros((0, 0)))
+
+    @property
+    def is_active(self) -> np.ndarray:
+        return self.idle < _PATIENCE
+
+    @property
+    def log_mass(self) -> np.ndarray:
+        """Laplace's estimate of the posterior's mass around each peak."""
+        return self.log_density + self.log_volume
+
+    def take(self, rows: Any) -> "Climbs":
+        return Climbs(*(part[rows] for part in self))
+
+    def joined(self, other: "Climbs") -> "Climbs":
+        return Climbs(*map(np.concatenate, zip(self, other, strict=True))) if len(self.x) else other
+
+    def ended(self, rows: Any = slice(None)) -> "Climbs":
+        idle = self.idle.copy()
+        idle[rows] = _PATIENCE
+        return self._replace(idle=idle)
+
+
+def solves_of_a_step(d: int) -> int:
+    return d + len(_DAMPINGS)
+
+
+def climb(look: Look, climbs: Climbs, sd: np.ndarray, steps: int) -> Climbs:
+    """Advance the active climbs by at most so many steps. `sd` is the prior's."""
+    rows = np.flatnonzero(climbs.is_active)
+    own = climbs.take(rows)
+    terms, residuals = look(own.x)
+    own.log_density[:], own.log_likelihood[:] = terms.at(1.0), terms.likelihood
+    own, residuals = own.ended(~np.isfinite(own.log_density)), np.array(residuals)
+    for _ in range(steps):
+        if own.is_active.any():
+            _step(look, own, residuals, sd)
+    climbs = Climbs(*(part.copy() for part in climbs))
+    for whole, part in zip(climbs, own, strict=True):
+        whole[rows] = part
+    return climbs
+
+
+def laplace_roots(look: Look, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """For each point, a square root of the inverse of the Gauss–Newton curvature there."""
+    terms, residuals = look(x)
+    _, curvatures, axes = _derivatives(look, x, terms.at(1.0), residuals, sd)
+    return sd[:, None] * axes / np.sqrt(curvatures)[:, None]
+
+
+def _step(look: Look, climbs: Climbs, residuals: np.ndarray, sd: np.ndarray) -> None:
+    """Try several dampings for each active climb, and take the best. This works in place."""
+    on, d = np.flatnonzero(climbs.is_active), len(sd)
+    x, level = climbs.x[on], climbs.log_density[on]
+    slope, curvatures, axes = _derivatives(look, x, level, residuals[on], sd)
+    tried = climbs.damping[on, None] * _DAMPINGS
+    steps = ((slope[:, None] @ axes) / (curvatures[:, None] + tried[..., None])) @ axes.mT
+    steps /= np.maximum(1, np.abs(steps).max(2) / _LONGEST)[..., None]
+    points = (x[:, None] + np.nan_to_num(steps) * sd).reshape(-1, d)
+    terms, found = look(points)
+    levels = terms.at(1.0)
+    best = levels.reshape(tried.shape).argmax(1) + len(_DAMPINGS) * np.arange(len(on))
+    gain = levels[best] - level
+    rose, to = on[gain > 0], best[gain > 0]
+    climbs.x[rose], residuals[rose] = points[to], found[to]
+    climbs.log_density[rose], climbs.log_likelihood[rose] = levels[to], terms.likelihood[to]
+    damping = np.where(gain > 0, tried.ravel()[best], 1000 * climbs.damping[on])
+    climbs.damping[on] = damping.clip(1, 1e100)
+    climbs.idle[on] = np.where(gain > _PROGRESS, 0, climbs.idle[on] + 1)
+    climbs.log_volume[on] = np.log(sd * np.sqrt(2 * np.pi / curvatures)).sum(1)
+
+
+def _derivatives(
+    look: Look, x: np.ndarray, level: np.ndarray, residuals: np.ndarray, sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The slope, the curvatures and their axes, all in prior sds."""
+    n, d = x.shape
+    terms, near = look((x[:, None] + _NUDGE * np.diag(sd)).reshape(-1, d))
+    with np.errstate(all="ignore"):
+        slope = (terms.at(1.0).reshape(n, d) - level[:, None]) / _NUDGE
+        jacobian = (near.reshape(n, d, near.shape[1]) - residuals[:, None]) / _NUDGE
+    for derivative in slope, jacobian:
+        derivative[~(np.abs(derivative) < 1e100)] = 0
+    products = jacobian @ jacobian.mT
+    # The curvature has taken this much from a one-sided difference.
+    slope += _NUDGE / 2 * np.diagonal(products, 0, 1, 2)
+    curvatures, axes = np.linalg.eigh(products)
+    # Those far below the largest are lost in rounding.
+    return slope, 1 + np.maximum(curvatures, 1e-14 * curvatures[:, -1:]), axes

@@ -1,0 +1,131 @@
+"""Stage 1: climb from many starts, the better ones for longer (successive halving).
+
+Batches of starts follow each other until several have reached the top, or the budget is spent.
+"""
+
+import numpy as np
+
+from jmmc._sampling.chains import Chains
+from jmmc._sampling.modes import gauss_newton
+from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
+from jmmc._sampling.state import Search, State
+
+_HALVINGS = 15, 30, 60, 150, 400  # steps; after the last a batch ends
+_STARTS, _MOST_STARTS = (16, 256), 4096  # in one batch, and in all
+_FIRST_BATCH, _FAIR_SEARCH = 0.15, 0.25  # of the budget
+_SCREENED = 4  # prior draws for each start
+_AT_TOP = 2.0  # in log density
+_SMOOTH, _CONFIRMED = 0.4, 6  # starts that must reach the top: a share of all, or else a number
+_PARENTS, _DISTINCT = 16, 0.3  # of mutated starts: the highest peaks, so far apart in log density
+_MUTATED, _REDRAWN = 0.25, (0.1, 0.5)  # the share of later starts, and of a parent's coordinates
+_HURRY = 4  # times less work in a unit, if its only aim is to have an answer
+_ALGEBRA = 1e5  # the host's work for each solve
+
+
+def advance(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """One unit of work: a few steps of the current batch, or of a new one."""
+    search, began, solves = state.search, chains.spent(), chains.counters.solves
+    if not search.climbs.is_active.any():
+        search = _with_new_batch(chains, search, rng)
+    climbs = search.climbs
+    if search.steps in (0, *_HALVINGS):
+        search = search._replace(setting=chains.target.for_climbing(climbs.x[climbs.is_active]))
+    halving = next(steps for steps in _HALVINGS if steps > search.steps)
+    work = chains.strategy.unit / (_HURRY if chains.deadline.is_overdue else 1)
+    affordable = work / climbs.is_active.sum() / _price_of_a_step(search)
+    steps = int(np.clip(affordable, 1, halving - search.steps))
+    climbs = gauss_newton.climb(chains.look(state, search.setting), climbs, search.prior_sd, steps)
+    chains.spent()
+    chains.count(work=_ALGEBRA * (chains.counters.solves - solves))
+    work = search.work + chains.counters.work - began
+    search = search._replace(climbs=climbs, steps=search.steps + steps, work=work)
+    return state._replace(search=_halved(chains, search) if search.steps == halving else search)
+
+
+def is_over(chains: Chains, search: Search) -> bool:
+    climbs = search.climbs
+    if not len(climbs.x) or climbs.is_active.any():
+        return False
+    is_spent = _affordable_starts(chains, search) < _STARTS[0] or len(climbs.x) >= _MOST_STARTS
+    reached = reaching(climbs, climbs.log_density.max() - _AT_TOP)
+    # A rugged density may have a common false top, so a few hits count only after a fair search.
+    is_fair = len(climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * chains.strategy.climbs
+    return is_spent or _is_smooth(climbs) or (reached >= _CONFIRMED and is_fair)
+
+
+def reaching(climbs: Climbs, level: float, origin: int = PRIOR) -> int:
+    """How many climbs of that origin have reached a log density."""
+    return int(((climbs.origin == origin) & (climbs.log_density >= level)).sum())
+
+
+def with_starts(search: Search, x: np.ndarray, origin: int | np.ndarray = PRIOR) -> Search:
+    return search._replace(climbs=search.climbs.joined(Climbs.at(x, origin)), steps=0)
+
+
+def prior_sd(chains: Chains, rng: np.random.Generator) -> np.ndarray:
+    low, high = np.quantile(_drawn(chains, rng, _STARTS[1]), [0.16, 0.84], 0)
+    return np.maximum((high - low) / 2, 1e-300)
+
+
+def _is_smooth(climbs: Climbs) -> bool:
+    reached = reaching(climbs, climbs.log_density.max() - _AT_TOP)
+    return reached >= _SMOOTH * reaching(climbs, -np.inf)
+
+
+def _halved(chains: Chains, search: Search) -> Search:
+    """End the lower half of the active climbs, or all but those at the top if none is needed."""
+    climbs = search.climbs
+    if search.steps == _HALVINGS[-1] or search.work > 2 * chains.strategy.climbs:
+        return search._replace(climbs=climbs.ended())
+    active = np.flatnonzero(climbs.is_active)
+    order = active[np.argsort(climbs.log_density[active])]
+    ending = order[: len(order) // 2]
+    is_low = climbs.log_density[order] < climbs.log_density.max() - _AT_TOP
+    if search.steps > _HALVINGS[0] and _is_smooth(climbs):
+        ending = np.union1d(ending, order[is_low])
+    return search._replace(climbs=climbs.ended(ending))
+
+
+def _price_of_a_step(search: Search) -> float:
+    return gauss_newton.solves_of_a_step(len(search.prior_sd)) * (search.setting.cost + _ALGEBRA)
+
+
+def _affordable_starts(chains: Chains, search: Search) -> float:
+    return (chains.strategy.climbs - search.work) / search.work * len(search.climbs.x)
+
+
+def _with_new_batch(chains: Chains, search: Search, rng: np.random.Generator) -> Search:
+    """The first has the hints. Later ones have some peaks with coordinates drawn anew."""
+    climbs, target = search.climbs, chains.target
+    if not len(climbs.x):
+        setting = target.for_climbing(_drawn(chains, rng, 4 * _STARTS[0]))
+        search = search._replace(prior_sd=prior_sd(chains, rng), setting=setting)
+        price = _HALVINGS[1] * _price_of_a_step(search)
+        n = int(np.clip(_FIRST_BATCH * chains.strategy.climbs / price, *_STARTS))
+        search = with_starts(search, _screened(chains, search, n, rng))
+        return (
+            with_starts(search, np.concatenate(target.hints), HINT) if target.hints.size else search
+        )
+    n = int(min(_affordable_starts(chains, search), _STARTS[1], len(climbs.x)))
+    mutated = _mutated(climbs, _drawn(chains, rng, int(_MUTATED * n)), rng)
+    search = with_starts(search, _screened(chains, search, n - len(mutated), rng))
+    return with_starts(search, mutated, PEAK)
+
+
+def _screened(chains: Chains, search: Search, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Each start is the best of a few prior draws."""
+    x = _drawn(chains, rng, _SCREENED * n)
+    levels = chains.target.look(search.setting, x)[0].at(1.0)
+    return x[np.argsort(-levels - 1e-9 * np.arange(len(x)))[:n]]
+
+
+def _drawn(chains: Chains, rng: np.random.Generator, n: int) -> np.ndarray:
+    return np.nan_to_num(chains.target.draw_prior(rng, n), posinf=0, neginf=0)
+
+
+def _mutated(climbs: Climbs, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    levels = np.floor(np.nan_to_num(-climbs.log_density, posinf=1e300) / _DISTINCT)
+    parents = np.unique(levels, return_index=True)[1][:_PARENTS]
+    picks = parents[(rng.random(len(fresh)) ** 2 * len(parents)).astype(int)]
+    is_redrawn = rng.random(fresh.shape) < rng.uniform(*_REDRAWN, (len(fresh), 1))
+    return np.where(is_redrawn, fresh, climbs.x[picks])

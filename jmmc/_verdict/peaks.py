@@ -1,0 +1,33 @@
+"""Whether a known point stands higher than any posterior like that of these draws could."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jmmc._verdict.facts import MORE_WORK, Facts, Failure
+
+_MARGIN = 5.0  # in log density, beyond a peak's expected height
+_LIGHT = 3.0  # in log mass below the evidence; a spike may be high and yet hold nothing
+
+
+def check(facts: Facts) -> Iterator[Failure]:
+    draws = facts.log_density
+    if not draws.size:
+        return
+    # A Gaussian's peak stands above its mean log density by half its dimension, which is also the
+    # variance of that.
+    rise = max(len(facts.names) / 2, draws.var())
+    peak = max(draws.max(), draws.mean() + rise + np.sqrt(rise))
+    if (excess := facts.hints.max(initial=-np.inf) - peak) > _MARGIN:
+        yield Failure(
+            f"The log density at hints[{facts.hints.argmax()}] is {excess:,.0f} above the chains' "
+            "peak, so they have missed a better mode. Narrow the priors around the hint."
+        )
+    elif facts.state and facts.evidence:
+        climbs = facts.state.search.climbs
+        heavy = climbs.log_density[climbs.log_mass > facts.evidence[0] - _LIGHT]
+        if (excess := heavy.max(initial=-np.inf) - peak) > _MARGIN:
+            yield Failure(
+                f"A climb reached a log density {excess:,.0f} above the chains' peak, so they have "
+                f"missed a better mode. {MORE_WORK}"
+            )
