@@ -9,6 +9,8 @@ from the start of its process. Fits that the log already has are not run again.
 A case is right if its means, sds and log evidence match the reference. A PEtab problem has no
 reference posterior, so it is right if its draws reach the best known fit. With --again it must
 also agree with a second fit, which has another seed and the nominal values as a hint.
+
+--limit gives each fit that many `seconds=`, and --approximate makes it an approximation.
 """
 
 import argparse
@@ -20,6 +22,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -84,7 +87,7 @@ def against_reference(result, name):
             sds.append(abs(x.std() / expected["sd"] - 1))
     is_right = max(means) <= MEAN_ERROR and max(sds) <= SD_ERROR
     detail = f"means within {max(means):.2f} sd, sds within {max(sds):.0%}"
-    if "log_evidence" in known:
+    if "log_evidence" in known and result.log_evidence is not None:
         gap = abs(result.log_evidence - known["log_evidence"])
         is_right, detail = is_right and gap <= EVIDENCE_ERROR, f"{detail}, evidence {gap:.2f}"
     return bool(is_right), detail
@@ -103,10 +106,20 @@ def against_best_fit(result, name):
     return gap <= len(result.draws) / 2, f"{gap:.1f} below the best known fit"
 
 
-def run_one(name, is_second, began):
-    with warnings.catch_warnings(action="ignore"):
-        result = fit_of(name, is_second)(progress=False)
-    found = {"ok": result.ok, "seconds": time.time() - began, "evidence": result.log_evidence}
+def run_one(name, options):
+    import jmmc
+
+    verb = jmmc.approximate if options.approximate else jmmc.fit
+    limit = {"seconds": options.limit} if options.limit else {}
+    with warnings.catch_warnings(action="ignore"), mock.patch.object(jmmc, "fit", verb):
+        result = fit_of(name, options.again)(progress=False, **limit)
+    found = {
+        "ok": result.ok,
+        "seconds": time.time() - options.began,
+        "evidence": result.log_evidence,
+    }
+    if options.limit and not result.ok:
+        return found | {"right": None, "detail": result.warnings[0]}
     if name == "boehm" or name not in SINGLE_CASES + POPULATION_CASES:
         found["right"], detail = against_best_fit(result, "Boehm" if name == "boehm" else name)
         draws = np.stack([x.ravel() for x in result.draws.values()])
@@ -118,8 +131,11 @@ def run_one(name, is_second, began):
     return found | {"detail": " ".join([detail + ".", *result.warnings])}
 
 
-def in_a_process(name, is_second, seconds):
+def in_a_process(name, is_second, options):
+    seconds = options.seconds * (1 + is_second)
     command = [sys.executable, "-m", __spec__.name, name, "--began", str(time.time())]
+    command += ["--approximate"] * options.approximate
+    command += ["--limit", str(options.limit)] if options.limit else []
     failure = {"ok": False, "right": None, "seconds": seconds}
     began, env = time.time(), os.environ | {"JMMC_CACHE": "off"}
     try:
@@ -163,11 +179,13 @@ def main():
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--again", action="store_true")
+    parser.add_argument("--limit", type=float)
+    parser.add_argument("--approximate", action="store_true")
     parser.add_argument("--log", type=Path, default=Path("corpus.log"))
     parser.add_argument("--began", type=float, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.began:
-        return print(json.dumps(run_one(options.names[0], options.again, options.began)))
+        return print(json.dumps(run_one(options.names[0], options)))
     for name in {"JMMC_CASES", "JMMC_PETAB"} - os.environ.keys():
         parser.error(f"{name} is not set; give it the folder of the reference files.")
     known = [*SINGLE_CASES, *POPULATION_CASES, *petab_problems()]
@@ -178,7 +196,7 @@ def main():
 
     def logged(name, is_second):
         if (key := name + ", again" * is_second) not in done:
-            done[key] = in_a_process(name, is_second, options.seconds * (1 + is_second))
+            done[key] = in_a_process(name, is_second, options)
             with options.log.open("a") as log:
                 print(json.dumps([key, done[key]]), file=log)
         return done[key]
