@@ -17,7 +17,6 @@ _MISJUDGED = 2.0  # in log density, beyond how far a prior draw falls short of t
 
 
 class Examination(NamedTuple):
-    solver: str
     options: Options
     single_precision: bool
     is_forced: bool
@@ -38,7 +37,6 @@ def examine(
     check = target.audit_of(setting, draws, evaluate)
     subjects = len(target.columns) if isinstance(target, PopulationTarget) else 0
     return Examination(
-        solver=described(target.solvers.options, setting),
         options=target.solvers.options,
         single_precision=target.single_precision,
         is_forced=bool(target.solvers.fewest_steps),

@@ -195,7 +195,8 @@ class SolvedTarget(PriorTarget):
         if start:
             self._start_from(start)
         self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size the samples
-        typical = self._typical(self.cases(self.draw(np.random.default_rng(0), BATCH)))
+        some = self.draw(np.random.default_rng(0), BATCH)[: self.surveyed(self.cost) // 2]
+        typical = self._typical(some)
         self.cost = typical.cost
         if self._inspector(Setting("adaptive")).has_run_natively:
             gain = _IMPLICIT if typical.kind == "stiff" else 1
@@ -243,7 +244,7 @@ class SolvedTarget(PriorTarget):
 
     def cases(self, x: np.ndarray) -> np.ndarray:
         """What `inspect` takes, for a sample of the points `x`."""
-        return x[: self.surveyed(self.cost) // 2]
+        return x[: audited(self.cost) // 2]
 
     def surveyed(self, cost: float) -> int:
         """The points of a look that only guides a choice, where a solve costs so much."""
@@ -251,7 +252,7 @@ class SolvedTarget(PriorTarget):
 
     def most_likely(self, x: np.ndarray) -> np.ndarray:
         """Some of the points `x`, the likeliest first."""
-        x, solvers = self.cases(x), self.solvers
+        x, solvers = x[: self.surveyed(self.cost) // 2], self.solvers
         found = self.inspect(solvers.independent("adaptive", ROUGH, solvers.budget), x)
         return x[np.argsort(-found.terms.at(1.0))]
 
