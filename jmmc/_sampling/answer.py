@@ -31,7 +31,7 @@ class Answer(NamedTuple):
 
 def best_so_far(chains: AnyChains, state: State) -> tuple[State, Answer]:
     """It takes about one unit of work. The state gains the climbs that this may need."""
-    if state.phase in ("settle", "sample"):
+    if state.phase in ("settle", "find more", "sample"):
         return state, _at_the_posterior(state)
     text = f"the positions of chains at beta = {state.ensemble.beta:.2g}, on their way to 1"
     answers = [_of_chains(state.ensemble, text)]

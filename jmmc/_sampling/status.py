@@ -17,6 +17,7 @@ _PHASES = {
     "approximate": ("approximate", 0.35, 0.4),
     "bridge": ("bridge: tempering from the modes", 0.4, 0.55),
     "settle": ("bridge: tuning at the posterior", 0.55, 0.7),
+    "find more": ("bridge: looking for a better mode", 0.55, 0.55),
     "sample": ("sample", 0.7, 0.99),
 }
 

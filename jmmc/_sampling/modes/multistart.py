@@ -46,11 +46,26 @@ def is_over(chains: Chains, search: Search) -> bool:
     climbs = search.climbs
     if not len(climbs.x) or climbs.is_active.any():
         return False
-    is_spent = _affordable_starts(chains, search) < _STARTS[0] or len(climbs.x) >= _MOST_STARTS
     reached = reaching(climbs, climbs.log_density.max() - _AT_TOP)
     # A rugged density may have a common false top, so a few hits count only after a fair search.
     is_fair = len(climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * chains.strategy.climbs
-    return is_spent or _is_smooth(climbs) or (reached >= _CONFIRMED and is_fair)
+    return is_spent(chains, search) or not is_rugged(climbs) or (reached >= _CONFIRMED and is_fair)
+
+
+def is_spent(chains: Chains, search: Search) -> bool:
+    return _affordable_starts(chains, search) < _STARTS[0] or len(search.climbs.x) >= _MOST_STARTS
+
+
+def is_rugged(climbs: Climbs) -> bool:
+    """Whether most climbs from the prior end below the top."""
+    reached = reaching(climbs, climbs.log_density.max(initial=-np.inf) - _AT_TOP)
+    return reached < _SMOOTH * reaching(climbs, -np.inf)
+
+
+def has_a_new_top(climbs: Climbs) -> bool:
+    """Whether some peak stands above all those that a leg has covered."""
+    covered = climbs.log_density[climbs.is_covered].max(initial=-np.inf)
+    return bool(climbs.log_density.max() > covered + _AT_TOP)
 
 
 def reaching(climbs: Climbs, level: float, origin: int = PRIOR) -> int:
@@ -67,11 +82,6 @@ def prior_sd(chains: Chains, rng: np.random.Generator) -> np.ndarray:
     return np.maximum((high - low) / 2, 1e-300)
 
 
-def _is_smooth(climbs: Climbs) -> bool:
-    reached = reaching(climbs, climbs.log_density.max() - _AT_TOP)
-    return reached >= _SMOOTH * reaching(climbs, -np.inf)
-
-
 def _halved(chains: Chains, search: Search) -> Search:
     """End the lower half of the active climbs, or all but those at the top if none is needed."""
     climbs = search.climbs
@@ -81,7 +91,7 @@ def _halved(chains: Chains, search: Search) -> Search:
     order = active[np.argsort(climbs.log_density[active])]
     ending = order[: len(order) // 2]
     is_low = climbs.log_density[order] < climbs.log_density.max() - _AT_TOP
-    if search.steps > _HALVINGS[0] and _is_smooth(climbs):
+    if search.steps > _HALVINGS[0] and not is_rugged(climbs):
         ending = np.union1d(ending, order[is_low])
     return search._replace(climbs=climbs.ended(ending))
 

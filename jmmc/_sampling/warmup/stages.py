@@ -1,13 +1,13 @@
 """The order of the warm-up. Each function does one unit of work, and names the phase of the next.
 
-find ─▶ witness ─▶ find again ─▶ approximate ⇄ bridge ─▶ settle
+find ─▶ witness ─▶ find again ─▶ approximate ⇄ bridge ─▶ settle ⇄ find more
 """
 
 import numpy as np
 
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.modes import multistart, random_search
-from jmmc._sampling.state import State, first_tuning
+from jmmc._sampling.state import Settling, State, first_tuning
 from jmmc._sampling.warmup import legs, settling, tempering
 from jmmc._sampling.warmup.fitting import refit
 from jmmc._sampling.weights import GROUPS
@@ -101,11 +101,33 @@ def _bridge(chains: Chains, state: State, rng: np.random.Generator) -> State:
     return legs.ended(chains, refit(chains, state, rng), rng)
 
 
+def _settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """A flow is costly, and creeps towards a higher peak, so the search is finished before one."""
+    new = settling.settle(chains, state, rng)
+    turns_to_a_flow = new.settling.wants_flow and not state.settling.wants_flow
+    may_hide_a_peak = chains.target.has_residuals and multistart.is_rugged(new.search.climbs)
+    if turns_to_a_flow and may_hide_a_peak and not multistart.is_spent(chains, new.search):
+        return new._replace(phase="find more")
+    return new
+
+
+def _find_more(chains: Chains, state: State, rng: np.random.Generator) -> State:
+    """Spend what is left of the climbs' budget. A new highest peak gets a bridge of its own."""
+    climbs = state.search.climbs
+    if climbs.is_active.any() or not multistart.is_spent(chains, state.search):
+        return multistart.advance(chains, state, rng)
+    if not multistart.has_a_new_top(climbs):
+        return state._replace(phase="settle")
+    state = legs.ended(chains, state._replace(legs=state.legs._replace(bridges=0)), rng)
+    return state._replace(phase="approximate", settling=Settling(work=state.settling.work))
+
+
 _STAGES = {
     "find": _find,
     "witness": _witness,
     "compare": _compare,
     "approximate": _approximate,
     "bridge": _bridge,
-    "settle": settling.settle,
+    "settle": _settle,
+    "find more": _find_more,
 }
