@@ -59,6 +59,7 @@ class Solvers:
     solve: Callable[[Setting, np.ndarray], Any]  # with the terms, the steps and the values
     finest: float = 0.0  # the smallest tolerance that the precision allows
     fewest_steps: float = 0.0  # that are sure to meet the forcing
+    pace: float = 1.0  # the quantile of the steps that a batch of solves pays for
 
     @property
     def budget(self) -> float:
@@ -134,7 +135,8 @@ class Solvers:
         relevant = relevant if relevant.any() else ~relevant
         slowest = np.minimum(reference.steps[relevant].max(0), _LONGEST * self.budget)
         steps = float(slowest.max())
-        guess = self.priced("adaptive", 0.0, np.maximum(0.5 * slowest, self.spans.shape[1])).cost
+        paid = np.minimum(self._paid(reference.steps[relevant]), slowest)
+        guess = self.priced("adaptive", 0.0, np.maximum(0.5 * paid, self.spans.shape[1])).cost
         # Fixed steps may cost more, to spare compiling another program.
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
         if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
@@ -157,6 +159,9 @@ class Solvers:
             trials += self._controlled(x, steps, relevant, measure, tries, False)
         return _best(trials)
 
+    def _paid(self, steps: np.ndarray) -> np.ndarray:
+        return np.quantile(steps, self.pace, 0, method="higher")
+
     def _controlled(
         self,
         x: np.ndarray,
@@ -174,9 +179,9 @@ class Solvers:
                 setting = self.priced(kind, rtol, 0, fewest)._replace(max_steps=budget)
                 terms, taken = self.solve(setting, x)[:2]
                 slowest, most = taken[relevant].max(0), float(taken[relevant].max())
-                trials.append(
-                    Trial(self.priced(kind, rtol, slowest, fewest), terms, measure(terms))
-                )
+                cost = self.priced(kind, rtol, self._paid(taken[relevant]), fewest).cost
+                setting = self.priced(kind, rtol, slowest, fewest)._replace(cost=cost)
+                trials.append(Trial(setting, terms, measure(terms)))
                 counts[kind] = counts.get(kind, most)
                 if trials[-1].error <= 1 or most >= budget:
                     return trials

@@ -9,16 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from jmmc._accuracy.audit import FAINT, STEP, Audit, subsample
-from jmmc._accuracy.solvers import Measure, Reference
+from jmmc._accuracy.solvers import Reference
 from jmmc._sampling.target import Terms
 
 _CASES, _DRAWS = 4096, (32, 128)  # whole draws are audited, as many as give so many cases
 _PUSHES = np.array([0.0, 1.0, 2.0, 4.0])  # of the probes, in sds beyond an extreme
 _WIDTHS = np.array([1.0, 3.0, 5.0, 8.0])  # the draws that each stands for, at an even density
-# While tempering: the gap in a case's log density that makes it wrong, the share of cases that may
-# be, and the gap that the others may add up to.
-_WRONG, _MAY_BE_WRONG, _TOTAL_GAP = 0.1, 0.02, 0.2
-_CHECKED_EVERY = 4.0  # factor in β
 
 
 def cases_of(theta: np.ndarray, effects: np.ndarray) -> np.ndarray:
@@ -87,30 +83,3 @@ def audit(
     influence = np.column_stack([np.ones(len(z)), z, z**2 / 2])
     level = np.where(np.isfinite(level), level, np.inf)
     return PopulationAudit(cases, reference, terms, shares, level, influence, n)
-
-
-def is_check_due(before: float, beta: float) -> bool:
-    return not before or len({np.log(b) // np.log(_CHECKED_EVERY) for b in (before, beta)}) > 1
-
-
-def tempering_measure(
-    reference: Reference, subjects: int, beta: float
-) -> tuple[Measure, np.ndarray]:
-    """Also returns the cases that a solver must manage: among so many, a few are always stiff."""
-    exact, steps = reference.terms.likelihood, reference.steps[:, 0]
-    relevant = reference.known & np.isfinite(reference.terms.at(1.0))
-    if not relevant.any():
-        return lambda terms: 0.0, relevant
-    relevant &= steps <= np.quantile(steps[relevant], 1 - _MAY_BE_WRONG, method="lower")
-    beta = beta or 10 / (10 + subjects * float(np.median(np.abs(exact[relevant]))))
-
-    def measure(terms: Terms) -> float:
-        with np.errstate(all="ignore"):
-            gaps = np.where(relevant, beta * (terms.likelihood - exact), 0)
-        is_right = np.abs(gaps) < _WRONG
-        totals = np.where(is_right, gaps, 0).reshape(-1, subjects).sum(1)
-        return float(
-            max((~is_right).mean() / _MAY_BE_WRONG, np.median(np.abs(totals)) / _TOTAL_GAP)
-        )
-
-    return measure, relevant

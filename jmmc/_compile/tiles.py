@@ -1,4 +1,7 @@
-"""Map over many members of unequal size, in tiles of similar ones that fill the lanes."""
+"""Map over many members of unequal size, in tiles of similar ones that fill the lanes.
+
+Under jmmc's own compiler the chains fill them, and share a member's data, so a tile has one member.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmmc._compile.devices import is_native
 from jmmc._compile.xla.hints import map_rows
 from jmmc._compile.xla.lanes import vmap_last
 
@@ -50,6 +54,7 @@ def _laid_out(members: np.ndarray) -> np.ndarray:
     """The last tile is filled with copies of the last member."""
     n = len(members)
     lanes = n if jax.default_backend() != "cpu" else min(_CPU_TILE, 2 ** (n - 1).bit_length())
+    lanes = 1 if is_native() else lanes
     return members[np.minimum(np.arange(-(-n // lanes) * lanes), n - 1)].reshape(-1, lanes)
 
 
@@ -59,6 +64,10 @@ def map_tiles(function: Callable[[Any, Any], Any], tiles: Tiles, each: Any) -> A
 
     def of_group(members: Any, data: Any) -> Any:
         own = jax.tree.map(lambda x: _taken(x, members), each)
+        if members.shape[1] == 1:
+            return lax.map(
+                lambda both: function(*both), jax.tree.map(lambda x: x[:, 0], (own, data))
+            )
         results = lax.map(vmap(lambda both: function(*both)), (own, data))
         return jax.tree.map(lambda y: y.reshape(members.size, *y.shape[2:]), results)
 

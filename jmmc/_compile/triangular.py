@@ -12,6 +12,11 @@ def entries(matrix: Any) -> Entries:
     return {(i, j): matrix[i, j] for i in range(len(matrix)) for j in range(i + 1)}
 
 
+def symmetric(matrix: Entries, n: int) -> Any:
+    rows = [[matrix.get((max(i, j), min(i, j)), 0.0) for j in range(n)] for i in range(n)]
+    return jnp.array(rows, float)
+
+
 def cholesky(matrix: Entries, n: int) -> Entries:
     """The lower root of a full symmetric matrix."""
     root: Entries = {}

@@ -85,7 +85,8 @@ def _with_modes(record: Record, target: Target, state: State) -> Record:
     modes, climbs = Modes(record), state.search.climbs
     rows = modes.highest_draws(_CANDIDATES)
     x, levels = target.positions(modes.values_at(rows)), np.ravel(record.stats["lp"])[rows]
-    if len(peaks := np.argsort(-np.nan_to_num(climbs.log_density, nan=-np.inf))[:_PEAKS]):
+    peaks = np.argsort(-np.nan_to_num(climbs.log_density, nan=-np.inf))[:_PEAKS]
+    if len(peaks) and not isinstance(target, PopulationTarget):  # whose peaks are of θ alone
         x, levels = (
             np.concatenate([x, climbs.x[peaks]]),
             np.append(levels, climbs.log_density[peaks]),

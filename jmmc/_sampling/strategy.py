@@ -19,7 +19,6 @@ _UNIT = 2.0  # seconds of work between two checkpoints
 _CHAINS, _LEG_CHAINS = (64, 1024), (32, 1024)
 _STEPS_EACH = 150  # for each dimension, that a chain should take within the patience
 _LEG_STEPS = 1000  # that a chain typically takes from the prior to the posterior
-_SOME_SUBJECTS = 48
 
 
 class Options(NamedTuple):
@@ -104,27 +103,23 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
     )
 
 
-def for_subjects(subjects: int, piece: int, options: Options) -> Strategy:
-    """The strategy for a population. Subjects fill the lanes, so few chains do."""
-    usual = 128 if subjects <= _SOME_SUBJECTS else 64
+def for_subjects(target: Target, piece: int, options: Options) -> Strategy:
+    """The strategy for a population. Every chain must settle for itself, so they are few."""
+    second, usual = SECOND * target.speed, int(__import__("os").environ.get("CH", 64))
     chains = options.chains or usual
-    population = max(usual, _multiple(chains, piece))
-    work_cap = _LEAST_CAP * options.effort * max(2, subjects / 200, chains / _CHAINS[1])
+    budgets = {name: seconds * second * options.effort for name, seconds in _BUDGETS.items()}
     return Strategy(
         seed=options.seed,
         draws=options.draws,
         proposal=options.proposal,
         chains=chains,
-        population=population,
-        witness_chains=population,
+        population=max(usual, _multiple(chains, piece)),
+        witness_chains=0,
         bridge_chains=0,
         is_costly=False,
-        second=SECOND,
-        work_cap=work_cap,
-        climbs=0.0,
-        witness=0.4 * work_cap,
-        bridges=0.0,
-        patience=_BUDGETS["patience"] * SECOND * options.effort,
+        second=second,
+        work_cap=_LONGEST * second * options.effort * max(1, chains / _CHAINS[1]),
+        **budgets | {"witness": 0.0, "bridges": 0.0},
     )
 
 

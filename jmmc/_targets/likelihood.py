@@ -77,7 +77,10 @@ class Likelihood:
         return inspection(terms, scores, joined(p), min(_SHOWN, data.rows.times.shape[1]))
 
 
-def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspection:
+def inspection(
+    terms: Terms, scores: Scores, values: Array, shown: int, width: int | None = None
+) -> Inspection:
+    """The residuals come as `width` numbers, if that is given."""
     picks = np.linspace(0, scores.rows.shape[1] - 1, shown).round().astype(int)
     states = [y[0, picks].reshape(shown, -1) for y in jax.tree.leaves(scores.states)]
     # A count that is all but sure to be 0 has a residual near 0, which says nothing of the noise.
@@ -87,6 +90,7 @@ def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspe
     )
     terms_of = kept**2, kept[..., 1:] * kept[..., :-1], kept != 0
     squared, lagged, counted = (x.sum((1, 2), float) for x in terms_of)
+    residuals = jnp.stack([_for_climbing(scores, k) for k in sorted(scores.residuals)]).ravel()
     return Inspection(
         terms,
         scores.steps,
@@ -95,7 +99,7 @@ def inspection(terms: Terms, scores: Scores, values: Array, shown: int) -> Inspe
         lagged,
         counted,
         values,
-        _folded(jnp.stack([_for_climbing(scores, k) for k in sorted(scores.residuals)]).ravel()),
+        _folded(residuals, width or min(len(residuals), _MOST_RESIDUALS)),
         scores.peak,
     )
 
@@ -112,11 +116,11 @@ def _for_climbing(scores: Scores, name: str) -> Array:
     return jnp.clip(z, -bound, bound)
 
 
-def _folded(z: Array) -> Array:
+def _folded(z: Array, width: int) -> Array:
     """Sums with random signs, which roughly keep the products of such vectors."""
-    if len(z) <= _MOST_RESIDUALS:
-        return z
-    z = jnp.pad(z, (0, -len(z) % _MOST_RESIDUALS)).reshape(-1, _MOST_RESIDUALS)
+    z = jnp.pad(z, (0, -len(z) % width)).reshape(-1, width)
+    if len(z) == 1:
+        return z[0]
     # Quadratic in the place, so no table is needed and no period of the data matches it.
     rows, columns = jnp.indices(z.shape, jnp.uint32)
     mixed = (rows * np.uint32(2654435761) + columns) * (rows + columns * np.uint32(2246822519))

@@ -44,7 +44,9 @@ class OdeTarget(SolvedTarget):
         return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
 
     def for_climbing(self, x: np.ndarray) -> Setting:
-        x = x[:: -(-len(x) // _FOR_CLIMBING)]
+        return self._for_climbing(x[:: -(-len(x) // _FOR_CLIMBING)])
+
+    def _for_climbing(self, x: np.ndarray) -> Setting:
         reference = self.solvers.reference(x, ROUGH)
         measure, relevant = climbing_measure(reference)
 

@@ -16,7 +16,7 @@ from jax import Array
 from jmmc._accuracy import subjects as population_audit
 from jmmc._accuracy.audit import Audit
 from jmmc._accuracy.solvers import Trial
-from jmmc._compile.devices import ParallelMap
+from jmmc._compile.devices import ParallelMap, is_native
 from jmmc._compile.store import source_of
 from jmmc._compile.tiles import map_tiles, tiled
 from jmmc._compile.xla.hints import kept
@@ -24,30 +24,32 @@ from jmmc._errors import listed
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.hierarchy import Hierarchy
 from jmmc._model.likelihood import trajectory_scorer
-from jmmc._model.priors import joined
 from jmmc._model.regrouping import lengths_of, some_of
 from jmmc._model.rows import Rows
 from jmmc._model.solving import Options
 from jmmc._ode import linear
 from jmmc._ode.stepping import Control, Method
-from jmmc._sampling.subjects.chains import PIECE
 from jmmc._sampling.subjects.target import Population, Subjects
-from jmmc._sampling.target import Evaluate, Setting, Terms
+from jmmc._sampling.target import NATIVE_SPEED, Evaluate, Setting, Terms
 from jmmc._targets.hints import positions_of
 from jmmc._targets.likelihood import Inspection, inspection
 from jmmc._targets.ode import OdeTarget
-from jmmc._targets.priors import BATCH
+from jmmc._targets.priors import BATCH, SpaceTarget
 from jmmc._targets.solved import ROUGH, Start
 
 _INSPECTED = 16  # points that an error-controlled solver takes at once
 _CASES = 2048  # that a check during the warm-up looks at, if the subjects are few
 _STEADY = 1e-7  # the tolerance of a steady state beside exact steps
+_RESIDUALS = 96  # of a subject; more are folded into so many
+_STEPS = 50  # a guess at those of a subject
+_PACE = 0.8  # the quantile of the steps that the few chains side by side wait for
 _SHOWN = 4  # times at which an inspection keeps the states
 
 
 class PopulationTarget(OdeTarget, Population):
     is_by_subject = True
     has_residuals = False
+    values = SpaceTarget.values
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, False, False)
@@ -55,13 +57,20 @@ class PopulationTarget(OdeTarget, Population):
         self._hierarchy, self._labels = Hierarchy(self.space), table.labels
         self.columns = self._hierarchy.columns
         self.in_likelihood = self._hierarchy.columns_behind(traced.used, model.example())
+        driving = model.dynamics.driving(model.example())
+        self.in_equations = self._hierarchy.columns_behind(driving, model.example())
+        self._width = min(_RESIDUALS, rows.times.shape[1] * len(rows.values))
         sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.is_own = np.repeat([name in self.space.local for name in self.shapes], sizes)
         lengths = lengths_of(table)
         stops = np.sum(list(lengths.values()), 0)
         self.tiles = tiled(stops, rows.times[:, -1], functools.partial(some_of, rows, lengths))
         padding = rows.times.size / sum(each.times.size for each in self.tiles.data)
-        self.solvers = dataclasses.replace(self.solvers, row_cost=self.solvers.row_cost / padding)
+        self.solvers = dataclasses.replace(
+            self.solvers,
+            row_cost=self.solvers.row_cost / padding,
+            pace=_PACE if is_native() else 1.0,
+        )
         self.bytes_per_chain /= padding * len(self.columns) / self.tiles.members[0].shape[1]
         self._exact: Setting | None = None
         if _is_linear(model):
@@ -72,7 +81,11 @@ class PopulationTarget(OdeTarget, Population):
     def prepare(self, start: Start | None, hints: Any = ()) -> None:
         self.hints = positions_of(hints, self._model, self)
         u = self.draw_prior(np.random.default_rng(0), _INSPECTED)
-        self.cost = self.solvers.row_cost
+        self.cost = (
+            self._exact.cost if self._exact else self.solvers.priced("adaptive", 0, _STEPS).cost
+        )
+        if self._exact:
+            self.inspect(self._exact, self.cases(u))  # which shows the compiler that serves
         self.prior_sensitivity = np.zeros(1) if self._exact else self.sensitivity(self.cases(u))
 
     def arguments(self, setting: Setting) -> Any:
@@ -99,51 +112,40 @@ class PopulationTarget(OdeTarget, Population):
         scores = score({**p, **own.inputs, **values}, own)
         return Terms(log_prior, scores.rows.sum()), scores
 
-    def values(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def one(u: Array, _: Any) -> Any:
-            p, log_prior = self.space.constrain(u)
-            return joined(p), log_prior
-
-        def build() -> ParallelMap:
-            return ParallelMap(
-                one, BATCH, BATCH, use="light", source=source_of(self.source, "values")
-            )
-
-        return kept(self.programs, "values", build)(u, ())
-
-    def subject_terms(self, setting: Setting, theta: np.ndarray, effects: np.ndarray) -> Terms:
+    def subject_look(
+        self, setting: Setting, theta: np.ndarray, effects: np.ndarray
+    ) -> tuple[Terms, np.ndarray]:
         each = np.broadcast_to(theta[:, None], (*effects.shape[:2], theta.shape[1]))
-        return self._on_grid(setting, each, effects).terms
+        found = self._on_grid(setting, each, effects)
+        return found.terms, found.residuals
 
     def _on_grid(self, setting: Setting, theta: np.ndarray, effects: np.ndarray) -> Inspection:
-        """Both are (points, subjects, ...). Only the reference keeps states and residuals."""
-        is_reference = not setting.cost
-        options = Options() if is_reference else self.likelihood.options
-        key = "grid", setting.kind, is_reference
+        """Both are (points, subjects, ...). The reference does not share the user's solver."""
+        options = self.likelihood.options if setting.cost else Options()
+        key = "grid", setting.kind, options.solver is None
 
         def one(control: Control, each: Any, own: Rows) -> Inspection:
             p = self.subjects(setting.kind).shared(each[0])[0]
             terms, scores = self._scores(setting.kind, options, p, each[1], own, control)
             scores = jax.tree.map(lambda y: y[None], scores)
-            found = inspection(terms, scores, jnp.zeros(0), _SHOWN)
-            found = found._replace(residuals=None, peak=None)
-            if is_reference:
-                return found
-            return found._replace(states=None, squared=None, lagged=None, counted=None)
+            found = inspection(terms, scores, jnp.zeros(0), _SHOWN, self._width)
+            return found._replace(peak=None)
 
         def build() -> ParallelMap:
-            piece = _INSPECTED if is_reference else PIECE
             return ParallelMap(
                 lambda each, shared: map_tiles(functools.partial(one, shared[1]), shared[0], each),
-                *(piece, piece, self.is_thread_safe),
+                *(_INSPECTED, _INSPECTED, self.is_thread_safe),
                 use="light",
                 source=source_of(self.source, *key),
-                fewest=piece,
+                fewest=_INSPECTED,
+                native=True,
             )
 
         shared = self.tiles, self.arguments(setting)
-        found: Inspection = kept(self.programs, key, build)((theta, effects), shared)
-        steps = np.nan_to_num(found.steps).max(0).mean()
+        program = kept(self.programs, key, build)
+        found: Inspection = program((theta, effects), shared)
+        self.speed = NATIVE_SPEED if program.has_run_natively else 1.0
+        steps = np.quantile(np.nan_to_num(found.steps), self.solvers.pace, 0).mean()
         is_counted = setting.kind in ("fixed", "linear")
         price = setting if is_counted else self.solvers.priced(setting.kind, 0, steps)
         self._solves, self._work = self._solves + len(theta), self._work + len(theta) * price.cost
@@ -181,24 +183,8 @@ class PopulationTarget(OdeTarget, Population):
     def _evaluate(self, setting: Setting, cases: np.ndarray) -> Terms:
         return self.inspect(setting, cases).terms
 
-    def setting_for(
-        self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]
-    ) -> Setting:
-        if self._exact:
-            return self._exact
-        if setting and not population_audit.is_check_due(*betas):
-            return setting
-        cases = self.cases(u)
-        reference = self.solvers.reference(cases, ROUGH)
-        measure, relevant = population_audit.tempering_measure(
-            reference, len(self.columns), betas[1]
-        )
-        current = None
-        if setting:
-            terms = self._evaluate(setting, cases)
-            current = Trial(setting, terms, measure(terms))
-        against = cases, reference, relevant, measure
-        return self.solvers.cheapest(current, *against, self._evaluate, 2).setting
+    def for_climbing(self, x: np.ndarray) -> Setting:
+        return self._exact or self._for_climbing(self.cases(x))
 
     def refine(
         self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True

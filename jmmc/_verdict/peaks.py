@@ -23,7 +23,7 @@ def check(facts: Facts) -> Iterator[Failure]:
             f"The log density at hints[{facts.hints.argmax()}] is {excess:,.0f} above the chains' "
             "peak, so they have missed a better mode. Narrow the priors around the hint."
         )
-    elif facts.state and facts.evidence:
+    elif facts.state and facts.evidence and facts.is_own is None:  # else they are of θ alone
         climbs = facts.state.search.climbs
         heavy = climbs.log_density[climbs.log_mass > facts.evidence[0] - _LIGHT]
         if (excess := heavy.max(initial=-np.inf) - peak) > _MARGIN:

@@ -151,6 +151,56 @@ def binding_seen(rng):
     return binding(rng, ("y", "target"))
 
 
+def five_correlated(rng):
+    """An oral drug with two compartments, in 120 subjects."""
+
+    def rhs(t, y, p):
+        ka, cl, v1, q, v2 = jnp.exp(p["eta"])
+        exchange = q * (y[1] / v1 - y[2] / v2)
+        return -ka * y[0], ka * y[0] - cl * y[1] / v1 - exchange, exchange
+
+    def law(p):
+        return dist.MultivariateNormal(p["mu"], scale_tril=p["omega"][:, None] * p["root"])
+
+    priors = {"mu": dist.Normal(np.log([1.0, 3, 20, 5, 50]), 1), "sigma": dist.HalfNormal(0.5)}
+    priors |= {"omega": dist.HalfNormal(0.5 * np.ones(5)), "root": dist.LKJCholesky(5, 2.0)}
+    truth = {"mu": np.log([1.4, 4, 30, 8, 60]), "omega": np.array([0.4, 0.3, 0.25, 0.35, 0.3])}
+    truth |= {"root": np.linalg.cholesky(0.4 + 0.6 * np.eye(5)), "sigma": 0.15}
+    return case(
+        rhs,
+        (100.0, 0.0, 0.0),
+        lambda t, y, p: {"y": dist.LogNormal(jnp.log(y[1]) - p["eta"][2], p["sigma"])},
+        priors | {"eta": jmmc.PerExperiment(law)},
+        *(truth, [np.array([0.25, 0.5, 1, 2, 4, 8, 12, 24, 36, 48])] * 120),
+    )
+
+
+def quasi_steady(rng):
+    """An antibody binds its target (Gibiansky and others, 2008). Only the free drug is measured."""
+
+    def free(y, p):
+        excess = y[0] / p["V"] - y[1] - p["Kss"]
+        return (excess + jnp.sqrt(excess**2 + 4 * p["Kss"] * y[0] / p["V"])) / 2
+
+    def rhs(t, y, p):
+        c = free(y, p)
+        bound = y[1] * c / (p["Kss"] + c)
+        turnover = p["kdeg"] * (p["R0"] - y[1] + bound) - p["kint"] * bound
+        return -p["CL"] * c - p["kint"] * bound * p["V"], turnover
+
+    priors = {name: dist.LogNormal(0, 1) for name in ("Kss", "kdeg", "kint")}
+    shared = {"Kss": 0.8, "kdeg": 1.5, "kint": 0.4}
+    return case(
+        rhs,
+        lambda p: (p["dose"], p["R0"]),
+        lambda t, y, p: {"y": dist.LogNormal(jnp.log(free(y, p) + 0.01), p["sigma"])},
+        varying(CL=0.3, V=4, R0=3) | priors,
+        true(CL=0.2, V=3, R0=2) | shared,
+        [np.array([0.1, 0.5, 1, 2, 4, 7, 10, 14, 21, 28, 42, 56])] * 12,
+        dose=np.repeat([30.0, 150, 750], 4),
+    )
+
+
 def oscillators(rng):
     """Each subject's frequency has false modes."""
     return case(
@@ -163,6 +213,7 @@ def oscillators(rng):
 
 
 CASES = [single_samples, unequal, no_spread, correlated, growth, binding, binding_seen, oscillators]
+CASES += [five_correlated, quasi_steady]
 
 
 def by_nuts(found):

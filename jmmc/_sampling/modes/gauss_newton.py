@@ -18,7 +18,7 @@ Look = Callable[[np.ndarray], tuple[Terms, np.ndarray]]  # points → their term
 PRIOR, HINT, PEAK = range(3)
 _NUDGE = 1e-5  # in prior sds
 # Steps that are tried side by side: the change of the damping, and the longest in prior sds.
-_DAMPINGS, _LONGEST = np.array([0.01, 0.1, 1, 10]), np.array([2, 1, 0.5, 0.1])
+DAMPINGS, _LONGEST = np.array([0.01, 0.1, 1, 10]), np.array([2, 1, 0.5, 0.1])
 _PROGRESS, _PATIENCE = 0.01, 4  # a climb ends once so many steps in a row have gained less
 
 
@@ -67,7 +67,7 @@ class Climbs(NamedTuple):
 
 
 def solves_of_a_step(d: int) -> int:
-    return d + len(_DAMPINGS)
+    return d + len(DAMPINGS)
 
 
 def climb(look: Look, climbs: Climbs, sd: np.ndarray, steps: int) -> Climbs:
@@ -93,18 +93,26 @@ def laplace_roots(look: Look, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
     return sd[:, None] * axes / np.sqrt(curvatures)[:, None]
 
 
+def damped_steps(
+    slope: np.ndarray, curvatures: np.ndarray, axes: np.ndarray, tried: np.ndarray
+) -> np.ndarray:
+    """In prior sds, with an axis before the last for the dampings that are `tried`."""
+    along = (slope[..., None, :] @ axes) / (curvatures[..., None, :] + tried[..., None])
+    steps = along @ axes.mT
+    longest = np.abs(steps).max(-1, initial=0)
+    return np.nan_to_num(steps / np.maximum(1, longest / _LONGEST)[..., None])
+
+
 def _step(look: Look, climbs: Climbs, residuals: np.ndarray, sd: np.ndarray) -> None:
     """Try several dampings for each active climb, and take the best. This works in place."""
     on, d = np.flatnonzero(climbs.is_active), len(sd)
     x, level = climbs.x[on], climbs.log_density[on]
     slope, curvatures, axes = _derivatives(look, x, level, residuals[on], sd)
-    tried = climbs.damping[on, None] * _DAMPINGS
-    steps = ((slope[:, None] @ axes) / (curvatures[:, None] + tried[..., None])) @ axes.mT
-    steps /= np.maximum(1, np.abs(steps).max(2) / _LONGEST)[..., None]
-    points = (x[:, None] + np.nan_to_num(steps) * sd).reshape(-1, d)
+    tried = climbs.damping[on, None] * DAMPINGS
+    points = (x[:, None] + damped_steps(slope, curvatures, axes, tried) * sd).reshape(-1, d)
     terms, found = look(points)
     levels = terms.at(1.0)
-    best = levels.reshape(tried.shape).argmax(1) + len(_DAMPINGS) * np.arange(len(on))
+    best = levels.reshape(tried.shape).argmax(1) + len(DAMPINGS) * np.arange(len(on))
     gain = levels[best] - level
     rose, to = on[gain > 0], best[gain > 0]
     climbs.x[rose], residuals[rose] = points[to], found[to]

@@ -5,7 +5,7 @@ Batches of starts follow each other until several have reached the top, or the b
 
 import numpy as np
 
-from jmmc._sampling.chains import Chains
+from jmmc._sampling.chains import AnyChains, Chains
 from jmmc._sampling.modes import gauss_newton
 from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._sampling.state import Search, State
@@ -77,8 +77,8 @@ def with_starts(search: Search, x: np.ndarray, origin: int | np.ndarray = PRIOR)
     return search._replace(climbs=search.climbs.joined(Climbs.at(x, origin)), steps=0)
 
 
-def prior_sd(chains: Chains, rng: np.random.Generator) -> np.ndarray:
-    low, high = np.quantile(_drawn(chains, rng, _STARTS[1]), [0.16, 0.84], 0)
+def prior_sd(chains: AnyChains, rng: np.random.Generator) -> np.ndarray:
+    low, high = np.quantile(drawn(chains, rng, _STARTS[1]), [0.16, 0.84], 0)
     return np.maximum((high - low) / 2, 1e-300)
 
 
@@ -108,7 +108,7 @@ def _with_new_batch(chains: Chains, search: Search, rng: np.random.Generator) ->
     """The first has the hints. Later ones have some peaks with coordinates drawn anew."""
     climbs, target = search.climbs, chains.target
     if not len(climbs.x):
-        setting = target.for_climbing(_drawn(chains, rng, 4 * _STARTS[0]))
+        setting = target.for_climbing(drawn(chains, rng, 4 * _STARTS[0]))
         search = search._replace(prior_sd=prior_sd(chains, rng), setting=setting)
         price = _HALVINGS[1] * _price_of_a_step(search)
         n = int(np.clip(_FIRST_BATCH * chains.strategy.climbs / price, *_STARTS))
@@ -117,19 +117,19 @@ def _with_new_batch(chains: Chains, search: Search, rng: np.random.Generator) ->
             with_starts(search, np.concatenate(target.hints), HINT) if target.hints.size else search
         )
     n = int(min(_affordable_starts(chains, search), _STARTS[1], len(climbs.x)))
-    mutated = _mutated(climbs, _drawn(chains, rng, int(_MUTATED * n)), rng)
+    mutated = _mutated(climbs, drawn(chains, rng, int(_MUTATED * n)), rng)
     search = with_starts(search, _screened(chains, search, n - len(mutated), rng))
     return with_starts(search, mutated, PEAK)
 
 
 def _screened(chains: Chains, search: Search, n: int, rng: np.random.Generator) -> np.ndarray:
     """Each start is the best of a few prior draws."""
-    x = _drawn(chains, rng, _SCREENED * n)
+    x = drawn(chains, rng, _SCREENED * n)
     levels = chains.target.look(search.setting, x)[0].at(1.0)
     return x[np.argsort(-levels - 1e-9 * np.arange(len(x)))[:n]]
 
 
-def _drawn(chains: Chains, rng: np.random.Generator, n: int) -> np.ndarray:
+def drawn(chains: AnyChains, rng: np.random.Generator, n: int) -> np.ndarray:
     return np.nan_to_num(chains.target.draw_prior(rng, n), posinf=0, neginf=0)
 
 

@@ -82,6 +82,38 @@ def updated(mixture: Mixture, points: np.ndarray, effective: float, polish: int 
     return _guarded(_improve(parts, x, polish, _fewest(points, effective))[0])
 
 
+def for_each(means: np.ndarray, scales: np.ndarray, capacity: int) -> Mixture:
+    """Many mixtures along a first axis. Each has one component, after the one that guards it."""
+    n, d = means.shape
+    slot = np.minimum(np.arange(capacity), 1)
+    scales = np.array([BROADNESS, _WIDEN**2])[slot, None, None] * scales[:, None]
+    weight = np.array([_DEFENSIVE_WEIGHT, 1 - _DEFENSIVE_WEIGHT])[slot] * np.ones((n, 1))
+    df = np.array([2.0, most_df(d)])[slot] * np.ones((n, 1))
+    full = _from_moments(weight, means[:, None].repeat(capacity, 1), scales, df, np.inf * df)
+    off = np.where(np.arange(capacity) < 2, 0, -np.inf)
+    return full._replace(log_weight=full.log_weight + off, log_height=full.log_height + off)
+
+
+def draw_each(mixtures: Mixture, rng: np.random.Generator, n: int) -> np.ndarray:
+    """From mixtures along a first axis: (n, mixtures, dimensions)."""
+    count, _, d = mixtures.mean.shape
+    edges = np.cumsum(np.exp(mixtures.log_weight), 1)
+    k = (edges[:, None] < rng.random((count, n, 1)) * edges[:, None, -1:]).sum(2)
+    df = np.take_along_axis(mixtures.df, k, 1)
+    noise = rng.standard_normal((count, n, d)) * np.sqrt(df / rng.chisquare(df))[..., None]
+    x = np.empty_like(noise)
+    for slot in np.unique(k):
+        own = mixtures.mean[:, slot, None] + noise @ mixtures.root[:, slot].mT
+        x = np.where((k == slot)[..., None], own, x)
+    return x.swapaxes(0, 1)
+
+
+def log_density_each(mixtures: Mixture, points: np.ndarray) -> np.ndarray:
+    """At points such as `draw_each` gives."""
+    used = mixtures.select(np.s_[:, : np.isfinite(mixtures.log_weight).sum(1).max()])
+    return _shares(used, _distances(used, np.moveaxis(points, 0, -1)[:, None]))[1].T
+
+
 def log_masses(parts: Mixture, points: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     """Roughly, of a density around each component. `points` are those that they were fitted to."""
     shares, logs = _shares(parts, _distances(parts, points.T))

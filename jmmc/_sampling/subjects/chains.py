@@ -1,13 +1,16 @@
 """The host's handle on a population's compiled sweeps and frames."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmmc._compile.devices import ParallelMap, batch_size
 from jmmc._compile.store import source_of
 from jmmc._compile.tiles import map_tiles
+from jmmc._compile.triangular import symmetric
 from jmmc._compile.xla.hints import kept
 from jmmc._sampling.block import RECORDS, Path, Tally
 from jmmc._sampling.chains import AnyChains
@@ -19,6 +22,10 @@ from jmmc._sampling.target import Evaluate, Setting, Terms
 
 PIECE = 32  # chains that a core runs at once; each brings a tile of subjects to the lanes
 PRIOR_COST = 100.0  # of one effect
+_ALGEBRA = 5e3  # the host's work for each subject that a climb solves
+_AT_ONCE = 2**17  # subjects that are solved in one call
+_TURNS = int(__import__("os").environ.get("TURNS", 0))
+_VISITS = int(__import__("os").environ.get("VISITS", 0))
 
 
 class Swept(NamedTuple):
@@ -26,7 +33,7 @@ class Swept(NamedTuple):
 
     u: np.ndarray
     terms: Terms
-    common: sweep.Counts
+    common: sweep.SharedCounts
     own: sweep.Counts
 
 
@@ -39,14 +46,32 @@ class Framed(NamedTuple):
     log_prior: np.ndarray  # of θ
 
 
+class Laws(NamedTuple):
+    """The priors at each θ."""
+
+    log_prior: np.ndarray  # of θ
+    base: np.ndarray  # the log density of each subject's effects
+    mean: np.ndarray  # of a Gaussian that is like their prior
+    precision: np.ndarray
+
+
 class PopulationChains(AnyChains):
     """Chains that move each subject by itself, by the compiled sweep."""
 
     target: Population
 
+    @property
+    def algebra(self) -> float:
+        """The host's work for each solve of the population in a climb."""
+        return _ALGEBRA * self.target.speed * len(self.target.columns)
+
+    @property
+    def steps(self) -> tuple[int, int]:
+        """Of θ and of each subject, in a sweep. With more entries θ needs more to keep up."""
+        return _TURNS or int(np.clip(self.target.shared_size // 3, 1, 6)), _VISITS or 1
+
     def step_cost(self, state: State) -> float:
-        subjects, d = self.target.columns.shape
-        solves = sweep.turns(self.target.shared_size) + 1
+        (subjects, d), solves = self.target.columns.shape, sum(self.steps)
         own = state.ensemble.setting.cost + subjects * (200 * d + d**3)
         walk = int(geometry_of(state).centred.steps) * PRIOR_COST * subjects * d
         return len(state.ensemble.x) * (solves * own + walk)
@@ -56,7 +81,7 @@ class PopulationChains(AnyChains):
         self.deadline.check()
         target, ensemble, geometry = self.target, state.ensemble, geometry_of(state)
         theta, effects = target.parts(ensemble.x)
-        z = self.framed(geometry, ensemble.beta, theta, effects).standardised
+        z = self.framed(geometry, theta, effects).standardised
         shared = sweep.Shared(
             geometry=geometry,
             tiles=target.tiles,
@@ -65,7 +90,8 @@ class PopulationChains(AnyChains):
             first_step=np.int32(self.counters.step),
             records=np.int32(records),
             thin=np.int32(thin),
-            beta=ensemble.beta,
+            turns=np.int32(self.steps[0]),
+            visits=np.int32(self.steps[1]),
             reach=state.tuning.scale,
             zeta=state.tuning.zeta,
         )
@@ -75,7 +101,7 @@ class PopulationChains(AnyChains):
 
         own = sweep.Chain(theta, z, np.arange(len(z), dtype=np.uint32))
         path, *counts = self._sweeps(ensemble.setting.kind)(own, shared, filled)
-        solves = len(z) * (records * thin * (sweep.turns(target.shared_size) + 1) + 1)
+        solves = len(z) * (records * thin * sum(self.steps) + 1)
         self.count(step=records * thin, work=records * thin * self.step_cost(state), solves=solves)
         u = target.whole(path.theta, path.effects)
         last = ensemble._replace(x=u[:, -1].copy(), terms=path.terms.take(np.s_[:, -1]))
@@ -85,42 +111,82 @@ class PopulationChains(AnyChains):
     def move(self, state: State, records: int, thin: int) -> tuple[State, Path, Tally]:
         state, (u, terms, common, own) = self.sweep(state, records, thin)
         values = self.target.values(u.reshape(-1, u.shape[-1]))[0].reshape(*u.shape[:2], -1)
-        both = sweep.Counts(*(a + b.mean() for a, b in zip(common, own, strict=True)))
         tally = Tally(*np.zeros(len(Tally._fields)))._replace(
-            micro_tries=both.micro_tries,
-            macro_tries=both.macro_tries,
-            accepted=both.micro_accepted + both.macro_accepted,
+            micro_tries=common.tries[:-1].sum() + own.micro_tries.mean(),
+            macro_tries=common.tries[-1] + own.macro_tries.mean(),
+            accepted=common.accepted.sum() + (own.micro_accepted + own.macro_accepted).mean(),
             failed=common.failed + own.failed.sum(),
         )
         return state, Path(values, terms, np.zeros_like(terms.base)), tally
 
     def evaluator(self, tuning: Tuning) -> Evaluate:
-        def evaluate(setting: Setting, u: np.ndarray) -> Terms:
-            terms = self.target.subject_terms(setting, *self.target.parts(u))
-            return Terms(self.target.values(u)[1], terms.likelihood.sum(1))
+        return self.terms
 
-        return evaluate
+    def terms(self, setting: Setting, u: np.ndarray) -> Terms:
+        terms = self.look(setting, *self.target.parts(u))[0]
+        return Terms(self.target.values(u)[1], terms.likelihood.sum(1))
 
-    def framed(self, geometry: Geometry, beta: float, theta: Any, vectors: Any) -> Framed:
+    def look(self, setting: Setting, theta: np.ndarray, effects: np.ndarray) -> tuple[Terms, Any]:
+        """Each subject's terms and residuals. The leading axes of the arguments are broadcast."""
+        theta, effects, shape = _in_rows(theta, effects)
+        size = PIECE * max(1, _AT_ONCE // (PIECE * effects.shape[1]))
+        lots = [slice(i, i + size) for i in range(0, len(theta), size)]
+        found = [self.target.subject_look(setting, theta[lot], effects[lot]) for lot in lots]
+        self.count(work=self.algebra * len(theta))
+        return jax.tree.map(lambda *parts: _in_shape(shape, np.concatenate(parts)), *found)
+
+    def laws(self, theta: np.ndarray, effects: np.ndarray | None = None) -> Laws:
+        """The leading axes are broadcast. Where a prior is degenerate, its Gaussian is standard."""
+        target = self.target
+        model, d = target.subjects("adaptive"), target.columns.shape[1]
+        effects = np.zeros(target.columns.shape) if effects is None else effects
+        theta, effects, shape = _in_rows(theta, effects)
+
+        def of_all(chain: Any, tiles: Any) -> Any:
+            p, log_prior = model.shared(chain[0])
+
+            def one(x: Any, own: Any) -> Any:
+                mean, precision = model.gaussian(p, own)
+                return model.prior(p, x, own), jnp.array(mean, float), symmetric(precision, d)
+
+            return log_prior, *map_tiles(one, tiles, chain[1])
+
+        found = Laws(*self._light("laws", of_all)((theta, effects), target.tiles))
+        is_sound = (np.abs(found.precision) < 1e100).all((2, 3)) & (np.abs(found.mean) < 1e100).all(
+            2
+        )
+        is_sound &= (np.diagonal(found.precision, 0, 2, 3) > 1e-100).all(2)
+        precision = np.where(is_sound[..., None, None], found.precision, np.eye(d))
+        mean = np.where(is_sound[..., None], found.mean, 0)
+        found = found._replace(mean=mean, precision=precision * (1 + 1e-12 * np.eye(d)))
+        return Laws(*(_in_shape(shape, part) for part in found))
+
+    def framed(self, geometry: Geometry, theta: Any, vectors: Any) -> Framed:
         target = self.target
         model, seen = target.subjects("adaptive"), target.in_likelihood
 
         def both_ways(chain: Any, shared: Any) -> Framed:
-            (theta, vectors), (sites, anchor, beta, tiles) = chain, shared
+            (theta, vectors), (sites, anchor, tiles) = chain, shared
             p, log_prior = model.shared(theta)
 
             def one(each: Any, own: Any) -> Any:
-                frame = sweep.frame_of(model, p, theta[seen] - anchor, beta, each[0], own)
+                frame = sweep.frame_of(model, p, theta[seen] - anchor, each[0], own)
                 return frame.standardised(each[1]), frame.effects(each[1]), frame.log_volume()
 
             return Framed(*map_tiles(one, tiles, (sites, vectors)), log_prior)  # type: ignore[call-arg]
 
-        def build() -> ParallelMap:
-            source = source_of(target.source, "frames")
-            return ParallelMap(both_ways, PIECE, PIECE, use="light", source=source, fewest=PIECE)
+        shared = geometry.sites, geometry.anchor, target.tiles
+        return self._light("frames", both_ways)((theta, vectors), shared)
 
-        shared = geometry.sites, geometry.anchor, beta, target.tiles
-        return kept(target.programs, "frames", build)((theta, vectors), shared)
+    def _light(self, name: str, function: Any) -> ParallelMap:
+        """A program that needs no solve."""
+
+        def build() -> ParallelMap:
+            source = source_of(self.target.source, name)
+            options: Any = {"use": "light", "source": source, "fewest": PIECE, "native": True}
+            return ParallelMap(function, PIECE, PIECE, **options)
+
+        return kept(self.target.programs, name, build)
 
     def _sweeps(self, kind: str) -> ParallelMap:
         target = self.target
@@ -133,9 +199,24 @@ class PopulationChains(AnyChains):
                 *(batch, piece, target.is_thread_safe),
                 source=source_of(target.source, "sweeps", kind, batch),
                 fewest=PIECE,
+                native=True,
             )
 
         return kept(target.programs, ("sweeps", kind, batch), build)
+
+
+def _in_rows(theta: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Both with one leading axis, and the shape that it stands for."""
+    shape = np.broadcast_shapes(theta.shape[:-1], effects.shape[:-2])
+    rows = (
+        np.broadcast_to(x, shape + own).reshape(math.prod(shape), *own)
+        for x, own in ((theta, theta.shape[-1:]), (effects, effects.shape[-2:]))
+    )
+    return next(rows), next(rows), shape
+
+
+def _in_shape(shape: tuple[int, ...], rows: np.ndarray) -> np.ndarray:
+    return rows.reshape(*shape, *rows.shape[1:])
 
 
 def geometry_of(state: State) -> Geometry:

@@ -25,10 +25,7 @@ class PopulationSampler(Sampler):
         return evidence.evidence(self.chains, state, self.chains.target.positions(values), rng)
 
     def _warm_up(self, state: State | None, rng: np.random.Generator) -> State:
-        if state is None:
-            return warmup.begin(self.chains, rng)
-        stage = warmup.temper if state.phase == "witness" else warmup.settle
-        return stage(self.chains, state, rng)
+        return warmup.advance(self.chains, state, rng)
 
     def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
         ensemble = state.ensemble._replace(setting=decision.setting or state.ensemble.setting)

@@ -5,14 +5,16 @@ effects are one of the points, which makes the bridge exact for any number of th
 """
 
 import numpy as np
-from scipy.special import expit, gammaln, logsumexp
+from scipy.special import expit, logsumexp
 
+from jmmc._sampling.proposal import mixture
 from jmmc._sampling.state import State
 from jmmc._sampling.subjects.chains import PIECE, PopulationChains, geometry_of
+from jmmc._sampling.subjects.geometry import Geometry
+from jmmc._sampling.target import Setting
 
 POINTS = 8 * PIECE  # on each side
 _SUBJECTS_EACH, _INNER = 12, (4, 64)  # for an inner point, since every subject adds noise
-_DEGREES = 8  # of the Student t that they come from
 _LARGEST_ERROR = 0.5  # beyond this the two sides hardly overlap, and the error is itself a guess
 
 
@@ -21,29 +23,43 @@ def evidence(
 ) -> tuple[float, float] | None:
     """The logarithm and its standard error, from independent draws `u`; None if that is large."""
     target, geometry, setting = chains.target, geometry_of(state), state.ensemble.setting
-    (mean, root, inverse_root, _), own, n = geometry.common, geometry.own, len(u)
+    mean, root, inverse_root, _ = geometry.common
     theta, effects = target.parts(u)
-    held = chains.framed(geometry, 1.0, theta, effects).standardised
+    held = chains.framed(geometry, theta, effects).standardised
     theta = np.concatenate([theta, mean + rng.standard_normal(theta.shape) @ root.T])
-    subjects, d = effects.shape[1:]
-    inner = int(np.clip(subjects // _SUBJECTS_EACH, *_INNER))
-    sd, sums = np.sqrt(own.variance), np.full((2 * n, subjects), -np.inf)
-    peak = gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES * np.pi)
-    peak -= np.log(sd).sum(1)
-    for k in range(inner):
-        noise = rng.standard_normal((2 * n, subjects, d))
-        noise /= np.sqrt(rng.chisquare(_DEGREES, (2 * n, subjects, 1)) / _DEGREES)
-        if k == 0:
-            noise[:n] = (held - own.mean) / sd
-        framed = chains.framed(geometry, 1.0, theta, own.mean + sd * noise)
-        levels = target.subject_terms(setting, theta, framed.effects).at(1.0) + framed.log_volume
-        proposed = peak - (_DEGREES + d) / 2 * np.log1p((noise**2).sum(-1) / _DEGREES)
-        sums = np.logaddexp(sums, np.nan_to_num(levels - proposed, nan=-np.inf))
+    inner = int(np.clip(len(target.columns) // _SUBJECTS_EACH, *_INNER))
+    likelihoods = subject_likelihoods(chains, geometry, setting, theta, held, inner, rng)
     xi = (theta - mean) @ inverse_root.T
     proposed = -(xi**2 + np.log(2 * np.pi)).sum(1) / 2 - np.linalg.slogdet(root)[1]
-    ratios = framed.log_prior + (sums - np.log(inner)).sum(1) - proposed
+    ratios = chains.laws(theta).log_prior + likelihoods.sum(1) - proposed
     found = _bridge(*np.split(np.nan_to_num(ratios, nan=-1e300, neginf=-1e300), 2))
     return found if found[1] < _LARGEST_ERROR else None
+
+
+def subject_likelihoods(
+    chains: PopulationChains,
+    geometry: Geometry,
+    setting: Setting,
+    theta: np.ndarray,
+    held: np.ndarray,
+    inner: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Each subject's log likelihood of each θ, from `inner` draws of the subject's mixture.
+
+    For the first values of θ, the standardised effects that a chain `held` with it are one of them.
+    That makes the inverse of the estimate unbiased, which is what weighs a posterior draw.
+    """
+    sums = np.full((len(theta), len(chains.target.columns)), -np.inf)
+    for k in range(inner):
+        z = mixture.draw_each(geometry.own.mixture, rng, len(theta))
+        if k == 0:
+            z[: len(held)] = held
+        framed = chains.framed(geometry, theta, z)
+        levels = chains.look(setting, theta, framed.effects)[0].at(1.0) + framed.log_volume
+        log_weights = levels - mixture.log_density_each(geometry.own.mixture, z)
+        sums = np.logaddexp(sums, np.nan_to_num(log_weights, nan=-np.inf))
+    return sums - np.log(inner)
 
 
 def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:

@@ -4,44 +4,81 @@ from typing import Any
 
 import numpy as np
 
-from jmmc._sampling.proposal import columns
+from jmmc._sampling.proposal import columns, mixture
 from jmmc._sampling.state import State
 from jmmc._sampling.subjects.chains import PIECE, PRIOR_COST, PopulationChains, Swept, geometry_of
-from jmmc._sampling.subjects.geometry import Centred, Common, Geometry, Own, Site
+from jmmc._sampling.subjects.curvature import coupling, quadratic
+from jmmc._sampling.subjects.geometry import SLOTS, Axes, Centred, Common, Geometry, Own, Site
 
-_POINTS_EACH = 6  # for each coefficient of a site's regressions
 _DIFFERENCE = 0.03  # in sds; far above an adaptive solver's jitter
-_OUTLYING = 6.0  # a tempered gradient, in units of the effects' spread, that gets less weight
-_RIDGE = 1e-6
-_MOST_GAIN = 8.0  # in the logarithm of a likelihood's strength, within the ensemble
+_SITE_PAIRS, _SITE_POINTS = 4096, (4, 32)  # of a point and a subject, and the points of a site
+_OUTLYING = 10.0  # times the median size of a subject's curvature, beyond which one counts less
+_MOST_GAIN = 8.0  # in the logarithm of a likelihood's strength, for an sd of θ
+_OWN_PAIRS, _OWN_POINTS = 2**18, (128, 2048)  # to which the subjects' mixtures are fitted
+_INTRICATE, _MOST_INTRICATE = 0.4, 40  # a macro acceptance that asks for more components; subjects
 _PAIRS = 1024  # of a chain and a subject, that measure the stiffness
 _CLIPPED = 0.005  # of each tail, before moments are taken
 _WALK_RATE, _SHARED_RATE = 0.3, 0.33  # the acceptance aimed for
 _STIFF = 4.0  # beyond which θ also walks with the effects held
 _CENTRED_STEPS = 6  # for each entry that does, if they cost no more than a solve
-_REACH = 1e-4, 3.0
+_REACH, _ZETA = (1e-4, 4.0), (0.1, 0.9)
+_PRIOR_TRIES = 20  # at the aimed acceptance, that steady the estimate for a rare move
 
 
-def refit(chains: PopulationChains, state: State, swept: Swept, is_fine: bool = False) -> State:
-    """New sites and moments, and step lengths that follow the acceptance."""
-    target, beta, before = chains.target, state.ensemble.beta, geometry_of(state)
+def first_geometry(chains: PopulationChains, state: State) -> Geometry:
+    """From the chains' first positions, which are too few to learn the subjects' mixtures from."""
+    theta, effects = chains.target.parts(state.ensemble.x)
+    geometry = geometry_of(state)._replace(common=_common(theta))
+    geometry = _with_sites(chains, state, geometry, theta, effects)
+    return _with_steps(chains, state, geometry, theta, effects)
+
+
+def refit(chains: PopulationChains, state: State, swept: Swept, effective: float) -> State:
+    """New sites and moments from records that are worth `effective` independent points."""
+    target, before = chains.target, geometry_of(state)
     u = np.swapaxes(swept.u[:, ::-1], 0, 1).reshape(-1, target.size)  # the latest first
     alive = np.isfinite(swept.terms.at(1.0))[:, ::-1].T.ravel()
     theta, effects = target.parts(u[alive] if alive.sum() >= PIECE else u)
-    geometry = before._replace(common=_common(theta, None if is_fine else before.common))
-    if beta:
-        coefficients = 2 + effects.shape[2] + len(target.in_likelihood)
-        n = PIECE * -(-_POINTS_EACH * coefficients // PIECE) * (3 if is_fine else 1)
-        some = np.linspace(0, len(theta) // (1 if is_fine else 2), n, endpoint=False).astype(int)
-        geometry = _with_sites(chains, state, geometry, theta[some], effects[some])
-    some = np.arange(0, len(theta), max(1, len(theta) // (1024 if is_fine else 128)))
-    z = chains.framed(geometry, beta, theta[some], effects[some]).standardised
-    geometry = geometry._replace(own=_own(before.own, z, swept))
-    geometry = geometry._replace(common=_stiffened(chains, state, geometry, theta[some], z))
-    geometry = geometry._replace(centred=_centred(chains, state, geometry, theta, effects))
-    rate = swept.common.macro_accepted / max(swept.common.macro_tries, 1)
-    reach = np.clip(state.tuning.scale * np.exp(3 * (rate - _SHARED_RATE)), *_REACH)
-    return state._replace(geometry=geometry).tuned(scale=float(reach))
+    geometry = _with_sites(chains, state, before._replace(common=_common(theta)), theta, effects)
+    some = _spread(len(theta), int(np.clip(_OWN_PAIRS / len(target.columns), *_OWN_POINTS)))
+    z = chains.framed(geometry, theta[some], effects[some]).standardised
+    geometry = geometry._replace(own=_own(before.own, z, swept, effective))
+    geometry = _with_steps(chains, state, geometry, theta, effects)
+    return state._replace(geometry=geometry)
+
+
+def retuned(state: State, swept: Swept, times: np.ndarray) -> State:
+    """Give the moves of θ to its slow entries. `times` are their autocorrelation times."""
+    geometry, (tries, accepted, jumps, _) = geometry_of(state), swept.common
+    if not len(times):
+        return state
+    rates = (accepted + _SHARED_RATE * _PRIOR_TRIES) / (tries + _PRIOR_TRIES)
+    growth = np.exp(3 * (rates - _SHARED_RATE))
+    need = times**2 / (times**2).sum()
+    axes = Axes((geometry.axes.weight + need) / 2, (geometry.axes.length * growth[:-1]).clip(*_REACH))
+    micro, macro = jumps / (geometry.common.root**2).sum(1) @ axes.weight
+    micro, macro = micro / max(tries[:-1].sum(), 1), macro / max(tries[-1], 1)
+    return state._replace(geometry=geometry._replace(axes=axes)).tuned(
+        scale=float(np.clip(state.tuning.scale * growth[-1], *_REACH)),
+        zeta=float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), *_ZETA)),
+    )
+
+
+def _spread(count: int, wanted: int) -> np.ndarray:
+    """Rows that lie evenly among the records, and that belong to different chains."""
+    stride = count // min(wanted, count)
+    return np.arange(0, count, stride - (stride > 1 and stride % 2 == 0))[:wanted]
+
+
+def _with_steps(
+    chains: PopulationChains, state: State, geometry: Geometry, theta: Any, effects: Any
+) -> Geometry:
+    """Shape the moves of θ to the information that the effects hold about it."""
+    some = _spread(len(theta), max(8, _PAIRS // effects.shape[1]))
+    theta, effects = theta[some], effects[some]
+    z = chains.framed(geometry, theta, effects).standardised
+    geometry = geometry._replace(common=_stiffened(chains, state, geometry, theta, z))
+    return geometry._replace(centred=_centred(chains, state, geometry, theta, effects))
 
 
 def _clipped(points: np.ndarray) -> np.ndarray:
@@ -50,92 +87,76 @@ def _clipped(points: np.ndarray) -> np.ndarray:
     return flat.clip(*columns.quantiles(flat, [share, 1 - share])).reshape(points.shape)
 
 
-def _common(theta: np.ndarray, before: Common | None) -> Common:
-    """Around the mean of `before`, if given, so that a travelling ensemble takes longer steps."""
+def _common(theta: np.ndarray) -> Common:
     points, q = _clipped(theta), theta.shape[1]
     mean = points.mean(0)
-    away = points - (mean if before is None else before.mean)
+    away = points - mean
     sd = np.sqrt((away**2).mean(0)) + 1e-12 * np.abs(mean) + 1e-150
     values, axes = np.linalg.eigh((away / sd).T @ (away / sd) / len(away))
     widths = np.sqrt(np.maximum(values, 1e-8))
     return Common(mean, sd[:, None] * axes * widths, (axes / widths).T / sd, np.zeros(q))
 
 
-def _own(before: Own, z: np.ndarray, swept: Swept) -> Own:
-    counts, z = swept.own, _clipped(z)
+def _own(before: Own, z: np.ndarray, swept: Swept, effective: float) -> Own:
+    """One component for each subject, and more for those whose macro moves have fared worst."""
+    counts, (n, _, d), points = swept.own, z.shape, _clipped(z).swapaxes(0, 1)
     walk = (counts.micro_accepted + _WALK_RATE) / (counts.micro_tries + 1)
-    scale = (before.scale * np.exp(2 * (walk - _WALK_RATE))).clip(1e-6, 3)
-    zeta = (0.8 - 2 * counts.macro_accepted / np.maximum(counts.macro_tries, 1)).clip(0.1, 0.6)
-    return Own(z.mean(0), z.var(0).clip(1e-6, 1e12), scale, zeta)
+    rate = counts.macro_accepted / np.maximum(counts.macro_tries, 1)
+    scale = (before.scale * np.exp(2 * (walk - _WALK_RATE))).clip(1e-6, 1.2)
+    effective = np.minimum(n, np.maximum(effective, counts.macro_accepted / 2 + len(swept.u)))
+    away = points - points.mean(1, keepdims=True)
+    scales = away.mT @ away / n * (1 + d / effective[:, None, None] * np.eye(d)) + 1e-9 * np.eye(d)
+    mixtures = mixture.for_each(points.mean(1), scales, SLOTS)
+    was_intricate = np.isfinite(before.mixture.log_weight).sum(1) > 2
+    order = np.argsort(rate - was_intricate, kind="stable")[:_MOST_INTRICATE]
+    for i in order[(rate[order] < _INTRICATE) | was_intricate[order]]:
+        grown = mixture.padded(mixture.grown(points[i], effective[i], SLOTS), SLOTS)
+        for whole, part in zip(mixtures, grown, strict=True):
+            whole[i] = part
+    return Own(mixtures, scale, (0.8 - 2 * rate).clip(0.1, 0.6))
 
 
 def _with_sites(
     chains: PopulationChains, state: State, geometry: Geometry, theta: Any, effects: Any
 ) -> Geometry:
-    """Regress each subject's gradients on its effects, which matches the posterior's moments.
+    """Average each subject's quadratic model over its posterior.
 
-    Unlike a sample covariance, that is exact for a Gaussian likelihood and for a flat one.
+    The mean curvature carries the subjects with the least resistance.
+    A subject on a curved ridge, or with two modes, then stays by its data, however wide it seems.
     """
-    target, seen, d = chains.target, chains.target.in_likelihood, effects.shape[2]
-    centre, anchor = np.median(effects, 0), np.median(theta[:, seen], 0)
-    sd = columns.robust_sd(effects.reshape(len(effects), -1)).reshape(centre.shape)
-    shared_sd = columns.robust_sd(theta)
-    moved = [(theta, effects + _DIFFERENCE * sd * unit) for unit in np.eye(d)]
-    moved += [(theta + _DIFFERENCE * shared_sd * e, effects) for e in np.eye(len(shared_sd))[seen]]
-    points = map(np.concatenate, zip((theta, effects), *moved, strict=True))
-    found = target.subject_terms(state.ensemble.setting, *points).likelihood
-    level, *others = found.reshape(-1, *effects.shape[:2]).transpose(0, 2, 1)
-    with np.errstate(all="ignore"):
-        # From here on arrays are (subjects, points, ...), and in units of the sds.
-        gradients = np.stack([(other - level) / _DIFFERENCE for other in others], -1)
-        is_finite = np.isfinite(gradients).all(-1)
-        gradients = np.where(is_finite[..., None], gradients, 0).clip(-1e100, 1e100)
-        size = state.ensemble.beta * np.abs(gradients).max(-1)
-        usual = np.maximum(_OUTLYING, 3 * np.median(size, 1, keepdims=True))
-        weights = is_finite * (usual / np.maximum(size, usual)) ** 2
-    x = ((effects - centre) / sd).swapaxes(0, 1)
-    delta = (theta[:, seen] - anchor) / shared_sd[seen]
-    place = np.concatenate([x, np.broadcast_to(delta, (len(x), *delta.shape))], -1)
-    level = np.where(is_finite, level, 0)[..., None].clip(-1e100, 1e100)
-    # A noise level's score is linear in the log likelihood itself, whatever the shape of that.
-    by_shared = _regress(np.concatenate([place, level], -1), gradients[..., d:], weights)[1]
-    gain = by_shared[:, -1].clip(-_MOST_GAIN, _MOST_GAIN)
-    strength = np.exp((gain @ delta.T).clip(-_MOST_GAIN, _MOST_GAIN))[..., None]
-    slope, by_own = _regress(place, gradients[..., :d] / strength, weights)
-    values, axes = np.linalg.eigh(-(by_own[:, :d] + by_own[:, :d].mT) / 2)
-    curvature = axes * values.clip(0)[:, None] @ axes.mT
-    sites = Site(
-        centre=centre,
-        slope=(slope + _DIFFERENCE / 2 * curvature.diagonal(0, 1, 2)) / sd,  # a forward difference
-        curvature=curvature / sd[:, None] / sd[..., None],
-        coupling=by_shared[:, :d] / sd[..., None] / shared_sd[seen],
-        gain=gain / shared_sd[seen],
-    )
-    return geometry._replace(sites=sites, anchor=anchor)
+    seen, setting = chains.target.in_likelihood, state.ensemble.setting
+    sd = np.sqrt((geometry.common.root**2).sum(1))
+    some = _spread(len(theta), int(np.clip(_SITE_PAIRS / effects.shape[1], *_SITE_POINTS)))
+    theta, effects = theta[some], effects[some]
+    local = quadratic(chains, setting, theta, effects)
+    data = coupling(chains, setting, theta, effects, local, _DIFFERENCE * sd)
+    size = (local.curvature * np.linalg.inv(local.laws.precision)).sum((2, 3)) + 1
+    weights = np.minimum(1, _OUTLYING * np.median(size, 0) / size)
+    weights = weights / weights.sum(0)
 
+    def mean(x: np.ndarray) -> np.ndarray:
+        return np.einsum("ns,ns...->s...", weights, x)
 
-def _regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each subject, the weighted least squares intercepts and coefficients."""
-    shares = (weights / (weights.sum(1, keepdims=True) + 1e-300))[:, None]
-    means = shares @ x, shares @ y
-    x, y = x - means[0], y - means[1]
-    sd = np.sqrt(shares @ x**2) + 1e-150
-    left = (x / sd).mT * shares
-    slopes = np.linalg.solve(left @ (x / sd) + _RIDGE * np.eye(x.shape[2]), left @ y) / sd.mT
-    return (means[1] - means[0] @ slopes)[:, 0], slopes
+    informed = (np.linalg.inv(local.precision) * local.curvature).sum((2, 3))
+    gain = mean(data.narrowing) / (mean(informed)[:, None] + 1e-9)
+    gain = (gain * sd[seen]).clip(-_MOST_GAIN, _MOST_GAIN) / sd[seen]
+    # The likelihood's mean slope balances the prior's, which is far less noisy.
+    slope = -mean(local.prior_slope)
+    pull = -mean(local.jacobian @ data.jacobian.mT) - slope[..., None] * gain[:, None] / 2
+    sites = Site(mean(effects), slope, mean(local.curvature), pull, gain)
+    return geometry._replace(sites=sites, anchor=theta[:, seen].mean(0))
 
 
 def _stiffened(
     chains: PopulationChains, state: State, geometry: Geometry, theta: Any, z: Any
 ) -> Common:
     """Turn θ's axes to those of the information that the standardised effects hold about it."""
-    common, beta, (_, subjects, _), q = geometry.common, state.ensemble.beta, z.shape, len(theta.T)
-    n = min(len(z), max(8, _PAIRS // subjects))
+    common, (n, subjects, _), q = geometry.common, z.shape, len(theta.T)
     steps = np.concatenate([np.zeros((1, q)), _DIFFERENCE * common.root.T])
-    theta = (theta[:n] + steps[:, None]).reshape(n * (q + 1), q)
-    framed = chains.framed(geometry, beta, theta, np.tile(z[:n], (q + 1, 1, 1)))
-    terms = chains.target.subject_terms(state.ensemble.setting, theta, framed.effects)
-    levels = (terms.at(beta) + framed.log_volume).reshape(q + 1, n, subjects)
+    theta = (theta + steps[:, None]).reshape(n * (q + 1), q)
+    framed = chains.framed(geometry, theta, np.tile(z, (q + 1, 1, 1)))
+    terms = chains.look(state.ensemble.setting, theta, framed.effects)[0]
+    levels = (terms.at(1.0) + framed.log_volume).reshape(q + 1, n, subjects)
     values, axes = np.linalg.eigh(_information(levels))
     return Common(common.mean, common.root @ axes, axes.T @ common.inverse_root, values.clip(0))
 
@@ -145,15 +166,14 @@ def _centred(
 ) -> Centred:
     target, common, (_, subjects, d) = chains.target, geometry.common, effects.shape
     free = np.setdiff1d(np.arange(target.shared_size), target.in_likelihood)
-    root, n = np.zeros_like(common.root), min(len(theta), max(8, _PAIRS // subjects))
+    root = np.zeros_like(common.root)
     if not len(free) or common.stiffness.max() < _STIFF:
         return Centred(root, np.zeros((), int))
     sd = np.sqrt((common.root**2).sum(1))
     steps = np.concatenate([[0 * sd], _DIFFERENCE * np.diag(sd)[free]])
-    moved = np.concatenate(theta[:n] + steps[:, None]), np.tile(effects[:n], (len(steps), 1, 1))
-    levels = target.subject_terms(state.ensemble.setting, *moved).base
+    levels = chains.laws(theta + steps[:, None], effects).base
     own = (common.inverse_root * sd)[:, free]
-    values, axes = np.linalg.eigh(_information(levels.reshape(-1, n, subjects)) + own.T @ own)
+    values, axes = np.linalg.eigh(_information(levels) + own.T @ own)
     root[np.ix_(free, free)] = sd[free, None] * axes * 2.4 / np.sqrt(len(free) * values.clip(1e-12))
     affordable = state.ensemble.setting.cost / (PRIOR_COST * d * subjects)
     return Centred(root, np.array(int(np.clip(affordable, 1, _CENTRED_STEPS * len(free)))))

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from jmmc._compile import triangular
+from jmmc._sampling.proposal import mixture
 
+SLOTS = 5  # for the components of a subject's mixture
 _MOST_GAIN = 12.0  # in the logarithm of a site's strength, however far θ goes
 
 
@@ -33,8 +35,7 @@ class Site(NamedTuple):
 class Own(NamedTuple):
     """One subject's moments and mask, for its standardised effects."""
 
-    mean: Any
-    variance: Any
+    mixture: mixture.Mixture
     scale: Any
     zeta: Any
 
@@ -49,6 +50,13 @@ class Common(NamedTuple):
     root: Any
     inverse_root: Any
     stiffness: Any
+
+
+class Axes(NamedTuple):
+    """Random walks of θ that each move one entry, which the others follow as they are tied to it."""
+
+    weight: Any  # the chance of each
+    length: Any  # in sds of that entry, with the standardised effects held
 
 
 class Centred(NamedTuple):
@@ -66,6 +74,7 @@ class Geometry(NamedTuple):
     own: Own
     common: Common
     centred: Centred
+    axes: Axes
 
 
 def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> Geometry:
@@ -73,12 +82,14 @@ def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> 
         return np.full((subjects, *shape), value, float)
 
     d, k, unit = effects, in_likelihood, np.eye(shared)
+    standard = mixture.for_each(each(0, d), each(1, 1, 1) * np.eye(d), SLOTS)
     return Geometry(
         Site(each(0, d), each(0, d), each(0, d, d), each(0, d, k), each(0, k)),
         np.zeros(k),
-        Own(each(0, d), each(1, d), each(2.2 / d**0.5), each(0.3)),
+        Own(standard, each(1 / d**0.5), each(0.5)),
         Common(np.zeros(shared), unit, unit, np.zeros(shared)),
         Centred(0 * unit, np.zeros((), int)),
+        Axes(np.ones(shared) / max(shared, 1), np.full(shared, 2.0)),
     )
 
 
@@ -90,10 +101,10 @@ class Frame(NamedTuple):
     root: triangular.Entries
 
     @classmethod
-    def of(cls, prior: tuple[list[Any], Any], site: Site, delta: Array, beta: Array) -> "Frame":
+    def of(cls, prior: tuple[list[Any], Any], site: Site, delta: Array) -> "Frame":
         (mean, precision), d, changes = prior, len(site.centre), list(delta)
         gain = sum(g * change for g, change in zip(site.gain, changes, strict=True))
-        strength = beta * jnp.exp(jnp.clip(gain, -_MOST_GAIN, _MOST_GAIN))
+        strength = jnp.exp(jnp.clip(gain, -_MOST_GAIN, _MOST_GAIN))
         curvature = triangular.entries(site.curvature)
         total = {key: strength * x + precision.get(key, 0) for key, x in curvature.items()}
         away = [mean[i] - site.centre[i] for i in range(d)]

@@ -1,4 +1,4 @@
-"""A move between a local step and an independent draw, by a share for each direction."""
+"""The moves of θ: one for all its entries, and one for a single entry that is slow."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jmmc import mmc
+from jmmc._sampling.moves.base import pick
 
 _DEGREES = 8  # or one more, to make them and the dimension even together
+_HUMP = 0.95  # where the two humps of a Bactrian law stand, in its sds
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,3 +45,30 @@ class CrankNicolson(mmc.Proposal):
     ) -> Array:
         now, new = ((self._standard(point.x) ** 2).sum() for point in (current, proposed))
         return self.uniforms * jnp.log((self._df + new) / (self._df + now))
+
+
+@dataclass(frozen=True, eq=False)
+class AlongAxis(mmc.Proposal):
+    """A symmetric step along one row of `directions`, which is the note.
+
+    Its length is Bactrian (Yang and Rodríguez, 2013), so few solves are spent on tiny steps.
+    """
+
+    directions: Array
+    weight: Array
+
+    @property
+    def uniforms(self) -> int:
+        return 2
+
+    def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
+        if not len(self.weight):
+            return current.x, 0
+        k, side = pick(self.weight, noise.uniform[0]), jnp.where(noise.uniform[1] < 0.5, -1, 1)
+        length = side * _HUMP + (1 - _HUMP**2) ** 0.5 * noise.normal[0]
+        return current.x + length * self.directions[k], k
+
+    def log_correction(
+        self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any
+    ) -> Array:
+        return jnp.zeros_like(current.log_density)

@@ -20,8 +20,9 @@ from jmmc import mmc
 from jmmc._compile.keys import quick_key
 from jmmc._compile.tiles import Tiles, map_tiles
 from jmmc._sampling.block import RECORDS
+from jmmc._sampling.subjects import own_move
 from jmmc._sampling.subjects.geometry import Common, Frame, Geometry, Site
-from jmmc._sampling.subjects.shared_move import CrankNicolson
+from jmmc._sampling.subjects.shared_move import AlongAxis, CrankNicolson
 from jmmc._sampling.subjects.target import Subjects
 from jmmc._sampling.target import Terms
 
@@ -44,18 +45,28 @@ class Shared(NamedTuple):
     first_step: Any
     records: Any
     thin: Any
-    beta: Any
+    turns: Any  # steps of θ in a sweep
+    visits: Any  # steps of each subject in a sweep
     reach: Any  # of θ's moves, against the stiffness
     zeta: Any
 
 
 class Counts(NamedTuple):
-    """Sums over steps, for θ or for each subject."""
+    """Sums over the steps of each subject."""
 
     micro_tries: Any
     micro_accepted: Any
     macro_tries: Any
     macro_accepted: Any
+    failed: Any
+
+
+class SharedCounts(NamedTuple):
+    """Sums over the steps of θ."""
+
+    tries: Any  # along each axis, and last of the macro move
+    accepted: Any
+    jumps: Any  # squared, of each entry, by the micro and by the macro move
     failed: Any
 
 
@@ -65,27 +76,22 @@ class Record(NamedTuple):
     terms: Terms
 
 
-def turns(shared_size: int) -> int:
-    """Steps of θ in a sweep. With more entries it needs more to keep up with the subjects."""
-    return int(np.clip(shared_size // 3, 1, 6))
-
-
-def frame_of(model: Subjects, p: Any, delta: Array, beta: Array, site: Site, own: Any) -> Frame:
-    return Frame.of(model.gaussian(p, own), site, delta, beta)
+def frame_of(model: Subjects, p: Any, delta: Array, site: Site, own: Any) -> Frame:
+    return Frame.of(model.gaussian(p, own), site, delta)
 
 
 def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Shared], Any]:
-    """The result holds the `Record`s, θ's `Counts` and the subjects'."""
+    """The result holds the `Record`s, the `SharedCounts` and the subjects' `Counts`."""
 
-    def run(chain: Chain, shared: Shared) -> tuple[Record, Counts, Counts]:
-        geometry, beta, steps = shared.geometry, shared.beta, turns(len(chain.theta))
+    def run(chain: Chain, shared: Shared) -> tuple[Record, SharedCounts, Counts]:
+        geometry = shared.geometry
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
         def density(p: Any, theta: Array, site: Site, own: Any, z: Array) -> tuple[Array, Any]:
-            frame = frame_of(model, p, theta[in_likelihood] - geometry.anchor, beta, site, own)
+            frame = frame_of(model, p, theta[in_likelihood] - geometry.anchor, site, own)
             effects = frame.effects(z)
             terms = model.terms(p, effects, own, shared.arguments)
-            value = terms.base + beta * terms.likelihood + frame.log_volume()
+            value = terms.base + terms.likelihood + frame.log_volume()
             return _finite(value), (effects, terms)
 
         def carrying(z: Array, theta: Array) -> tuple[Array, Any]:
@@ -100,29 +106,25 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             """Step 0 stays where it is: that evaluates a new target with no copy to compile."""
             point, counts = carry
             keys = jax.random.split(jax.random.fold_in(key, j))
-            mask = _shared_mask(geometry.common, shared.reach * _stretch(keys[0]), shared.zeta)
+            mask = _shared_mask(keys[0], shared)
             target = functools.partial(carrying, point.extras[1].x)
             state, info = mmc.Kernel(target, _Unless(j == 0, mask)).step(
                 keys[1], mmc.State(point, None, j)
             )
-            point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
             failed = jnp.isnan(info.proposed.extras[1].extras[1].likelihood).any()
-            return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, _counts(info, failed))
+            new = _shared_counts(point, info, failed)
+            point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
+            return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, new)
 
-        def subjects_step(key: Array, point: mmc.Point, counts: Counts) -> Any:
+        def subjects_step(key: Array, j: Array, carry: Any) -> Any:
+            (point, counts), key = carry, jax.random.fold_in(key, j)
             (log_prior, points), p = point.extras, model.shared(point.x)[0]
-            keys = jax.random.split(key)
-            length = _length(keys[0])
 
             def one(each: Any, own: Any) -> Any:
-                i, site, (mean, variance, scale, zeta), before = each
-                micro = mmc.Gaussian(length * scale * jnp.sqrt(variance))
+                i, site, moments, before = each
                 target = functools.partial(density, p, point.x, site, own)
-                kernel = mmc.Kernel(target, mmc.MicroMacro(micro, mmc.Macro(), zeta))
-                state = mmc.State(before, mmc.Moments(mean, variance), i)
-                state, info = kernel.step(jax.random.fold_in(keys[1], i), state)
-                failed = jnp.isnan(info.proposed.extras[1].likelihood)
-                return state.point, _counts(info, failed)
+                after, info = own_move.step(jax.random.fold_in(key, i), target, moments, before)
+                return after, _counts(info, jnp.isnan(info.proposed.extras.kept[1].likelihood))
 
             each = jnp.arange(len(points.x)), geometry.sites, geometry.own, points
             points, new = map_tiles(one, shared.tiles, each)
@@ -149,8 +151,8 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
 
             def placed(each: Any, own: Any) -> mmc.Point:
                 (site, x, likelihood), base = each, model.prior(p, each[1], own)
-                frame = frame_of(model, p, delta, beta, site, own)
-                value = _finite(base + beta * likelihood + frame.log_volume())
+                frame = frame_of(model, p, delta, site, own)
+                value = _finite(base + likelihood + frame.log_volume())
                 return mmc.Point(frame.standardised(x), value, None, (x, Terms(base, likelihood)))
 
             points = map_tiles(placed, shared.tiles, (geometry.sites, effects, terms.likelihood))
@@ -160,8 +162,11 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             point, path, common, own = carry
             keys = jax.random.split(jax.random.fold_in(key, shared.first_step + i), 3)
             step = functools.partial(shared_step, keys[0])
-            point, common = lax.fori_loop(jnp.minimum(i, 1), steps + 1, step, (point, common))
-            point, own = subjects_step(keys[1], point, own)
+            point, common = lax.fori_loop(
+                jnp.minimum(i, 1), shared.turns + 1, step, (point, common)
+            )
+            visit = functools.partial(subjects_step, keys[1])
+            point, own = lax.fori_loop(jnp.int32(0), shared.visits, visit, (point, own))
             if len(in_likelihood) < len(point.x):
                 walk = functools.partial(centred_steps, keys[2])
                 point = lax.cond(geometry.centred.steps > 0, walk, lambda point: point, point)
@@ -173,13 +178,14 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             )
             return point, path, common, own
 
-        zero, zeros = jnp.zeros(()), jnp.zeros(len(chain.z))
+        zero, zeros, q = jnp.zeros(()), jnp.zeros(len(chain.z)), len(chain.theta)
         points = mmc.Point(chain.z, zeros, None, (chain.z, Terms(zeros, zeros)))
         blank = Record(chain.theta, chain.z, Terms(zero, zero))
         start = (
             mmc.Point(chain.theta, zero, None, (zero, points)),
             jax.tree.map(lambda x: jnp.zeros((RECORDS, *x.shape)), blank),
-            *(Counts(*[x] * len(Counts._fields)) for x in (zero, zeros)),
+            SharedCounts(jnp.zeros(q + 1), jnp.zeros(q + 1), jnp.zeros((2, q)), zero),
+            Counts(*[zeros] * len(Counts._fields)),
         )
         return lax.fori_loop(jnp.int32(0), shared.records * shared.thin, sweep, start)[1:]
 
@@ -200,11 +206,22 @@ def _stretch(key: Array) -> Array:
     return jnp.where(is_leap, 1e6, _length(key) ** 2)
 
 
-def _shared_mask(common: Common, reach: Array, zeta: Array) -> mmc.Proposal:
+def _shared_mask(key: Array, shared: Shared) -> mmc.Proposal:
+    common, axes, reach = shared.geometry.common, shared.geometry.axes, shared.reach * _stretch(key)
     share = reach / (reach + common.stiffness + _MISFIT)
-    walk = jnp.sqrt(share * min(2, 6 / max(len(share), 1)))
+    held = common.root / (1 + common.stiffness) @ common.root.T  # θ's covariance, given z
+    lengths = axes.length / jnp.sqrt(jnp.diagonal(held)) * _length(key) ** 0.5
+    micro = AlongAxis(held * lengths[:, None], axes.weight)
     macro = CrankNicolson(common.mean, common.root, common.inverse_root, share)
-    return mmc.MicroMacro(mmc.Gaussian(common.root * walk), macro, zeta)
+    return mmc.MicroMacro(micro, macro, shared.zeta)
+
+
+def _shared_counts(before: mmc.Point, info: mmc.Info, failed: Array) -> SharedCounts:
+    is_micro, axis, _ = info.note
+    is_move = jnp.arange(len(before.x) + 1) == jnp.where(is_micro, axis, len(before.x))
+    jump = info.probability * (info.proposed.x - before.x) ** 2
+    jumps = jnp.stack([is_micro * jump, ~is_micro * jump])
+    return SharedCounts(is_move, is_move * info.probability, jumps, failed)
 
 
 def _counts(info: mmc.Info, failed: Array) -> Counts:

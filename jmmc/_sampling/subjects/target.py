@@ -25,6 +25,7 @@ class Population(Target):
 
     columns: np.ndarray  # (subjects, effects): their places in the vector
     in_likelihood: np.ndarray  # the entries of θ that a likelihood sees; others shape only priors
+    in_equations: np.ndarray  # those of them that the solve depends on
     tiles: Tiles
 
     @property
@@ -43,12 +44,8 @@ class Population(Target):
     def subjects(self, kind: str) -> Subjects:
         raise NotImplementedError
 
-    def subject_terms(self, setting: Setting, theta: np.ndarray, effects: np.ndarray) -> Terms:
-        """Of the shape (points, subjects). The prior of θ is left out."""
-        raise NotImplementedError
-
-    def setting_for(
-        self, setting: Setting | None, u: np.ndarray, betas: tuple[float, float]
-    ) -> Setting:
-        """The cheapest that is accurate enough for a stage between `betas`. The first has None."""
+    def subject_look(
+        self, setting: Setting, theta: np.ndarray, effects: np.ndarray
+    ) -> tuple[Terms, np.ndarray]:
+        """The terms and the residuals, by point and subject. The prior of θ is left out."""
         raise NotImplementedError
