@@ -71,10 +71,10 @@ def of_approximation(sampler: Sampler, state: State, names: list[str]) -> Judged
     chains = sampler.chains
     if state.phase == "find" or chains.deadline.has_passed:
         return _unfinished(sampler, state)
-    found = answer.approximated(chains, state)
+    found = sampler.approximated(state)
     judged = _of_answer(sampler, state, found)
     if found.log_weights is None:
-        failure = f"No climb reached a peak, so these are {found.description}. {importance.FIT}"
+        failure = f"These are only {found.description}. {importance.FIT}"
         return judged._replace(findings=[Failure(failure)])
     findings = [*importance.check(found.log_weights, found.fewest_effective)]
     findings += warmup.unconfirmed(state.search.climbs, found.log_density)
@@ -90,7 +90,7 @@ def of_approximation(sampler: Sampler, state: State, names: list[str]) -> Judged
 
 
 def _unfinished(sampler: Sampler, state: State) -> Judged:
-    state, found = answer.best_so_far(sampler.chains, state)
+    state, found = sampler.best_so_far(state)
     missing = f"The draws are only {found.description}, and nothing has checked them."
     return _of_answer(sampler, state, found)._replace(
         findings=[_cut_short(sampler, state, missing)]

@@ -105,7 +105,7 @@ class Request:
 
     def moves_by_subject(self, problem: Problem) -> bool:
         """Whether the population's sampler suits. A stored run goes on as it began."""
-        if self.is_approximate or not (space := problem.model.space).local:
+        if not (space := problem.model.space).local:
             return False
         if (stored := stored_identity(self.checkpoint)) is not None:
             return "moves" in stored and self.proposal in _MASKED

@@ -67,6 +67,7 @@ class Fitting:
             run, population = replace(self, earlier=None, notes=notes), PopulationTarget(problem)
             result = run._posterior(population)
             is_final = result.ok or self.request.draws or self.request.deadline.has_passed
+            is_final = is_final or self.request.is_approximate
             if is_final or population.size > _MOST_AT_ONCE:
                 return result
             run = replace(run, request=self.request.for_second_try("joint"))
@@ -80,7 +81,7 @@ class Fitting:
         identity = {"data": table.fingerprint(), "solver": problem.model.options.summary()}
         identity |= self.options | {"start": str(earlier and earlier.log_evidence)}
         request.check_memory(request.chains or 64, target.n_values)
-        if request.is_approximate and target.size > _MOST_CLIMBED:
+        if request.is_approximate and target.size > _MOST_CLIMBED and not target.is_by_subject:
             raise InputError(
                 f"The model has {target.size:,} parameters, counting each subject's, and "
                 f"approximate takes at most {_MOST_CLIMBED}. Use fit, with seconds= if it must end."
@@ -92,7 +93,9 @@ class Fitting:
         sampler = request.sampler(target, identity, self.progress, share)
         names = recording.names_of(target, table.labels.tolist())
         if request.is_approximate:
-            judged = judging.of_approximation(sampler, sampler.run(until="witness"), names)
+            judged = judging.of_approximation(
+                sampler, sampler.run(until=sampler.after_finding), names
+            )
         else:
             judged = judging.of_chains(sampler, sampler.run(), names)
         if judged.solves and not failures:

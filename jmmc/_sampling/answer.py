@@ -29,8 +29,8 @@ class Answer(NamedTuple):
     fewest_effective: int = AIM  # that such a sample must be worth
 
 
-def best_so_far(chains: AnyChains, state: State) -> tuple[State, Answer]:
-    """It takes about one unit of work. The state gains the climbs that this may need."""
+def best_so_far(chains: Chains, state: State) -> tuple[State, Answer]:
+    """It takes about one unit of work."""
     if state.phase in ("settle", "find more", "sample"):
         return state, _at_the_posterior(state)
     text = f"the positions of chains at beta = {state.ensemble.beta:.2g}, on their way to 1"
@@ -40,8 +40,8 @@ def best_so_far(chains: AnyChains, state: State) -> tuple[State, Answer]:
             _of_chains(state.legs.ensemble, "the positions of chains that had just arrived")
         )
     has_bridged = state.legs.bridges > 0 and (state.phase != "bridge" or state.tempering.stage > 0)
-    if isinstance(chains, Chains) and chains.target.has_residuals and not has_bridged:
-        rng = _generator(chains)
+    if chains.target.has_residuals and not has_bridged:
+        rng = generator(chains)
         if not len(state.search.climbs.x):
             state = multistart.advance(chains, state, rng)
         if found := _approximation(chains, state, rng):
@@ -53,9 +53,9 @@ def best_so_far(chains: AnyChains, state: State) -> tuple[State, Answer]:
 
 def approximated(chains: Chains, state: State) -> Answer:
     """Stage 2 in full: an accurate solver, and as many draws as are needed and affordable."""
-    rng, search = _generator(chains), state.search
+    rng, search = generator(chains), state.search
     if not (found := _approximation(chains, state, rng)):
-        return _of_chains(state.ensemble, "draws from the priors")
+        return _of_chains(state.ensemble, "draws from the priors, as no climb reached a peak")
     if found.effective_size < _SPREAD:
         return _of_sample(found, state, rng)
     x = found.x[resample(rng, normalised(found.log_weights), _FOR_THE_SOLVER)]
@@ -71,7 +71,7 @@ def approximated(chains: Chains, state: State) -> Answer:
     return answer._replace(setting=setting, fewest_effective=FEWEST if is_costly else AIM)
 
 
-def _generator(chains: AnyChains) -> np.random.Generator:
+def generator(chains: AnyChains) -> np.random.Generator:
     return np.random.default_rng([chains.strategy.seed, chains.counters.turn])
 
 

@@ -26,7 +26,7 @@ from jmmc._sampling.state import Ensemble, State, Tempering, first_state
 from jmmc._sampling.strategy import Strategy
 from jmmc._sampling.target import Setting, Terms
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _APART = "draws.blocks", "draws.store"  # these have files of their own

@@ -14,7 +14,7 @@ from jmmc._compile.fallbacks import fell_back
 from jmmc._deadline import OutOfTime
 from jmmc._errors import InputError
 from jmmc._progress import Progress
-from jmmc._sampling import drawing, evidence, stopping
+from jmmc._sampling import answer, drawing, evidence, stopping
 from jmmc._sampling.checkpoint import Checkpoint
 from jmmc._sampling.state import State
 from jmmc._sampling.status import Status
@@ -28,6 +28,7 @@ _FEWEST_WEIGHTS = 300  # effective ones, for an estimate of the evidence by impo
 
 class Sampler:
     can_learn = True  # from draws that did not pass
+    after_finding = "witness"  # the phase that follows stage 1
 
     def __init__(
         self,
@@ -82,6 +83,13 @@ class Sampler:
         fell_short = direct[0] > tempered[0] + _SHORTFALL + 3 * tempered[1]
         is_better = size >= _FEWEST_WEIGHTS or fell_short or tempering.is_doubtful(record)
         return direct if size and is_better else tempered
+
+    def best_so_far(self, state: State) -> tuple[State, answer.Answer]:
+        """For a run that has kept no draws. The state gains the climbs that this may need."""
+        return answer.best_so_far(self.chains, state)
+
+    def approximated(self, state: State) -> answer.Answer:
+        return answer.approximated(self.chains, state)
 
     def _stored_unit(self, state: State | None) -> State:
         chains = self.chains

@@ -39,7 +39,14 @@ _STACKED = {
 def upgraded(stored: dict[str, Any], version: int, witness_work: float) -> dict[str, Any]:
     stored = _nested(stored) if version < 3 else stored
     stored = _with_ramps(stored) if version < 6 else stored
-    return _with_legs(stored, witness_work) if version < 7 else stored
+    stored = _with_legs(stored, witness_work) if version < 7 else stored
+    return _with_climbing_subjects(stored) if version < 8 else stored
+
+
+def _with_climbing_subjects(old: dict[str, Any]) -> dict[str, Any]:
+    """Populations were tempered from the prior. One that had not arrived starts by climbing."""
+    is_tempering = "geometry.anchor" in old and old["phase"] == "witness"
+    return old | {"phase": "find"} if is_tempering else old
 
 
 def _with_legs(old: dict[str, Any], witness_work: float) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class Strategy(NamedTuple):
     work_cap: float
     climbs: float  # the budget of stage 1
     witness: float  # the budget of the leg from the prior
-    bridges: float  # the budget of stage 3
+    bridges: float  # the budget of stage 3, which for a population is its tuning
     patience: float  # beyond which a fit settles for fewer effective draws
 
     @property
@@ -105,7 +105,7 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
 
 def for_subjects(target: Target, piece: int, options: Options) -> Strategy:
     """The strategy for a population. Every chain must settle for itself, so they are few."""
-    second, usual = SECOND * target.speed, int(__import__("os").environ.get("CH", 64))
+    second, usual = SECOND * target.speed, _CHAINS[0]
     chains = options.chains or usual
     budgets = {name: seconds * second * options.effort for name, seconds in _BUDGETS.items()}
     return Strategy(
@@ -119,7 +119,7 @@ def for_subjects(target: Target, piece: int, options: Options) -> Strategy:
         is_costly=False,
         second=second,
         work_cap=_LONGEST * second * options.effort * max(1, chains / _CHAINS[1]),
-        **budgets | {"witness": 0.0, "bridges": 0.0},
+        **budgets | {"witness": 0.0, "bridges": budgets["bridges"] / 2},
     )
 
 

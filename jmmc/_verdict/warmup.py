@@ -5,20 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from jmmc._sampling.modes.gauss_newton import HINT, Climbs
-from jmmc._sampling.modes.multistart import reaching
+from jmmc._sampling.modes.multistart import INDEPENDENT, reaching
 from jmmc._sampling.state import State
+from jmmc._sampling.subjects import search
 from jmmc._sampling.warmup import settling, tempering
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
-_INDEPENDENT = 2  # climbs from the prior that must reach the posterior, unless the witness has
 _SEEN = 3.0  # in log evidence; a witness that falls shorter has not seen the posterior's mass
 
 
 def check(facts: Facts) -> Iterator[Failure]:
     state = facts.state
-    if state is None or facts.is_own is not None or facts.evidence is None:
-        return  # a population's warm-up keeps no weights
+    if state is not None and facts.is_own is not None:  # a population's warm-up keeps no weights
+        climbs = state.search.climbs
+        yield from _unconfirmed(climbs, search.top_level(state.search)) if len(climbs.x) else ()
+        return
+    if state is None or facts.evidence is None:
+        return
     record, (direct, error) = state.tempering, facts.evidence
     if not record.is_bridge:
         yield from _of_the_witness(state)
@@ -39,8 +43,12 @@ def check(facts: Facts) -> Iterator[Failure]:
 
 def unconfirmed(climbs: Climbs, log_density: np.ndarray) -> Iterator[Failure]:
     """Chains that began at one optimum agree whether or not it is the best, so climbs must."""
-    level, starts = float(np.median(log_density)), reaching(climbs, -np.inf)
-    if starts and reaching(climbs, level) < _INDEPENDENT and not reaching(climbs, level, HINT):
+    return _unconfirmed(climbs, float(np.median(log_density)))
+
+
+def _unconfirmed(climbs: Climbs, level: float) -> Iterator[Failure]:
+    starts = reaching(climbs, -np.inf)
+    if starts and reaching(climbs, level) < INDEPENDENT and not reaching(climbs, level, HINT):
         yield Failure(
             f"Only {reaching(climbs, level)} of {starts:,} independent climbs from the priors "
             "reached this mode, and no chains from the priors did, so a better one may be as hard "

@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
+from jmmc._compile import triangular
 from jmmc._compile.tracing import trace
 
 _STIRLING = 1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0
+_MOST_ROWS = 20  # of a matrix whose algebra is written out
 _UNSET = ("out_sharding", None), ("num_streams", 1)  # options of a newer JAX
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)  # of Threefry-2x32 (Salmon and others, 2011)
 
@@ -118,6 +120,43 @@ def _threefry(a: Array, b: Array, x: Array, y: Array) -> list[Array]:
     return [x, y]
 
 
+def _triangular_solve(
+    a: Array,
+    b: Array,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> Array:
+    """By substitution, a row at a time."""
+    if transpose_a == left_side:
+        a, lower = jnp.swapaxes(a, -1, -2), not lower
+    b, n = b if left_side else jnp.swapaxes(b, -1, -2), _small(a)
+    rows: dict[int, Array] = {}
+    for i in range(n) if lower else reversed(range(n)):
+        rest = b[..., i, :] - sum(a[..., i, j, None] * row for j, row in rows.items())
+        rows[i] = rest if unit_diagonal else rest / a[..., i, i, None]
+    return jnp.stack([rows[i] for i in range(n)], -2 if left_side else -1)
+
+
+def _cholesky(a: Array) -> Array:
+    """As in LAPACK's wrapper, a matrix that is not positive definite gives NaN throughout."""
+    n = _small(a)
+    root = triangular.cholesky({(i, j): a[..., i, j] for i in range(n) for j in range(i + 1)}, n)
+    is_sound = functools.reduce(jnp.logical_and, (root[i, i] > 0 for i in range(n)))
+    root = {key: jnp.where(is_sound, x, jnp.nan) for key, x in root.items()}
+    zero = jnp.zeros_like(a[..., 0, 0])
+    rows = [jnp.stack([root.get((i, j), zero) for j in range(n)], -1) for i in range(n)]
+    return jnp.stack(rows, -2)
+
+
+def _small(matrix: Array) -> int:
+    if (n := matrix.shape[-1]) > _MOST_ROWS:
+        raise NotImplementedError(f"a matrix of {n} rows is too large to write out")
+    return n
+
+
 def _packed(halves: Array) -> Array:
     assert halves.shape[-1] == 2
     return halves[..., 0].astype(jnp.uint64) | (halves[..., 1].astype(jnp.uint64) << 32)
@@ -153,6 +192,8 @@ RULES: dict[str, Callable[..., Any]] = {
         lambda total, a: total * x + a, rising[::-1], jnp.zeros_like(x)
     ),
     "fmuladd": lambda a, b, c: a * b + c,
+    "triangular_solve": _triangular_solve,
+    "cholesky": _cholesky,
     "digamma": _digamma,
     "erf_inv": _inverse_erf,
     "threefry2x32": _threefry,

@@ -10,6 +10,7 @@ from jmmc._sampling.modes import gauss_newton
 from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._sampling.state import Search, State
 
+INDEPENDENT = 2  # climbs from the prior that must reach the posterior, unless a witness has
 _HALVINGS = 15, 30, 60, 150, 400  # steps; after the last a batch ends
 _STARTS, _MOST_STARTS = (16, 256), 4096  # in one batch, and in all
 _FIRST_BATCH, _FAIR_SEARCH = 0.15, 0.25  # of the budget

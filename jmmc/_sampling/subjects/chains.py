@@ -24,8 +24,6 @@ PIECE = 32  # chains that a core runs at once; each brings a tile of subjects to
 PRIOR_COST = 100.0  # of one effect
 _ALGEBRA = 5e3  # the host's work for each subject that a climb solves
 _AT_ONCE = 2**17  # subjects that are solved in one call
-_TURNS = int(__import__("os").environ.get("TURNS", 0))
-_VISITS = int(__import__("os").environ.get("VISITS", 0))
 
 
 class Swept(NamedTuple):
@@ -66,12 +64,12 @@ class PopulationChains(AnyChains):
         return _ALGEBRA * self.target.speed * len(self.target.columns)
 
     @property
-    def steps(self) -> tuple[int, int]:
-        """Of θ and of each subject, in a sweep. With more entries θ needs more to keep up."""
-        return _TURNS or int(np.clip(self.target.shared_size // 3, 1, 6)), _VISITS or 1
+    def solves(self) -> int:
+        """Of the population, in one sweep of one chain."""
+        return sweep.turns(self.target.shared_size) + sweep.VISITS
 
     def step_cost(self, state: State) -> float:
-        (subjects, d), solves = self.target.columns.shape, sum(self.steps)
+        (subjects, d), solves = self.target.columns.shape, self.solves
         own = state.ensemble.setting.cost + subjects * (200 * d + d**3)
         walk = int(geometry_of(state).centred.steps) * PRIOR_COST * subjects * d
         return len(state.ensemble.x) * (solves * own + walk)
@@ -90,8 +88,6 @@ class PopulationChains(AnyChains):
             first_step=np.int32(self.counters.step),
             records=np.int32(records),
             thin=np.int32(thin),
-            turns=np.int32(self.steps[0]),
-            visits=np.int32(self.steps[1]),
             reach=state.tuning.scale,
             zeta=state.tuning.zeta,
         )
@@ -101,7 +97,7 @@ class PopulationChains(AnyChains):
 
         own = sweep.Chain(theta, z, np.arange(len(z), dtype=np.uint32))
         path, *counts = self._sweeps(ensemble.setting.kind)(own, shared, filled)
-        solves = len(z) * (records * thin * sum(self.steps) + 1)
+        solves = len(z) * (records * thin * self.solves + 1)
         self.count(step=records * thin, work=records * thin * self.step_cost(state), solves=solves)
         u = target.whole(path.theta, path.effects)
         last = ensemble._replace(x=u[:, -1].copy(), terms=path.terms.take(np.s_[:, -1]))

@@ -2,16 +2,39 @@
 
 import numpy as np
 
+from jmmc._sampling import answer
 from jmmc._sampling.driver import Sampler
 from jmmc._sampling.state import Settling, State
 from jmmc._sampling.stopping import Decision
-from jmmc._sampling.subjects import evidence, warmup
+from jmmc._sampling.subjects import evidence, laplace, search, warmup
 from jmmc._sampling.subjects.chains import PopulationChains
+
+_FEWEST_POINTS, _MOST_POINTS = 128, 1000  # of an answer without chains
 
 
 class PopulationSampler(Sampler):
     chains: PopulationChains
     can_learn = False
+    after_finding = "approximate"
+
+    def best_so_far(self, state: State) -> tuple[State, answer.Answer]:
+        if state.phase not in ("find", "approximate"):
+            return super().best_so_far(state)
+        if not len(state.search.climbs.x):
+            state = search.advance(self.chains, state, answer.generator(self.chains))
+        return state, self._around_the_peaks(state, _FEWEST_POINTS)
+
+    def approximated(self, state: State) -> answer.Answer:
+        return self._around_the_peaks(state, _MOST_POINTS)
+
+    def _around_the_peaks(self, state: State, most: int) -> answer.Answer:
+        chains, setting = self.chains, state.search.setting
+        affordable = chains.strategy.unit / laplace.SOLVES_EACH / (setting.cost + chains.algebra)
+        n = int(np.clip(affordable, _FEWEST_POINTS, most))
+        rng = answer.generator(chains)
+        u, log_evidence = laplace.approximate(chains, state.search, n, rng, searches=False)
+        text = "Laplace's approximation (FOCE) around the best fit, with each subject near its mode"
+        return answer.Answer(u, chains.terms(setting, u).at(1.0), setting, text, log_evidence)
 
     def evidence(self, state: State) -> tuple[float, float] | None:
         store = state.draws.store

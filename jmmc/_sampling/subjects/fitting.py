@@ -21,7 +21,8 @@ _CLIPPED = 0.005  # of each tail, before moments are taken
 _WALK_RATE, _SHARED_RATE = 0.3, 0.33  # the acceptance aimed for
 _STIFF = 4.0  # beyond which θ also walks with the effects held
 _CENTRED_STEPS = 6  # for each entry that does, if they cost no more than a solve
-_REACH, _ZETA = (1e-4, 4.0), (0.1, 0.9)
+_REACH = 1e-4, 4.0
+_ZETA = 0.3, 0.6  # even where the macro move does well, only micro moves leave a long tail quickly
 _PRIOR_TRIES = 20  # at the aimed acceptance, that steady the estimate for a rare move
 
 
@@ -49,19 +50,23 @@ def refit(chains: PopulationChains, state: State, swept: Swept, effective: float
 
 def retuned(state: State, swept: Swept, times: np.ndarray) -> State:
     """Give the moves of θ to its slow entries. `times` are their autocorrelation times."""
-    geometry, (tries, accepted, jumps, _) = geometry_of(state), swept.common
+    geometry, (tries, accepted, _) = geometry_of(state), swept.common
     if not len(times):
         return state
     rates = (accepted + _SHARED_RATE * _PRIOR_TRIES) / (tries + _PRIOR_TRIES)
     growth = np.exp(3 * (rates - _SHARED_RATE))
     need = times**2 / (times**2).sum()
-    axes = Axes((geometry.axes.weight + need) / 2, (geometry.axes.length * growth[:-1]).clip(*_REACH))
-    micro, macro = jumps / (geometry.common.root**2).sum(1) @ axes.weight
-    micro, macro = micro / max(tries[:-1].sum(), 1), macro / max(tries[-1], 1)
+    axes = Axes(
+        (geometry.axes.weight + need) / 2, (geometry.axes.length * growth[:-1]).clip(*_REACH)
+    )
     return state._replace(geometry=geometry._replace(axes=axes)).tuned(
         scale=float(np.clip(state.tuning.scale * growth[-1], *_REACH)),
-        zeta=float(np.clip(micro**2 / (micro**2 + macro**2 + 1e-300), *_ZETA)),
+        zeta=float(_zeta(rates[-1])),
     )
+
+
+def _zeta(macro_rate: np.ndarray) -> np.ndarray:
+    return np.clip(0.85 - macro_rate, *_ZETA)
 
 
 def _spread(count: int, wanted: int) -> np.ndarray:
@@ -113,7 +118,7 @@ def _own(before: Own, z: np.ndarray, swept: Swept, effective: float) -> Own:
         grown = mixture.padded(mixture.grown(points[i], effective[i], SLOTS), SLOTS)
         for whole, part in zip(mixtures, grown, strict=True):
             whole[i] = part
-    return Own(mixtures, scale, (0.8 - 2 * rate).clip(0.1, 0.6))
+    return Own(mixtures, scale, _zeta(rate))
 
 
 def _with_sites(

@@ -53,7 +53,7 @@ class Common(NamedTuple):
 
 
 class Axes(NamedTuple):
-    """Random walks of θ that each move one entry, which the others follow as they are tied to it."""
+    """Random walks of θ that each move one entry, and those that are tied to it."""
 
     weight: Any  # the chance of each
     length: Any  # in sds of that entry, with the standardised effects held

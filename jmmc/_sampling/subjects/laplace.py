@@ -17,6 +17,7 @@ _MOST_PEAKS = 4
 _SEARCHES = 2, 32  # for the modes of each subject
 _SEARCH_SOLVES = 100  # that one of those takes
 _TRIES = 4  # draws of each subject, of which one is kept by its weight
+SOLVES_EACH = 2 * _TRIES  # that a point typically takes
 _SHRINKINGS = (
     1.0,
     0.5,

@@ -20,7 +20,6 @@ _FIRST_BATCH = 0.3  # of the budget
 _SCREENED, _MOST_SCREENINGS = 4, 16  # draws of θ for each start, and tries if all are impossible
 _RESTARTS = 2  # of each subject, at a halving
 _AT_TOP = 5.0  # in log density, and a half for each entry of θ, as a typical draw lies so far below
-CONFIRMED = 2  # climbs that must reach the top
 
 
 def advance(chains: PopulationChains, state: State, rng: np.random.Generator) -> State:
@@ -44,7 +43,7 @@ def advance(chains: PopulationChains, state: State, rng: np.random.Generator) ->
 def is_over(chains: PopulationChains, search: Search) -> bool:
     if not len(search.climbs.x) or search.climbs.is_active.any():
         return False
-    is_confirmed = multistart.reaching(search.climbs, top_level(search)) >= CONFIRMED
+    is_confirmed = multistart.reaching(search.climbs, top_level(search)) >= multistart.INDEPENDENT
     return is_confirmed or search.work > 2 * chains.strategy.climbs
 
 

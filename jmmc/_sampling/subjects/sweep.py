@@ -1,6 +1,6 @@
 """One compiled block of sweeps of one chain.
 
-A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then one
+A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then two
 for every subject at once, each under its own moments and mask, and accepted on its own. Where
 the subjects' posteriors are far from Gaussian, θ also walks with their effects held, which needs no
 solve (interweaving; Yu and Meng, 2011).
@@ -21,11 +21,12 @@ from jmmc._compile.keys import quick_key
 from jmmc._compile.tiles import Tiles, map_tiles
 from jmmc._sampling.block import RECORDS
 from jmmc._sampling.subjects import own_move
-from jmmc._sampling.subjects.geometry import Common, Frame, Geometry, Site
+from jmmc._sampling.subjects.geometry import Frame, Geometry, Site
 from jmmc._sampling.subjects.shared_move import AlongAxis, CrankNicolson
 from jmmc._sampling.subjects.target import Subjects
 from jmmc._sampling.target import Terms
 
+VISITS = 2  # steps of each subject in a sweep
 _MISFIT = 0.1  # a stiffness that stands for the error of θ's own moments
 _LENGTHS = 2.0  # the range of the logarithm of a step's random length
 _LEAPS = 0.15  # the share of θ's steps that ignore the stiffness
@@ -45,8 +46,6 @@ class Shared(NamedTuple):
     first_step: Any
     records: Any
     thin: Any
-    turns: Any  # steps of θ in a sweep
-    visits: Any  # steps of each subject in a sweep
     reach: Any  # of θ's moves, against the stiffness
     zeta: Any
 
@@ -66,7 +65,6 @@ class SharedCounts(NamedTuple):
 
     tries: Any  # along each axis, and last of the macro move
     accepted: Any
-    jumps: Any  # squared, of each entry, by the micro and by the macro move
     failed: Any
 
 
@@ -74,6 +72,11 @@ class Record(NamedTuple):
     theta: Any
     effects: Any
     terms: Terms
+
+
+def turns(shared_size: int) -> int:
+    """Steps of θ in a sweep. With more entries it needs more to keep up with the subjects."""
+    return int(np.clip(shared_size // 3, 1, 6))
 
 
 def frame_of(model: Subjects, p: Any, delta: Array, site: Site, own: Any) -> Frame:
@@ -112,7 +115,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
                 keys[1], mmc.State(point, None, j)
             )
             failed = jnp.isnan(info.proposed.extras[1].extras[1].likelihood).any()
-            new = _shared_counts(point, info, failed)
+            new = _shared_counts(info, failed)
             point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
             return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, new)
 
@@ -163,10 +166,10 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             keys = jax.random.split(jax.random.fold_in(key, shared.first_step + i), 3)
             step = functools.partial(shared_step, keys[0])
             point, common = lax.fori_loop(
-                jnp.minimum(i, 1), shared.turns + 1, step, (point, common)
+                jnp.minimum(i, 1), turns(len(point.x)) + 1, step, (point, common)
             )
             visit = functools.partial(subjects_step, keys[1])
-            point, own = lax.fori_loop(jnp.int32(0), shared.visits, visit, (point, own))
+            point, own = lax.fori_loop(0, VISITS, visit, (point, own))
             if len(in_likelihood) < len(point.x):
                 walk = functools.partial(centred_steps, keys[2])
                 point = lax.cond(geometry.centred.steps > 0, walk, lambda point: point, point)
@@ -184,7 +187,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
         start = (
             mmc.Point(chain.theta, zero, None, (zero, points)),
             jax.tree.map(lambda x: jnp.zeros((RECORDS, *x.shape)), blank),
-            SharedCounts(jnp.zeros(q + 1), jnp.zeros(q + 1), jnp.zeros((2, q)), zero),
+            SharedCounts(jnp.zeros(q + 1), jnp.zeros(q + 1), zero),
             Counts(*[zeros] * len(Counts._fields)),
         )
         return lax.fori_loop(jnp.int32(0), shared.records * shared.thin, sweep, start)[1:]
@@ -216,12 +219,10 @@ def _shared_mask(key: Array, shared: Shared) -> mmc.Proposal:
     return mmc.MicroMacro(micro, macro, shared.zeta)
 
 
-def _shared_counts(before: mmc.Point, info: mmc.Info, failed: Array) -> SharedCounts:
-    is_micro, axis, _ = info.note
-    is_move = jnp.arange(len(before.x) + 1) == jnp.where(is_micro, axis, len(before.x))
-    jump = info.probability * (info.proposed.x - before.x) ** 2
-    jumps = jnp.stack([is_micro * jump, ~is_micro * jump])
-    return SharedCounts(is_move, is_move * info.probability, jumps, failed)
+def _shared_counts(info: mmc.Info, failed: Array) -> SharedCounts:
+    (is_micro, axis, _), q = info.note, len(info.proposed.x)
+    is_move = jnp.arange(q + 1) == jnp.where(is_micro, axis, q)
+    return SharedCounts(is_move, is_move * info.probability, failed)
 
 
 def _counts(info: mmc.Info, failed: Array) -> Counts:

@@ -82,6 +82,7 @@ def _after_a_round(
 ) -> State:
     """Tune on until the chains stand still and the geometry has seen enough."""
     record, thin, stiffness = state.settling, state.tuning.thin, _stiffness(state)
+    is_patient = chains.counters.work - state.search.work < chains.strategy.bridges
     snapshots = _snapshots(swept, chains.target.shared_size)
     times = _autocorrelation_times(snapshots)
     autocorrelation_time = float(times.max())
@@ -97,6 +98,7 @@ def _after_a_round(
     has_seen_enough = seen > min(_EFFECTIVE, 3 * len(snapshots))
     is_outdated = stiffness > _EASED * _stiffness(state)
     has_arrived = is_still and record.was_still and has_seen_enough and not is_outdated
+    has_arrived |= is_still and not is_patient  # the review of the draws will see if it has not
     if record.rounds and (is_spent or has_arrived or record.rounds + 1 >= _SETTLING_ROUNDS):
         return _frozen(chains, state, thin * autocorrelation_time, rng)
     if is_outdated:
