@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from jmmc._inference.sample import sample
     from jmmc._model.doses import Dose, DoseRows
     from jmmc._model.model import Model
-    from jmmc._model.priors import PerExperiment
+    from jmmc._model.priors import PerExperiment, PerOccasion
+    from jmmc._model.special_laws import Hazard
     from jmmc._model.states import SteadyState
     from jmmc._petab.read import read_petab
     from jmmc._results.prediction import Prediction
@@ -25,9 +26,11 @@ __version__ = "0.1.0"
 __all__ = [
     "Dose",
     "DoseRows",
+    "Hazard",
     "InputError",
     "Model",
     "PerExperiment",
+    "PerOccasion",
     "Prediction",
     "Result",
     "SteadyState",
@@ -45,8 +48,10 @@ __all__ = [
 _HOMES = {
     "Dose": "_model.doses",
     "DoseRows": "_model.doses",
+    "Hazard": "_model.special_laws",
     "Model": "_model.model",
     "PerExperiment": "_model.priors",
+    "PerOccasion": "_model.priors",
     "Prediction": "_results.prediction",
     "Result": "_results.result",
     "SteadyState": "_model.states",

@@ -200,12 +200,12 @@ def lung(**options):
     model = jmmc.Model(
         lambda t, y, p: hazard(t, p),
         0.0,
-        lambda t, y, p: {"one": dist.Bernoulli(hazard(t, p) ** p["status"] * jnp.exp(-y))},
+        lambda t, y, p: {"status": jmmc.Hazard(hazard(t, p), y)},
         {"shape": dist.LogNormal(0, 0.5), "scale": dist.LogNormal(6, 1), "b": dist.Normal(0, 1)},
-        inputs={"sex": "constant", "status": "row"},
+        inputs=["sex"],
         derived=lambda p: {"hazard_ratio": jnp.exp(p["b"])},
     )
-    return jmmc.fit(model, data("lung").assign(one=1), by="id", **options)
+    return jmmc.fit(model, data("lung"), by="id", **options)
 
 
 def seir_walk(**options):

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import data, folder, reference
+from cases import folder, reference
 from numpyro import distributions as dist
 
 import jmmc
@@ -53,7 +53,7 @@ def warfarin_model():
 
 def mavoglurant_model():
     def rhs(t, y, p):
-        clearance = p["cl"] * jnp.exp(jnp.where(p["OCC"] == 1, p["kappa1"], p["kappa2"]))
+        clearance = p["cl"] * jnp.exp(p["kappa"])
         exchange = p["q"] * (y[0] / p["v1"] - y[1] / p["v2"])
         return -clearance * y[0] / p["v1"] - exchange, exchange
 
@@ -68,17 +68,13 @@ def mavoglurant_model():
     priors["cl"] = jmmc.PerExperiment(
         lambda p: dist.LogNormal(jnp.log(p["tvcl"]) + p["b_sex"] * (p["SEX"] - 1), p["om_cl"])
     )
-    for name in ("kappa1", "kappa2"):
-        priors[name] = jmmc.PerExperiment(lambda p: dist.Normal(0, p["om_iov"]))
-    inputs = {"SEX": "constant", "OCC": "step"}
-    return jmmc.Model(rhs, (0.0, 0.0), observe, priors, inputs=inputs, doses=jmmc.DoseRows(0))
+    priors["kappa"] = jmmc.PerOccasion(lambda p: dist.Normal(0, p["om_iov"]))
+    return jmmc.Model(rhs, (0.0, 0.0), observe, priors, inputs=["SEX"], doses=jmmc.DoseRows(0))
 
 
 def mavoglurant(**options):
-    """The published table marks no reset, so each occasion's dose is made one."""
-    table = data("mavoglurant")
-    table["EVID"] = table["EVID"].replace(1, 4)
-    return jmmc.fit(mavoglurant_model(), table, by="ID", **options)
+    path = folder("mavoglurant") / "data.csv"
+    return jmmc.fit(mavoglurant_model(), path, by="ID", occasion="OCC", **options)
 
 
 def warfarin_pkpd(**options):

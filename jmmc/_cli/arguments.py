@@ -48,6 +48,7 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--draws", type=int, metavar="N", help="parameter sets; default: 1000")
     predict.add_argument("--by", metavar="COLUMN", help="of experiments; default: the result's")
+    predict.add_argument("--given", type=Path, metavar="DATA", help="rows of new subjects")
     _reading_flags(predict)
     _paper_flags(command("paper", "Herty and Ringhofer's Lorenz-63 experiments"))
     kinetic = command("kinetic", "particles against the kinetic equations")
@@ -76,6 +77,7 @@ def _reading_flags(sub: Any) -> Any:
     reading.add_argument("--missing", action="append", metavar="TEXT", help="skip such cells")
     reading.add_argument("--long", nargs=2, metavar=("NAMES", "VALUES"), help="two columns")
     reading.add_argument("--censored", metavar="COLUMN", help="1 below the value, -1 above")
+    reading.add_argument("--occasion", metavar="COLUMN", help="the column that tells them apart")
     return sub
 
 

@@ -125,11 +125,12 @@ def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
         for name in (name for name in report.figures_of(record) if name not in drawn):
             drawn[name] = painting.submit(painter.call, painted, curves_only, name)
         summary, figures = result.summary(), {name: png.result() for name, png in drawn.items()}
+    apart = "corner", second, "predictive", "survival"
     return {
         "report.html": report.page(record, summary, figures),
         "summary.csv": csv_bytes(summary, index=True),
         "posterior.nc": netcdf.result(),
-        **{f"{name}.png": figures[name] for name in ("corner", second, "predictive")},
+        **{f"{name}.png": figures[name] for name in apart if name in figures},
     }
 
 

@@ -27,6 +27,7 @@ class Reading(TypedDict, total=False):
     missing: Sequence[str] | None
     long: tuple[str, str] | None
     censored: str | None
+    occasion: str | None
 
 
 def missing_marks(reading: Reading) -> set[str]:

@@ -27,8 +27,8 @@ _WARNINGS = {
     "in II and a compartment in CMT; for a lag or a fraction, make the column an input that "
     "DoseRows' lag= or fraction= reads.",
     "course": "divide an experiment into courses whose times overlap, but its rows were sorted and "
-    "read as one course. Name the column of experiments with by= (--by), or start each occasion "
-    "with EVID 3 or 4.",
+    "read as one course. Name the column of experiments with by= (--by) or that of occasions with "
+    "occasion= (--occasion), or start each occasion with EVID 3 or 4.",
     "calendar": "do not agree with the time column, which alone was read, so the time may start "
     "again each day or period. Give one column with the whole time, or remove them.",
 }

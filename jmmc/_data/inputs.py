@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jmmc._data.cells import Cells, Reading
+from jmmc._data.cells import Cells, Reading, missing_marks
+from jmmc._data.labels import positions
 from jmmc._data.numbers import numbers_of
+from jmmc._errors import listed
 
 KINDS = "constant", "row", "step", "linear", "next"
 
@@ -37,10 +39,19 @@ class BackwardKnots(Knots):
         return self.value[np.maximum(after - 1, np.searchsorted(self.experiment, experiment))]
 
 
-def values_of(cells: Cells, place: int, reading: Reading) -> np.ndarray:
+def values_of(cells: Cells, place: int, reading: Reading, categories: Any = None) -> np.ndarray:
+    """A text stands for its place among the `categories`."""
+    if categories:
+        column = cells.columns[place]
+        found = positions(column, categories)
+        is_blank = pd.isna(np.asarray(column, object))
+        is_blank |= positions(column, sorted(missing_marks(reading))) >= 0
+        problem = f"{{}} is not among {listed(categories)}. Correct it, or add it in inputs."
+        cells.refuse((found < 0) & ~is_blank, place, problem)
+        return np.where(found < 0, np.nan, found)
     remedy = (
-        "An input is a number, so give each category a code, such as 0 and 1. Empty a cell whose "
-        "value is unknown."
+        'For a column of texts, list them in the Model, as in inputs={"sex": ("female", "male")}. '
+        "Empty a cell whose value is unknown."
     )
     return numbers_of(cells, place, reading, remedy=remedy)
 
@@ -75,8 +86,10 @@ def constant(
     """An input's value in each experiment. It need be written on only one of the rows."""
     first = pd.Series(values).groupby(experiment).first().to_numpy(float)
     for i in np.flatnonzero(~np.isnan(values) & (values != first[experiment]))[:1]:
+        is_first = (experiment == experiment[i]) & (values == first[experiment[i]])
+        here, there = (cells.shown(rows[k], place).strip("'") for k in (i, is_first.argmax()))
         problem = (
-            f"the input is {values[i]:g} here and {first[experiment[i]]:g} elsewhere in the same "
+            f"the input is {here} here and {there} elsewhere in the same "
             "experiment. Make it constant, or name the column of experiments with by= (--by). For "
             'one that changes, give inputs as a dict, with "row", "step", "next" or "linear" '
             "as its kind; for doses, use jmmc.DoseRows."

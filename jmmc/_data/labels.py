@@ -21,7 +21,7 @@ _DOUBLES = str.maketrans(
 
 
 def experiments(
-    cells: Cells, place: int, rows: np.ndarray, reading: Reading
+    cells: Cells, place: int, rows: np.ndarray, reading: Reading, what: str = "experiment"
 ) -> tuple[np.ndarray, list[str], np.ndarray]:
     """The sorted labels, how each is spelled, and each row's index among them.
 
@@ -32,7 +32,7 @@ def experiments(
     blank = {"", "#n/a", "nan"} | (missing_marks(reading) - missing_marks({}))
     absent = np.append(texts.str.casefold().isin(blank) | texts.isin(["NA", "."]), True)
     for row in rows[absent[codes]][:1]:
-        raise cells.error(row, place, "the experiment's label is missing. Fill it in on every row.")
+        raise cells.error(row, place, f"the {what}'s label is missing. Fill it in on every row.")
     labels = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float)
     if not np.isfinite(labels).all() or len(set(labels)) != texts.nunique():
         labels = texts.to_numpy(str)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from jmmc._errors import InputError, listed, suggestion
@@ -75,6 +75,12 @@ class Wanted:
     has_history: bool = False  # whether a row's prediction depends on its experiment's other rows
     long: Any = None
     censored: str | None = None
+    occasion: str | None = None
+    start: float | None = 0.0  # of an occasion whose clock starts again; None for its first row
+    categories: dict[str, Any] = field(
+        default_factory=dict
+    )  # of the inputs that are texts, by name
+    has_subjects: bool = False  # then the other columns are looked at, as covariates
     epoch: Any = None  # the date that times count from, if not the earliest
     is_design: bool = False  # then the observed columns may be absent, and all columns are kept
 
@@ -86,7 +92,7 @@ class Wanted:
     @property
     def named(self) -> list[str]:
         """The columns that must be there."""
-        others = self.by, self.time, self.long and self.long[0]
+        others = self.by, self.occasion, self.time, self.long and self.long[0]
         observed = [] if self.is_design else [*self.valued, self.censored]
         return [name for name in (*observed, *self.inputs, *others) if name is not None]
 
@@ -120,7 +126,7 @@ class Wanted:
             if self.dose_targets is not None and name in DOSE_COLUMNS and is_free:
                 if places.setdefault((None, name), place) != place:
                     raise InputError(f"{source} has two columns like {text!r}. Remove one.")
-            elif place not in taken and (self.is_design or role_of(text)):
+            elif place not in taken and (self.is_design or self.has_subjects or role_of(text)):
                 places[None, place] = place
         return time, places
 

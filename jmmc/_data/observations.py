@@ -21,6 +21,17 @@ class Observations(NamedTuple):
     has_value: np.ndarray  # for a design, where one is to come
     owners: np.ndarray | None  # in long format, the number of each row's quantity, or −1
 
+    def with_blank_rows(self, count: int) -> "Observations":
+        def longer(array: np.ndarray, fill: Any) -> np.ndarray:
+            return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, count)], constant_values=fill)
+
+        return Observations(
+            {name: longer(x, np.nan) for name, x in self.values.items()},
+            {name: longer(x, 0) for name, x in self.sides.items()},
+            longer(self.has_value, False),
+            None if self.owners is None else longer(self.owners, -1),
+        )
+
 
 def places_of(cells: Cells, name: str) -> list[int]:
     """Of a column's replicates."""

@@ -12,7 +12,8 @@ from jmmc._data.dose_columns import DoseCells
 
 _FEWEST_IN_A_BLOCK = 2  # rows on average, below which a table is not arranged by experiment
 _OCCASIONS = (
-    "If another occasion starts there, give its first row EVID 4 (or 3, if it is no dose). If "
+    "If another occasion starts there, name the column of occasions with occasion= (--occasion), "
+    "or give its first row EVID 4 (or 3, if it is no dose). If "
     "another experiment does, give it a label of its own, in the column that by= names (--by). "
     "If the rows are one course, sort them by time."
 )

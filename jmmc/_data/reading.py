@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmmc._data import ignored, inputs, order
+from jmmc._data import ignored, inputs, occasions, order
 from jmmc._data.cells import Cells, Reading, missing_marks
+from jmmc._data.covariates import unused_covariates
 from jmmc._data.dose_columns import read_doses
 from jmmc._data.dosing import history_of
 from jmmc._data.inputs import Knots
@@ -24,8 +25,9 @@ from jmmc._errors import InputError, listed, one_of, suggestion
 
 def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
     _check_options(wanted, reading)
-    wanted = dataclasses.replace(wanted, long=reading.get("long"), censored=reading.get("censored"))
-    cells = _without_units(open_source(data, wanted, reading), reading)
+    columns: Any = {name: reading.get(name) for name in ("long", "censored", "occasion")}
+    wanted = dataclasses.replace(wanted, **columns)
+    cells = source = _without_units(open_source(data, wanted, reading), reading)
     written, first_date, warnings = read_times(cells, wanted, reading)
     is_event = is_dose = skipped = np.zeros(len(written), bool)
     doses = None
@@ -35,13 +37,32 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         is_event = is_dose | doses.is_reset
     found = read_observations(cells, wanted, skipped, reading)
     warnings += near_misses(cells, wanted, found, skipped)
-    given = {name: inputs.values_of(cells, cells.places[name], reading) for name in wanted.inputs}
+    given = {
+        name: inputs.values_of(cells, cells.places[name], reading, wanted.categories.get(name))
+        for name in wanted.inputs
+    }
     _check_complete(cells, wanted, written, found.has_value.any(0), is_event, given)
 
     rows, by = np.flatnonzero(~np.isnan(written)), cells.places.get(wanted.by)
     labels, spellings, experiment = np.zeros(1, int), ["0"], np.zeros(len(rows), int)
     if by is not None:
         labels, spellings, experiment = experiments(cells, by, rows, reading)
+    covariates, n_rows, occasion_labels = {}, len(rows), []
+    if wanted.has_subjects and by is not None:
+        covariates = unused_covariates(cells, wanted, reading, rows, experiment)
+    if wanted.occasion:
+        is_reset = doses.is_reset if doses else is_event
+        each = occasions.read_occasions(cells, wanted, reading, rows, experiment, written, is_reset)
+        rows, experiment, occasion_labels = each.rows, each.experiment, each.labels
+        given = {name: np.append(x, x[each.copied]) for name, x in given.items()}
+        given[occasions.INDEX] = each.codes
+        wanted = dataclasses.replace(wanted, kinds=(wanted.kinds or {}) | {occasions.INDEX: "step"})
+        cells.places[occasions.INDEX] = cells.places[wanted.occasion]
+        if added := len(each.copied):
+            doses = occasions.with_resets(doses, len(written), added)
+            cells, found = occasions.with_copies(cells, each.copied), found.with_blank_rows(added)
+            written, is_event = np.append(written, each.starts), doses.is_dose | doses.is_reset
+            is_dose, skipped = doses.is_dose, doses.is_unobserved
     times = (
         order.continued(cells, doses, rows, experiment, written[rows]) if doses else written[rows]
     )
@@ -74,13 +95,14 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         "row(s) skipped for MDV 1 or EVID 2": (skipped & ~is_event)[rows].sum(),
         "replicates": len(found.has_value) if len(found.has_value) > 1 else 0,
         "censored value(s)": sum(np.count_nonzero(side) for side in censored.values()),
+        "occasion(s)": len(occasion_labels),
         "dose(s)": len(history.doses) if history else 0,
         "reset(s) or steady state(s)": len(history.restarts) if history else 0,
         "compartment(s) emptied": (~history.switches.is_on).sum() if history else 0,
-        "empty row(s) passed over": len(cells.lines) - len(rows),
+        "empty row(s) passed over": len(source.lines) - n_rows,
     }
     parts = [
-        f"{len(rows):,} rows" + (f" in {len(labels)} experiments" if wanted.by else ""),
+        f"{n_rows:,} rows" + (f" in {len(labels)} experiments" if wanted.by else ""),
         f"time column {time_name!r}{clock}",
         f"observed {listed(values)}",
         *(f"{count:,} {what}" for what, count in counts.items() if count),
@@ -107,13 +129,16 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         time_unit=unit,
         report=f"Read {cells.source}: {'; '.join(parts)}.",
         warnings=warnings + doubts + more,
-        cells=cells if wanted.is_design else dataclasses.replace(cells, columns={}),
+        cells=source if wanted.is_design else dataclasses.replace(cells, columns={}),
         row=row,
         replicate=replicate,
         is_sample=is_sample[row],
         slots=slots if wanted.is_design else {},
         columns={name: [cells.places[name]] for name in wanted.inputs}
         | {k: places_of(cells, wanted.long[1] if wanted.long else k) for k in wanted.observed},
+        occasion_name=wanted.occasion,
+        occasions=occasion_labels,
+        covariates=covariates,
     )
 
 
@@ -221,6 +246,7 @@ def _check_options(wanted: Wanted, reading: Reading) -> None:
         ("time", wanted.time),
         ("by", wanted.by),
         ("censored", reading.get("censored")),
+        ("occasion", reading.get("occasion")),
     ):
         if not isinstance(value, str | None):
             raise InputError(f"{name} is {value!r}; give the name of one column.")

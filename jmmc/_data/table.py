@@ -41,6 +41,9 @@ class Table:
     is_sample: np.ndarray  # False for the row that stands in where an experiment has none
     slots: dict[str, np.ndarray]  # for a design, the rows at which each column is to be filled
     columns: dict[str, list[int]]  # where each observed quantity and input stands in `cells`
+    occasion_name: str | None
+    occasions: list  # their sorted labels, if a column gives them
+    covariates: dict[str, list]  # for a population, what unused columns say of each experiment
 
     def constants(self) -> dict[str, np.ndarray]:
         """For each row, all that says what its values mean."""

@@ -12,10 +12,11 @@ from jmmc._data import labels
 from jmmc._data.dates import Moment
 from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, warn
-from jmmc._model.definition import Definition
+from jmmc._model.definition import Definition, Problem
 from jmmc._model.doses import DoseRows
 from jmmc._model.filter import NOISE
 from jmmc._model.fingerprint import agree, fingerprint
+from jmmc._model.hierarchy import laws_identity
 from jmmc._model.states import flat_indices
 from jmmc._results.record import Record
 
@@ -27,6 +28,8 @@ def check_belongs(model: Definition, record: Record) -> None:
         raise InputError(
             "result comes from jmmc.sample, which has no model. Give one of fit or match."
         )
+    if occasions := record.info.get("occasions"):
+        model = model.for_occasions(len(occasions))
     then = {k: v[k in record.per_experiment :] for k, v in record.parameter_shapes().items()}
     if record.info.get("likelihood") == "filter":
         del then[NOISE]
@@ -48,7 +51,7 @@ def check_belongs(model: Definition, record: Record) -> None:
         message = "This older result cannot tell whether the model's equations are its own."
         return warn([message])
     # A population's prior is a function, which may read a global that has changed.
-    programs = {} if model.space.local else kept(traced.programs, "belongs", dict)
+    programs = kept(traced.programs, ("belongs", laws_identity(model)), dict)
     numbers = fingerprint(model, record.draws, record.constants["time"], programs)()
     if not agree(numbers, record.extras["model"]):
         raise InputError(
@@ -60,6 +63,8 @@ def check_belongs(model: Definition, record: Record) -> None:
 def reading_of(model: Definition) -> dict[str, Any]:
     """What a model makes of a table's columns, which no number of its fingerprint shows."""
     found: dict[str, Any] = {"inputs": dict(model.inputs)}
+    if model.categories:
+        found["categories"] = {k: list(map(str, x)) for k, x in model.categories.items()}
     if isinstance(doses := model.dynamics.doses, DoseRows):
         states = doses.state if isinstance(doses.state, Mapping) else {"any": doses.state}
         y = jax.eval_shape(model.dynamics.start, model.example())
@@ -75,6 +80,12 @@ def check_reading(model: Definition, record: Record) -> None:
             raise InputError(
                 f"The input {name!r} is of the kind {now['inputs'][name]!r} in the model, and was "
                 f"{kind!r} in the fit. {_REMEDY}"
+            )
+    for name, texts in record.info.get("categories", {}).items():
+        if now.get("categories", {}).get(name, texts)[: len(texts)] != texts:
+            raise InputError(
+                f"The input {name!r} had the texts {listed(texts)} in the fit, in that order. "
+                f"{_REMEDY} Further texts may follow them."
             )
     for label, state in record.info.get("dosed", {}).items():
         if now.get("dosed", {}).get(label, state) != state:
@@ -111,8 +122,10 @@ def near_misses(record: Record, table: Table, known: np.ndarray) -> list[str]:
     ][:1]
 
 
-def origins(model: Definition, record: Record, by: str | None) -> Callable[[Table], Any]:
-    """A forecast starts when the fitted data did, whatever its own first row is."""
+def origins(
+    model: Definition, record: Record, by: str | None, given: Problem | None
+) -> Callable[[Table], Any]:
+    """A forecast starts when the fitted or the given rows did, whatever its own first row is."""
     firsts = pd.Series(record.constants["time"]).groupby(record.constants["experiment"]).min()
     stored = record.extras.get("origin", firsts.to_numpy() if model.t0 == "first" else None)
 
@@ -128,6 +141,11 @@ def origins(model: Definition, record: Record, by: str | None) -> Callable[[Tabl
             return np.full(len(table.labels), (model.t0 or 0.0) if stored is None else stored[0])
         known = known_experiments(record, table, by)
         is_common = np.ptp(stored) == 0 and None in (by, record.info["by"])
-        return np.where((known >= 0) | is_common, stored[known], table.first_times)
+        found = np.where((known >= 0) | is_common, stored[known], table.first_times)
+        if given is None:
+            return found
+        measured = labels.among(table.spellings, given.table.labels.tolist())
+        measured = measured if by else np.zeros_like(measured)
+        return np.where(measured >= 0, given.rows.origin[measured], found)
 
     return of

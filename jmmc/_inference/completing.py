@@ -1,7 +1,7 @@
 """What a result gains from its model once the draws are there."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,9 +12,8 @@ from jmmc._model.definition import Problem
 from jmmc._model.derived import Derived
 from jmmc._model.fingerprint import fingerprint
 from jmmc._model.priors import split
-from jmmc._results.record import Record, joined_values
+from jmmc._results.record import Arrays, Record, joined_values
 from jmmc._results.result import Result
-from jmmc._results.visual_check import visual_check
 from jmmc._sampling.weights import GROUPS
 from jmmc._targets.predictive import Predicted
 from jmmc._targets.priors import PriorTarget
@@ -28,13 +27,16 @@ def result_of(
     target: PriorTarget,
     derived: Derived,
     predict: Callable[[], Predicted] | None = None,
+    more: Sequence[Callable[[], Arrays]] = (),
 ) -> Result:
-    """What needs a compilation of its own waits until it is asked for."""
+    """What is costly waits until it is asked for. Each of `more` gives further extras."""
     numbers = fingerprint(problem.model, record.draws, problem.table.times, target.programs)
 
     def finish(record: Record) -> Record:
         with jax.enable_x64(True):
-            record = dataclasses.replace(record, extras=record.extras | {"model": numbers()})
+            extras = record.extras | {"model": numbers()}
+            extras |= {name: array for each in more for name, array in each().items()}
+            record = dataclasses.replace(record, extras=extras)
             return _with_predictions(record, predict()) if predict else record
 
     record = _with_derived(record, derived)
@@ -46,8 +48,7 @@ def _with_predictions(record: Record, found: Predicted) -> Record:
     extras = {"time": found.time, "quantiles": found.quantiles}
     if found.replicated:
         extras |= {"some chains": found.chains, "some draws": found.draws}
-    if found.new_subjects:
-        extras |= visual_check(record, found.new_subjects)
+    extras |= found.population
     return dataclasses.replace(
         record,
         replicated=found.replicated,

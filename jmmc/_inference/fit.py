@@ -64,6 +64,8 @@ def fit(
         of empty cells), `date_format` (as "%d/%m/%Y") and `time_unit` (for dates; days if unset).
         `long` names the column of quantities and that of their values; `censored` names one
         with 1 where the true value is below the one given, and −1 where above.
+        `occasion` names the column of occasions; where one starts the clock again, the state
+        starts again too.
     """
     request = Request(seed, chains, draws, proposal, checkpoint, effort, seconds)
     options = {"likelihood": likelihood, "precision": precision}

@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmmc._compile.xla.hints import kept, tuned_jit
+from jmmc._data.labels import among
 from jmmc._errors import InputError, fits_in_memory
 from jmmc._model import filter as filtering
 from jmmc._model import on_table
 from jmmc._model.definition import Problem
 from jmmc._model.dynamics import Params
-from jmmc._model.hierarchy import new_subject
+from jmmc._model.hierarchy import laws_identity, new_subject
 from jmmc._model.priors import Space, split
 from jmmc._model.regrouping import at_times, merged, places_of
 from jmmc._model.rows import Rows, padded
+from jmmc._model.special_laws import Factor
 from jmmc._ode.stepping import Control, Method
 from jmmc._results.record import Record
 from jmmc._targets.priors import PriorTarget
@@ -33,6 +35,14 @@ class Simulated(NamedTuple):
     failed: np.ndarray
 
 
+class Known(NamedTuple):
+    """Draws of the own parameters of experiments that have been measured."""
+
+    values: Params  # (draws, experiments, ...)
+    experiments: np.ndarray  # for each of the design's, its index among those, or −1
+    occasions: list[Any]
+
+
 def check_size(problem: Problem, draws: int) -> None:
     rows = len(on_table.sample_rows(problem.table))
     if not rows:
@@ -45,20 +55,52 @@ def check_size(problem: Problem, draws: int) -> None:
     fits_in_memory("This prediction", draws * each, "Lower draws, or predict part of the design.")
 
 
-def parameter_sets(
-    problem: Problem, record: Record | None, known: np.ndarray, draws: int, seed: int
+def fitted_sets(
+    problem: Problem, record: Record | None, draws: int, seed: int
 ) -> dict[str, np.ndarray]:
-    """They depend on the seed and on each experiment's label and inputs, and on no other part."""
-    space, rng = problem.model.space, np.random.default_rng(seed)
+    """Draws of the result, with all of its experiments, or of the shared parameters' priors."""
+    rng = np.random.default_rng(seed)
     if record is None:
-        sets = _from_priors(problem, rng, draws)
-    else:
-        shape = next(iter(record.draws.values())).shape[:2]
-        picks = np.unravel_index(np.resize(rng.permutation(math.prod(shape)), draws), shape)
-        sets = {name: record.draws[name][picks] for name in record.parameter_shapes()}
-        sets |= {name: sets[name][:, known] for name in space.local}
-    if not space.local or (known >= 0).all():
-        return sets
+        return _from_priors(problem, rng, draws)
+    shape = next(iter(record.draws.values())).shape[:2]
+    picks = np.unravel_index(np.resize(rng.permutation(math.prod(shape)), draws), shape)
+    return {name: record.draws[name][picks] for name in record.parameter_shapes()}
+
+
+def parameter_sets(
+    problem: Problem, sets: Params, sources: list[Known], draws: int, seed: int
+) -> dict[str, np.ndarray]:
+    """The shared `sets`, with each experiment's own values from the `sources` that know it.
+
+    The rest are drawn. They depend on the seed and on each experiment's label and inputs, and on no
+    other part of the design.
+    """
+    model, table = problem.model, problem.table
+    sets = {name: sets[name] for name in sets if name not in model.space.local}
+    own: dict[str, np.ndarray] = {}
+    for name in model.space.local:
+        own[name] = np.full((draws, len(table.labels), *model.space.shapes[name]), np.nan)
+        for source in sources:
+            rows, values = np.flatnonzero(source.experiments >= 0), source.values[name]
+            if name in model.per_occasion:
+                places = among(list(map(str, table.occasions)), source.occasions)
+                slots = np.flatnonzero(places >= 0)
+                own[name][:, rows[:, None], slots] = values[
+                    :, source.experiments[rows, None], places[slots]
+                ]
+            elif values.ndim == own[name].ndim:  # or else the design names no occasion
+                own[name][:, rows] = values[:, source.experiments[rows]]
+    if any(np.isnan(values).any() for values in own.values()):
+        drawn = _new_subjects(problem, sets, draws, seed)
+        own = {
+            name: np.where(np.isnan(values), drawn[name], values) for name, values in own.items()
+        }
+    both = sets | own
+    return {name: both[name] for name in [*model.space.shapes, *sets]}
+
+
+def _new_subjects(problem: Problem, sets: Params, draws: int, seed: int) -> Params:
+    space = problem.model.space
 
     def new(shared: Params, numbers: Any, inputs: Params, seed: Any) -> Any:
         def one(i: Any, p: Params, number: Any, inputs: Params) -> Any:
@@ -71,20 +113,22 @@ def parameter_sets(
     texts = [str(label).encode() for label in problem.table.labels.tolist()]
     numbers = np.frombuffer(b"".join(hashlib.sha256(t).digest()[:4] for t in texts), "<u4")
     shared = {name: sets[name] for name in space.shared}
-    drawn = tuned_jit(new, "plain")(shared, numbers, problem.table.inputs, np.uint32(seed))
-    for name, values in drawn.items():
-        is_known = (known >= 0).reshape(-1, *[1] * (values.ndim - 2))
-        sets[name] = np.where(is_known, sets.get(name, np.nan), values)
-    return sets
+    key = "new subjects", draws, laws_identity(problem.model)
+    program = kept(problem.traced.programs, key, lambda: tuned_jit(new, "plain"))
+    return program(shared, numbers, problem.table.inputs, np.uint32(seed))
+
+
+def shared_target(problem: Problem) -> PriorTarget:
+    space = problem.model.space
+    shared = Space({name: space.priors[name] for name in space.shared})
+    return PriorTarget(shared, kept(problem.traced.programs, "shared priors", dict))
 
 
 def _from_priors(problem: Problem, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:
-    space = problem.model.space
-    if not space.shared:
+    if not problem.model.space.shared:
         return {}
-    shared = Space({name: space.priors[name] for name in space.shared})
-    programs = kept(problem.traced.programs, "shared priors", dict)
-    return split(PriorTarget(shared, programs).prior_draws(rng, n)[1], shared.shapes)
+    target = shared_target(problem)
+    return split(target.prior_draws(rng, n)[1], target.shapes)
 
 
 def simulated(
@@ -113,6 +157,7 @@ def simulated(
         for name, law in traced.laws.items():
             values[name][some] = part = made[name][:, order]
             is_bad = ~np.isfinite(part) | (law.is_discrete & law.excludes(part))
+            is_bad &= law.kind is not Factor  # which has no value to draw
             failed[some] |= (is_bad & ~lacking.get(name, np.False_)).any(1)
     for array in jax.tree.leaves((values, states)):
         array[failed] = np.nan

@@ -71,6 +71,8 @@ def _check_table(table: Table) -> None:
             "match cannot take a censored value. Use fit, or have observe cut its outputs off."
         )
         raise table.error(int(np.flatnonzero(sides)[0]), name, problem)
+    if table.occasions:
+        raise InputError("match takes each row for a study of its own, so it has no occasion=.")
     for row in np.flatnonzero(np.isinf(table.times))[:1]:
         problem = "match needs finite times. Start from a jmmc.SteadyState, and observe it at t0."
         raise table.error(row, None, problem)

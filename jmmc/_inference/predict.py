@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jmmc._data.cells import Reading
+from jmmc._data.labels import among
 from jmmc._data.reading import has_column
-from jmmc._errors import InputError, seed_number, warn, whole_number
-from jmmc._inference import belonging, forecasting, recording, updating
+from jmmc._errors import InputError, listed, seed_number, warn, whole_number
+from jmmc._inference import belonging, forecasting, individualising, recording, updating
+from jmmc._inference.forecasting import Known
+from jmmc._model.checks import check_likelihood
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.doses import DoseRows
 from jmmc._model.model import Model, definition_of
@@ -34,6 +37,7 @@ def predict(
     seed: int = 0,
     time: str | None = None,
     by: str | None = None,
+    given: Any = None,
     **reading: Unpack[Reading],
 ) -> Prediction:
     """Simulate a design under draws of the parameters, with noise.
@@ -46,6 +50,8 @@ def predict(
     seed: two designs with one seed get the same sets, and can be compared draw by draw.
     by: the column of experiments; unset, the result's, if the design has it. An experiment that
         the result knows keeps its own parameters, and a new one is drawn from the population.
+    given: the doses and measurements of new subjects, as a table that `fit` could read. Those of
+        the design with the same labels get parameters that are conditioned on these rows.
 
     `time` and the other arguments are those of `fit`.
     """
@@ -55,14 +61,27 @@ def predict(
     with jax.enable_x64(True):
         if record:
             belonging.check_belongs(own, record)
-        problem, by = _read(own, record, design, time, by, reading)
+        measured = None if given is None else _read_given(own, record, given, time, by, reading)
+        problem, by = _read(own, record, design, time, by, reading, measured and measured[0])
         known = np.full(len(problem.table.labels), -1)
         known = belonging.known_experiments(record, problem.table, by) if record else known
         forecasting.check_size(problem, draws)
-        sets = forecasting.parameter_sets(problem, record, known, draws, seed)
+        count = draws if measured is None else individualising.candidates(draws)
+        sets = forecasting.fitted_sets(problem, record, count, seed)
+        sources, doubts = list[Known](), list[str]()
+        conditioned = np.full(len(known), -1)
+        if measured is not None:
+            conditioned = _matched(problem, by, *measured)
+            picks, values, doubts = individualising.individualised(measured[0], sets, draws, seed)
+            sets = {name: column[picks] for name, column in sets.items()}
+            sources.append(Known(values, conditioned, measured[0].table.occasions))
+            known = np.where(conditioned >= 0, -1, known)
+        sources += [Known(sets, known, record.info.get("occasions", []))] if record else []
+        sets = forecasting.parameter_sets(problem, sets, sources, draws, seed)
         found = forecasting.simulated(problem, record, known, sets, seed)
-    notes = _notes(problem, record, known)
-    doubts = _doubts(problem, record, int(found.failed.sum()), draws)
+    notes = _notes(problem, record, known, conditioned)
+    doubts += _unheeded(problem, record, (known < 0) & (conditioned < 0))
+    doubts += _doubts(problem, record, int(found.failed.sum()), draws)
     doubts += belonging.near_misses(record, problem.table, known) if record and by else []
     warn(doubts)
     # Under the priors, draws that blow up are expected. Otherwise they keep their places, as NaN.
@@ -75,31 +94,100 @@ def predict(
 
 
 def _read(
-    own: Definition, record: Record | None, design: Any, time: Any, by: Any, reading: Reading
+    own: Definition,
+    record: Record | None,
+    design: Any,
+    time: Any,
+    by: Any,
+    reading: Reading,
+    given: Problem | None = None,
+    purpose: str | None = None,
 ) -> tuple[Problem, str | None]:
+    """Columns of experiments and occasions are the result's, where the table has them."""
     if not isinstance(design, pd.DataFrame | Mapping | str | os.PathLike):
         design = _as_table(own, design)
     if record is None:
-        return _with_values(own, design, time, by, reading, None), by
+        return _with_values(own, design, time, by, reading, None, purpose), by
+    usual = record.info.get("occasion")
+    if usual and not reading.get("occasion") and has_column(design, usual, time, reading):
+        reading = reading | {"occasion": usual}
     epoch, unit = belonging.epoch_of(record), record.info.get("time_unit")
     if epoch is not None and (reading := {"time_unit": unit} | reading)["time_unit"] != unit:
         raise InputError(f"time_unit is {reading['time_unit']!r}, and was {unit!r}. Remove it.")
 
     def read(by: str | None) -> tuple[Problem, str | None]:
-        timed = dataclasses.replace(own, t0=belonging.origins(own, record, by))
-        return _with_values(timed, design, time, by, reading, epoch), by
+        timed = dataclasses.replace(own, t0=belonging.origins(own, record, by, given))
+        return _with_values(timed, design, time, by, reading, epoch, purpose), by
 
     usual = record.info["by"]
     return read(usual if by is None and usual and has_column(design, usual, time, reading) else by)
 
 
 def _with_values(
-    own: Definition, design: Any, time: Any, by: Any, reading: Reading, epoch: Any
+    own: Definition,
+    design: Any,
+    time: Any,
+    by: Any,
+    reading: Reading,
+    epoch: Any,
+    purpose: str | None,
 ) -> Problem:
     """Any values that the design has are read too, for the figure."""
+    if purpose:
+        return own.read(design, time, by, reading, purpose, epoch)
     with contextlib.suppress(InputError):
         return own.read(design, time, by, reading, "fit", epoch)
     return own.read(design, time, by, reading, "simulate", epoch)
+
+
+def _read_given(
+    own: Definition, record: Record | None, given: Any, time: Any, by: Any, reading: Reading
+) -> tuple[Problem, str | None]:
+    if not own.space.local:
+        raise InputError(
+            "given is for new subjects, and the model has no PerExperiment parameter. To add rows "
+            "to a fit, use fit(model, all_rows, start=result)."
+        )
+    if not isinstance(given, pd.DataFrame | Mapping | str | os.PathLike):
+        raise InputError(f"given is a {type(given).__name__}; give a table, as for fit.")
+    problem, by = _read(own, record, given, time, by, reading, purpose="fit")
+    check_likelihood(problem)
+    is_known = np.zeros(len(problem.table.labels), bool)
+    if record and by:
+        is_known = belonging.known_experiments(record, problem.table, by) >= 0
+    if again := problem.table.labels[is_known].tolist():
+        raise InputError(
+            f"given has {listed(again)}, whose rows the result has seen, so they would count "
+            "twice. Give a new subject a new label. For more rows of a known one, fit again."
+        )
+    return problem, by
+
+
+def _matched(problem: Problem, by: str | None, given: Problem, given_by: str | None) -> np.ndarray:
+    """For each of the design's experiments, its index among the given ones, or −1."""
+    labels = given.table.labels.tolist()
+    if None in (by, given_by) and len(labels) == len(problem.table.labels) == 1:
+        return np.zeros(1, int)
+    found = among(problem.table.spellings, labels)
+    if None in (by, given_by) or (found < 0).all():
+        raise InputError(
+            f"given has the subject(s) {listed(labels)}, and the design none of them. Label both "
+            "tables alike, in the column that by= names."
+        )
+    return found
+
+
+def _unheeded(problem: Problem, record: Record | None, is_new: np.ndarray) -> list[str]:
+    """A warning, if a new subject's measurements might be thought to count."""
+    table = problem.table
+    has_value = np.any([~np.isnan(values) for values in table.values.values()], 0)
+    labels = table.labels[np.unique(table.experiment[has_value & is_new[table.experiment]])]
+    if not (record and problem.model.space.local and len(labels)):
+        return []
+    return [
+        f"The design has measured values of the new subject(s) {listed(labels.tolist())}. They are "
+        "only drawn in the figure. To individualise, pass their rows as given= (--given) too."
+    ]
 
 
 def _as_table(own: Definition, times: Any) -> dict[str, Any]:
@@ -113,13 +201,20 @@ def _as_table(own: Definition, times: Any) -> dict[str, Any]:
     return {"time" if "t" in own.trace().laws else "t": times}
 
 
-def _notes(problem: Problem, record: Record | None, known: np.ndarray) -> list[str]:
+def _notes(
+    problem: Problem, record: Record | None, known: np.ndarray, conditioned: np.ndarray
+) -> list[str]:
+    count = int((conditioned >= 0).sum())
+    given = [f"{count} new experiment(s) are conditioned on the given rows."] * bool(count)
     if record is None:
-        return ["The parameters are drawn from the priors."]
+        return ["The parameters are drawn from the priors.", *given]
     if not problem.model.space.local:
         return []
     new = int((known < 0).sum())
-    return [f"{len(known) - new} experiment(s) keep their own parameters, and {new} are new."]
+    return [
+        f"{len(known) - new} experiment(s) keep their own parameters, and {new} are new.",
+        *given,
+    ]
 
 
 def _doubts(problem: Problem, record: Record | None, failed: int, draws: int) -> list[str]:

@@ -30,8 +30,8 @@ _CANDIDATES, _PEAKS = 64, 192  # for the best fits: the highest draws of each mo
 _PRIOR_DRAWS, _PRIOR_VALUES = (256, 2048), 2**18  # that a result keeps: fewer, of many parameters
 
 
-def names_of(target: Target, labels: Any = ()) -> list[str]:
-    return scalar_names(target.shapes, _local(target), labels)
+def names_of(target: Target, labels: Any = (), occasions: Any = ()) -> list[str]:
+    return scalar_names(target.shapes, _local(target), labels, occasions)
 
 
 def of_run(sampler: Sampler, judged: Judged, labels: Any = ()) -> Record:
@@ -141,9 +141,42 @@ def with_table(
         observed={name: column.copy() for name, column in table.values.items()},
         constants={"experiment": table.experiment} | table.constants(),
         labels=table.labels.tolist(),
-        info=record.info | clock_of(table) | {"by": by} | reading_of(problem.model) | info,
-        extras=record.extras | {"origin": problem.rows.origin} | doses_of(problem),
+        info=record.info
+        | clock_of(table)
+        | {"by": by}
+        | reading_of(problem.model)
+        | kinds_of(problem)
+        | info,
+        extras=record.extras
+        | {"origin": problem.rows.origin}
+        | doses_of(problem)
+        | _resets_of(table),
     )
+
+
+def kinds_of(problem: Problem) -> dict[str, Any]:
+    """What figures and later predictions must know of the columns."""
+    model, traced, table, _ = problem
+    covariates = {name: values.tolist() for name, values in table.inputs.items()}
+    for name, texts in model.categories.items():
+        covariates[name] = [str(texts[int(code)]) for code in covariates[name]]
+    found = {
+        "unmeasured": [name for name, law in traced.laws.items() if not law.is_measurement],
+        "occasion": table.occasion_name,
+        "occasions": table.occasions,
+        "per_occasion": list(model.per_occasion),
+        "effects": {name: list(model.space.free[name]) for name in model.space.local},
+        "covariates": covariates | table.covariates,
+    }
+    return {name: value for name, value in found.items() if value}
+
+
+def _resets_of(table: Table) -> dict[str, np.ndarray]:
+    """The experiment and the time of each return to the initial state."""
+    restarts = table.history.restarts if table.history else None
+    if restarts is None or not (is_reset := restarts.evid >= 3).any():
+        return {}
+    return {"resets": restarts[is_reset][["experiment", "time"]].to_numpy(float)}
 
 
 def clock_of(table: Table) -> dict[str, Any]:

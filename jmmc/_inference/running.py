@@ -1,5 +1,6 @@
 """One fit, from its table to its result, with the second tries that it may need."""
 
+import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,11 +14,13 @@ from jmmc._model.derived import Derived
 from jmmc._progress import Progress
 from jmmc._results.record import Record
 from jmmc._results.result import Result
+from jmmc._sampling.subjects.driver import PopulationSampler
 from jmmc._targets import plain_check
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.plain_check import Mismatch
 from jmmc._targets.population import PopulationTarget
 from jmmc._targets.predictive import predicted
+from jmmc._targets.survival import event_times
 from jmmc._verdict.chaos import work_share
 
 _MOST_AT_ONCE = 40  # parameters that one move can take, should moves by subject fail
@@ -91,7 +94,8 @@ class Fitting:
         failures = _heeded(plain_check.at_the_prior(target))
         share = work_share(target.prior_sensitivity)
         sampler = request.sampler(target, identity, self.progress, share)
-        names = recording.names_of(target, table.labels.tolist())
+        occasions = dict.fromkeys(problem.model.per_occasion, table.occasions)
+        names = recording.names_of(target, table.labels.tolist(), occasions)
         if request.is_approximate:
             judged = judging.of_approximation(
                 sampler, sampler.run(until=sampler.after_finding), names
@@ -104,8 +108,12 @@ class Fitting:
         record = recording.of_run(sampler, judged, table.labels.tolist())
         record.warnings += failures + updating.inherited_warnings(earlier)
         record = recording.with_table(record, problem, self.by, self.notes, **self.options)
-        predict = predicted(target, problem, target.for_predicting(judged.setting), record.draws)
-        return result_of(record, problem, target, derived, predict)
+        setting = target.for_predicting(judged.setting)
+        predict = predicted(target, problem, setting, record.draws)
+        more = [event_times(target, problem, setting, record.draws)]
+        if isinstance(sampler, PopulationSampler) and judged.state.draws.kept:
+            more.append(functools.partial(sampler.by_subject, judged.state))
+        return result_of(record, problem, target, derived, predict, more)
 
 
 def _heeded(mismatch: Mismatch | None) -> list[str]:

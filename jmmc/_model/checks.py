@@ -12,6 +12,8 @@ from jmmc._compile.tracing import dependencies, trace
 from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, warn
 from jmmc._model.definition import Definition, Problem
+from jmmc._model.occasions import per_occasion
+from jmmc._model.special_laws import Hazard
 from jmmc._model.states import flat_indices
 from jmmc._model.tails import log_tail
 from jmmc._model.traced import Law
@@ -30,6 +32,11 @@ class Needs(NamedTuple):
 def check_likelihood(problem: Problem) -> list[str]:
     """Raise at what has no likelihood. Warn of what may be misread, and return those warnings."""
     model, traced, table, _ = problem
+    if lacking := per_occasion(model.space):  # with a column of occasions they would be vectors
+        raise InputError(
+            f"{listed(lacking)} is PerOccasion, and no column of occasions is named. Give one, as "
+            'in occasion="OCC" (--occasion).'
+        )
     for name, law in traced.laws.items():
         _check_values(table, name, law)
     for name in table.censored:
@@ -40,7 +47,7 @@ def check_likelihood(problem: Problem) -> list[str]:
             lacks = np.isnan(table.row_inputs[key]) & ~np.isnan(table.values[name])
             for row in np.flatnonzero(lacks)[:1]:
                 raise table.error(row, key, f"the input is missing, and {name!r} needs it. Add it.")
-    found = table.warnings + _window_warnings(problem, needs)
+    found = table.warnings + _window_warnings(problem, needs) + _hazard_warnings(problem, needs)
     warn(found)
     return found
 
@@ -134,7 +141,9 @@ def _window_warnings(problem: Problem, needs: dict[str, Needs]) -> list[str]:
     y, found = jax.eval_shape(model.dynamics.start, model.example()) if needs else None, []
     for state, length in model.dynamics.accumulators.items():
         indices = set(flat_indices("accumulators", y, state))
-        for name in (name for name in needs if needs[name].states & indices):
+        # The hazard between two rows is what it should count, however far apart they are.
+        counts = [name for name in needs if problem.traced.laws[name].kind is not Hazard]
+        for name in (name for name in counts if needs[name].states & indices):
             is_seen = ~np.isnan(table.values[name])
             elapsed = (table.times - rows.origin[table.experiment])[is_seen]
             if length and (elapsed < length * (1 - 1e-9)).any():
@@ -147,6 +156,41 @@ def _window_warnings(problem: Problem, needs: dict[str, Needs]) -> list[str]:
                     f"{name!r} is taken to count since the row before, but {doubt}. If each value "
                     f"covers a fixed window, give its length: accumulators={{{state!r}: length}}."
                 )
+    return found
+
+
+def accumulates(model: Definition, needs: dict[str, Needs], name: str) -> bool:
+    """Whether a column's law sees a state that starts from 0 again at each row."""
+    y = jax.eval_shape(model.dynamics.start, model.example())
+    states = (flat_indices("accumulators", y, state) for state in model.dynamics.accumulators)
+    return any(needs[name].states & set(indices) for indices in states)
+
+
+def _hazard_warnings(problem: Problem, needs: dict[str, Needs]) -> list[str]:
+    """Where a subject's cumulative hazard would be counted twice, or not at all."""
+    model, traced, table, rows = problem
+    found, is_later = [], table.times > rows.origin[table.experiment]
+    for name in (name for name, law in traced.laws.items() if law.kind is Hazard):
+        is_seen = ~np.isnan(table.values[name]) & is_later
+        if accumulates(model, needs, name):
+            ends = pd.Series(np.where(is_seen, table.times, -np.inf)).groupby(table.experiment)
+            is_lost = ~is_seen & is_later & (table.times < ends.transform("max"))
+            problem_rows = np.flatnonzero(is_lost)
+            advice = (
+                f"{name!r} is empty, so the hazard since the row before is not counted. Write 0 "
+                "on every row at which the subject is followed and has no event."
+            )
+        else:
+            is_again = is_seen & (pd.Series(is_seen).groupby(table.experiment).cumsum() > 1)
+            by_row = {k for k, kind in model.inputs.items() if kind == "row"}
+            is_person = len(table.labels) > 1 and not by_row
+            problem_rows = np.flatnonzero(is_again & bool(model.space.local or is_person))
+            advice = (
+                f"this experiment has several values of {name!r}, and each was read as another "
+                "person, at risk since t0. For one person, keep only the last row's; or for "
+                "repeated events, name the cumulative hazard in accumulators=."
+            )
+        found += [str(table.error(row, name, advice)) for row in problem_rows[:1]]
     return found
 
 

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmmc._compile.xla.hints import kept
 from jmmc._data.cells import Reading
 from jmmc._data.names import Wanted
+from jmmc._data.occasions import INDEX
 from jmmc._data.reading import read_table
 from jmmc._data.table import Table
 from jmmc._errors import InputError
-from jmmc._model import doubts
+from jmmc._model import doubts, occasions
 from jmmc._model.dose_rows import earlier_doses
 from jmmc._model.doses import DoseRows, compartments, modelled
 from jmmc._model.dynamics import Dynamics
@@ -31,6 +33,9 @@ class Definition:
     inputs: dict[str, str]  # each one's kind
     derived: Any = None
     by: str | None = None  # the column of experiments, where the model came with its table
+    categories: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # of the inputs of text
+    occasion_start: float | None = 0.0  # on a clock that starts again; None for its first row
+    per_occasion: tuple[str, ...] = ()  # parameters that `for_occasions` has made vectors
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -53,6 +58,19 @@ class Definition:
 
     def trace(self, observed: bool = True) -> TracedModel:
         return trace_model(self.dynamics, self.shapes, observed, self.compiled)
+
+    def for_occasions(self, count: int) -> "Definition":
+        """With an input for the occasion, and a vector for each PerOccasion parameter."""
+        names, inputs = occasions.per_occasion(self.space), self.inputs | {INDEX: "step"}
+
+        def build() -> Any:
+            constants = {name: 1.0 for name, kind in inputs.items() if kind == "constant"}
+            space = occasions.with_vectors(self.space, count, constants)
+            return occasions.picking(self.dynamics, names), space, {}
+
+        dynamics, space, compiled = kept(self.compiled, ("occasions", count), build)
+        changes = {"inputs": inputs, "per_occasion": tuple(names), "compiled": compiled}
+        return replace(self, dynamics=dynamics, space=space, **changes)
 
     def read(
         self,
@@ -86,8 +104,22 @@ class Definition:
             has_history=self._has_history,
             is_design=purpose != "fit",
             epoch=epoch,
+            start=self.occasion_start,
+            categories=self.categories,
+            has_subjects=bool(self.space.local),
         )
         table = read_table(data, wanted, reading)
+        model = self.for_occasions(len(table.occasions)) if table.occasions else self
+        return model._with(table, traced if model is self else model.trace(purpose != "solve"))
+
+    def _with(self, table: Table, traced: TracedModel) -> "Problem":
+        doses = self.dynamics.doses
+        if table.history and not isinstance(doses, DoseRows) and traced.dose_count:
+            raise InputError(
+                f"{table.cells.source}: the clock starts again at an occasion, and the model's "
+                "list of doses would be given only in the first. Give each dose a row of the "
+                "table, with doses=jmmc.DoseRows(state)."
+            )
         for row in np.flatnonzero(np.isinf(table.times) & bool(self.dynamics.accumulators))[:1]:
             raise table.error(row, None, "accumulators have no steady state. Remove this row.")
         earlier = earlier_doses(doses, table.history.restarts) if table.history else 0

@@ -56,6 +56,13 @@ def row_events(rows: DoseRows, y: Any, p: Mapping[str, Any], design: Design) -> 
     return events._replace(deliveries=deliveries, has_infusions=has_infusions)
 
 
+def resets(table: DoseTable) -> Restarts:
+    """Of a table without doses, whose occasions start the clock again."""
+    nothing = jnp.zeros_like(table.time)
+    own = table.interval, table.is_reset, table.adds, table.inputs
+    return Restarts(table.time, table.rank, nothing, nothing, nothing, nothing, *own)
+
+
 def earlier_doses(rows: DoseRows, restarts: pd.DataFrame) -> int:
     """How many of the doses before a row at steady state may still have to arrive, or to end."""
     steady = restarts[restarts["interval"] > 0]

@@ -14,10 +14,11 @@ from jmmc._compile.forward import forward_differentiated
 from jmmc._compile.tracing import dependencies, trace, trace_with_shapes
 from jmmc._compile.xla.hints import map_rows
 from jmmc._errors import InputError, listed
-from jmmc._model.dose_rows import row_events
+from jmmc._model.dose_rows import resets, row_events
 from jmmc._model.doses import DoseRows, factors, listed_events
 from jmmc._model.laws import has_noise
 from jmmc._model.rows import Design
+from jmmc._model.special_laws import as_column_law
 from jmmc._model.states import SteadyState, flat_indices
 from jmmc._model.user import call
 from jmmc._ode.events import Events
@@ -110,6 +111,7 @@ class Dynamics:
                 f"observe returned {found}; return a dict from data column names to NumPyro "
                 "distributions."
             )
+        laws = {name: as_column_law(law) for name, law in laws.items()}
         for name, law in laws.items():
             if not isinstance(name, str):
                 raise InputError(
@@ -122,7 +124,7 @@ class Dynamics:
                     f"observe gave the shape {shape} for the column {name!r}. Describe one "
                     "number for each column, at the one time that is passed."
                 )
-        return dict(laws)
+        return laws
 
     def measure(self, key: Array, t: Array, y: Any, p: Params) -> dict[str, Array]:
         """One simulated row."""
@@ -149,6 +151,7 @@ class Dynamics:
             doses = row_events(self.doses, y, p, design)
         else:
             doses = listed_events(self.doses, y, p, origin)
+            doses = doses._replace(restarts=design.restarts and resets(design.restarts))
         return doses._replace(
             breakpoints=tuple(time - origin for time in self._jump_times(p)),
             actions=tuple(time - origin for time in self.actions.times(p)) if self.actions else (),

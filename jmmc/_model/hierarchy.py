@@ -1,6 +1,7 @@
 """A population's priors, seen from one subject."""
 
 import math
+import uuid
 from collections.abc import Collection
 from typing import Any
 
@@ -12,7 +13,7 @@ from numpyro import distributions as dist
 from scipy.special import ndtr
 
 from jmmc._compile import triangular
-from jmmc._compile.tracing import dependencies, trace
+from jmmc._compile.tracing import dependencies, digest, trace
 from jmmc._model.dynamics import Params
 from jmmc._model.priors import Space, constrained, has_quantiles, split
 
@@ -59,6 +60,42 @@ def new_subject(space: Space, key: Array, p: Params) -> dict[str, Array]:
     keys = jax.random.split(key, len(space.local))
     laws = {name: space.prior_of(name, p) for name in space.local}
     return {name: law.sample(keys[i]).astype(float) for i, (name, law) in enumerate(laws.items())}
+
+
+def typical_subject(space: Space, p: Params) -> dict[str, Array]:
+    """The one whose effects lie at the centre of their law, on the unconstrained scale."""
+    laws = {name: space.prior_of(name, p) for name in space.local}
+    return {k: dist.biject_to(law.support)(_moments(law)[0]) for k, law in laws.items()}
+
+
+def deviations(space: Space, p: Params) -> tuple[Array, Array]:
+    """A subject's random effects η, as one vector, and their sds. `p` has its parameters too."""
+    found = []
+    for name in space.local:
+        law = space.prior_of(name, p)
+        centre, sd = _moments(law)
+        found.append(((dist.biject_to(law.support).inv(p[name]) - centre).ravel(), sd.ravel()))
+    return tuple(map(jnp.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
+
+
+def laws_identity(model: Any) -> str | None:
+    """Equal while the subjects' priors are, which are functions and may read a global."""
+
+    def densities(p: Params) -> list[Array]:
+        return [model.space.prior_of(name, p).log_prob(p[name]) for name in model.space.local]
+
+    return digest(trace(densities, model.example())) or str(uuid.uuid4())
+
+
+def _moments(law: Any) -> tuple[Array, Array]:
+    """The centre and the sd of each entry, on the unconstrained scale."""
+    shape, core = dist.biject_to(law.support).inverse_shape(law.shape()), _core(law)
+    if isinstance(core, dist.MultivariateNormal | dist.MultivariateStudentT):
+        both = core.loc, jnp.sqrt((core.scale_tril**2).sum(-1))
+    else:
+        both = _centre_and_sd(core, shape)
+    centre, sd = (jnp.broadcast_to(jnp.asarray(x, float), shape) for x in both)
+    return centre, sd
 
 
 def _gaussian(law: Any, shape: tuple[int, ...]) -> tuple[list[Any], triangular.Entries]:

@@ -29,6 +29,7 @@ class Scores(NamedTuple):
     columns: Any = None  # each column's part of `rows`
     peak: Any = None  # as the solution has it
     is_telling: Any = None  # for each column of counts, the rows whose residual is near normal
+    centres: Any = None  # each law's prediction; only of the columns that have residuals
 
 
 Scorer = Callable[[Params, Rows], Scores]
@@ -66,7 +67,7 @@ def trajectory_scorer(
         def one_row(row: Any) -> Any:
             t, y, values, present, inputs, censored = row
             own, total = {**p, **inputs}, jnp.zeros(())
-            residuals, parts, is_telling = {}, {}, {}
+            residuals, parts, is_telling, centres = {}, {}, {}, {}
             laws = dynamics.observed(t, y, own)
             for name, value in values.items():
                 law, is_exact, parts[name] = laws[name], present[name], jnp.zeros(())
@@ -82,18 +83,20 @@ def trajectory_scorer(
                 residuals[name] = jnp.where(is_exact, residual(law, value), 0)
                 if getattr(law, "is_discrete", False):
                     is_telling[name] = (_variance(law) > 1) | (parts[name] < _STARTLING)
-            return total, residuals, parts, is_telling
+                if (middle := centre(law)) is not None:
+                    centres[name] = middle
+            return total, residuals, parts, is_telling, centres
 
         times = rows.clock
         each = times, states, rows.values, rows.present, rows.row_inputs, rows.censored
         # Elsewhere only a loop keeps the chains as the innermost axis.
         at_once = in_lanes and len(times) <= _MOST_ROWS_AT_ONCE
         scored = map_rows(one_row)(each) if at_once else jax.lax.map(one_row, each)
-        total, residuals, parts, is_telling = scored
+        total, residuals, parts, is_telling, centres = scored
         # A failure lasts to the end. Noise laws may turn its NaN into −inf, so restore it.
         failed = jnp.any(jnp.array([jnp.isnan(y[-1]).any() for y in jax.tree.leaves(states)]))
         total = jnp.where(failed, jnp.nan, total)
-        return Scores(total, steps, residuals, states, parts, peak, is_telling)
+        return Scores(total, steps, residuals, states, parts, peak, is_telling, centres)
 
     return score
 
@@ -114,6 +117,15 @@ def _variance(law: Any) -> Any:
         return law.variance
     except NotImplementedError:
         return 0.0
+
+
+def centre(law: Any) -> Array | None:
+    """What a residual is measured from. None for a law that has none."""
+    try:
+        median_or_mean = jnp.exp(law.loc) if isinstance(law, dist.LogNormal) else law.mean
+        return jnp.asarray(median_or_mean, float)
+    except NotImplementedError:
+        return None
 
 
 def residual(law: Any, value: Array) -> Array:

@@ -46,7 +46,8 @@ class Model:
     solver, rtol, atol, dt: a diffrax solver, its tolerances, or a fixed step. Best left unset.
     inputs: columns that appear in `p`. A list of constant ones, or a dict from each to its kind:
         "constant", "row" (for `observe` alone), "step" (carried forward), "next" (carried
-        backward, as NONMEM does) or "linear".
+        backward, as NONMEM does) or "linear". A tuple of texts makes a constant one of a text
+        column, whose value in `p` is the text's place in the tuple.
     doses: a list of `Dose`, a function of `p` that returns one, or `DoseRows`.
     breakpoints: the times at which `rhs` jumps, or a function of `p` that returns them.
     accumulators: states that a row sees the gain of: a list for the gain since the row before,
@@ -66,7 +67,7 @@ class Model:
         rtol: float | None = None,
         atol: float | None = None,
         dt: float | None = None,
-        inputs: Sequence[str] | Mapping[str, str] = (),
+        inputs: Sequence[str] | Mapping[str, str | Sequence[str]] = (),
         doses: Sequence[Dose] | Callable[..., Sequence[Dose]] | DoseRows = (),
         breakpoints: Sequence[float] | Callable[..., Any] = (),
         accumulators: Sequence[Any] | Mapping[Any, float] = (),
@@ -77,7 +78,7 @@ class Model:
                 raise InputError(f"{name} is {function!r}; give a function {name}(t, y, p).")
         if derived is not None and not callable(derived):
             raise InputError(f"derived is {derived!r}; give a function of p that returns a dict.")
-        kinds = _kinds_of(inputs)
+        kinds, categories = _kinds_of(inputs)
         space = Space(priors, inputs={name: 1.0 for name in kinds if kinds[name] == "constant"})
         for name in kinds.keys() & priors.keys():
             raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
@@ -86,7 +87,11 @@ class Model:
         doses = () if doses is None else doses
         dynamics = Dynamics(rhs, initial, observe, doses, breakpoints, _windows_of(accumulators))
         options = Options.checked(solver, rtol, atol, dt)
-        self._own = Definition(dynamics, space, options, _checked_t0(t0), kinds, derived)
+        t0 = _checked_t0(t0)
+        start = 0.0 if t0 is None else t0 if isinstance(t0, float) else None
+        self._own = Definition(
+            dynamics, space, options, t0, kinds, derived, None, categories, start
+        )
 
     def __repr__(self) -> str:
         return f"<jmmc.Model with the parameters {listed(self._own.space.shapes)}>"
@@ -138,6 +143,7 @@ class Model:
         """
         own = self._own
         with jax.enable_x64(True):
+            own.trace().check_can_simulate()
             key = jax.random.key(seed_number(seed))
             if self._is_table(times, time, by, reading):
                 problem = own.read(times, time, by, reading, "simulate")
@@ -156,6 +162,7 @@ class Model:
         columns = {"experiment": np.repeat(np.arange(n), len(times))} if batched else {}
         columns["time" if "t" in {*values, *own.inputs} else "t"] = np.tile(times, n)
         columns |= {name: np.repeat(np.asarray(sets[name]), len(times)) for name in own.inputs}
+        columns |= {k: np.array(x)[columns[k].astype(int)] for k, x in own.categories.items()}
         return pd.DataFrame(columns | {name: np.ravel(values[name]) for name in traced.laws})
 
     def log_likelihood(
@@ -278,7 +285,8 @@ def _checked_t0(t0: Any) -> Any:
     raise InputError(f't0 is {t0!r}; use a number, "first", or a date such as "2024-01-31".')
 
 
-def _kinds_of(inputs: Any) -> dict[str, str]:
+def _kinds_of(inputs: Any) -> tuple[dict[str, str], dict[str, tuple[Any, ...]]]:
+    """Also returns the texts of the inputs that have them."""
     for name in _as_tuple(inputs):
         if not isinstance(name, str):
             raise InputError(f"inputs has {name!r}; name a data column that has no prior.")
@@ -287,9 +295,17 @@ def _kinds_of(inputs: Any) -> dict[str, str]:
         if isinstance(inputs, Mapping)
         else dict.fromkeys(_as_tuple(inputs), "constant")
     )
+    categories = {name: tuple(x) for name, x in kinds.items() if isinstance(x, list | tuple)}
+    for name, texts in categories.items():
+        are_labels = all(isinstance(text, str | int) for text in texts)
+        if not (texts and are_labels) or len({str(text).strip() for text in texts}) < len(texts):
+            raise InputError(
+                f'inputs[{name!r}] is {texts!r}; give different texts, as in ("female", "male").'
+            )
+    kinds |= dict.fromkeys(categories, "constant")
     for name, kind in kinds.items():
         one_of(f"inputs[{name!r}]", kind, KINDS)
-    return kinds
+    return kinds, categories
 
 
 def _windows_of(accumulators: Any) -> dict[Any, float | None]:

@@ -12,7 +12,7 @@ import pandas as pd
 from jmmc._compile.xla.hints import is_traced, kept, tuned_jit
 from jmmc._data.design import with_values
 from jmmc._data.table import Table
-from jmmc._errors import InputError, listed, suggestion, warn
+from jmmc._errors import InputError, listed, one_of, suggestion, warn
 from jmmc._model import failures
 from jmmc._model.checks import needs_of
 from jmmc._model.definition import Definition, Problem
@@ -42,7 +42,8 @@ def parameter_sets(
         if name in shapes and name not in params and name not in own.space.fixed
     ]:
         raise InputError(f"params has no value for {listed(absent)}. Add it.")
-    check_real("params", dict(params))
+    params = {k: _code(k, v, own.categories.get(k, ())) for k, v in params.items()}
+    check_real("params", params)
     xp: Any = jnp if is_traced() else np
     values, counts = {}, set()
     for name, shape in shapes.items():
@@ -61,6 +62,13 @@ def parameter_sets(
             )
     n = max(counts, default=1)
     return {k: xp.broadcast_to(v, (n, *shapes[k])) for k, v in values.items()}, bool(counts)
+
+
+def _code(name: str, value: Any, categories: tuple[Any, ...]) -> Any:
+    if not (categories and isinstance(value, str)):
+        return value
+    one_of(f"params[{name!r}]", value, categories)
+    return categories.index(value)
 
 
 class Run(NamedTuple):

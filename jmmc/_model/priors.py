@@ -34,6 +34,15 @@ class PerExperiment:
     prior: Any
 
 
+@dataclass(frozen=True)
+class PerOccasion(PerExperiment):
+    """A parameter with its own value on each occasion of each experiment.
+
+    `prior` is given as for `PerExperiment`. The reading argument `occasion=` names the column.
+    The model's functions see the present occasion's value, and `derived` sees all of them.
+    """
+
+
 def check_name(place: str, name: object) -> None:
     reserved = ("chain", "draw", "experiment", "")
     if not isinstance(name, str) or name in reserved or "/" in name:
@@ -80,7 +89,7 @@ def _fixed_value(name: str, prior: Any) -> np.ndarray | None:
 def _own_copy(law: Any) -> Any:
     """Safe from later edits, and with what it derives from its arguments in double precision."""
     if isinstance(law, PerExperiment):
-        return PerExperiment(_own_copy(law.prior))
+        return type(law)(_own_copy(law.prior))
     if isinstance(law, np.ndarray):
         return law.copy()
     if not isinstance(law, dist.Distribution) or not type(law).__module__.startswith("numpyro."):

@@ -19,6 +19,7 @@ from jmmc._model.doses import dose_list
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.forcing import Forcing
 from jmmc._model.laws import has_noise, log_prob
+from jmmc._model.special_laws import Factor, Hazard
 
 _OPEN = type(dist.constraints.positive), dist.constraints.greater_than, dist.constraints.less_than
 _MOST_STATES = 150  # that the solvers are made for
@@ -51,6 +52,11 @@ class Law:
             low, high = np.nextafter(low, high), np.nextafter(high, low)
         return cls(type(law), law.is_discrete, low, high)
 
+    @property
+    def is_measurement(self) -> bool:
+        """Whether a value can be drawn, and set beside the measured one."""
+        return self.kind not in (Hazard, Factor)
+
     def excludes(self, values: np.ndarray) -> np.ndarray:
         fractional = self.is_discrete & (np.abs(values - np.round(values)) > 0)
         return fractional | (values < self.low) | (values > self.high)
@@ -61,6 +67,7 @@ class TracedModel:
     laws: dict[str, Law]
     used: list[str]
     dose_spans: list[tuple[float, float]]  # the start and the end, as far as they are plain numbers
+    dose_count: int  # in the model's own list
     row_cost: float
     states: int
     programs: dict[Any, Any]
@@ -81,6 +88,19 @@ class TracedModel:
                 "Set an earlier t0, or put the dose into the initial state."
             )
 
+    def check_can_simulate(self) -> None:
+        for name, law in self.laws.items():
+            if law.kind is Hazard:
+                raise InputError(
+                    f"{name!r} is a time to an event, and simulate keeps the design's times. "
+                    "jmmc.predict draws whether the event has happened by each of them."
+                )
+            if law.kind is Factor:
+                raise InputError(
+                    f"{name!r} has only a log likelihood (dist.Unit), so no value can be drawn. "
+                    "Use solve for the states, or give a distribution."
+                )
+
     def check_simulated(self, values: Mapping[str, Any], times: np.ndarray) -> None:
         """NumPyro marks a count that it cannot draw with −1."""
         for name, law in self.laws.items():
@@ -98,12 +118,13 @@ def trace_model(
 ) -> TracedModel:
     """`compiled` keeps compiled programs until the functions, or a global they read, change."""
     laws: dict[str, Law] = {}
-    dose_spans, sizes = list[tuple[float, float]](), list[int]()
+    dose_spans, sizes, counts = list[tuple[float, float]](), list[int](), list[int]()
 
     def everything(t: Array, p: Params) -> Any:
         y = dynamics.start(p)
         sizes.extend(leaf.size for leaf in jax.tree.leaves(y))
-        for dose in dose_list(dynamics.doses, p):
+        counts.append(len(doses := dose_list(dynamics.doses, p)))
+        for dose in doses:
             if not isinstance(dose.time, jax.core.Tracer):
                 lasts = 0.0 if isinstance(dose.duration, jax.core.Tracer) else float(dose.duration)
                 dose_spans.append((float(dose.time), float(dose.time) + lasts))
@@ -120,7 +141,7 @@ def trace_model(
     used = [name for i, name in enumerate(sorted(shapes), 1) if i in inputs]
     identity, key = digest(program), (observed, dtype, is_plain())
     if identity is None or compiled.get(key, [None])[0] != (identity, list(laws)):
-        if sum(sizes) > _MOST_STATES and not compiled:
+        if sum(sizes) > _MOST_STATES and key not in compiled:
             warnings.warn(_LARGE.format(sum(sizes), _MOST_STATES), stacklevel=5)
         compiled[key] = (identity, list(laws)), {}
     programs = compiled[key][1]
@@ -128,7 +149,17 @@ def trace_model(
     forcing = kept(programs, "forcing", lambda: Forcing(slope))
     is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
     return TracedModel(
-        *(laws, used, dose_spans, cost(program), sum(sizes), programs, identity, forcing),
+        *(
+            laws,
+            used,
+            dose_spans,
+            counts[0],
+            cost(program),
+            sum(sizes),
+            programs,
+            identity,
+            forcing,
+        ),
         calls_back=calls_back(program),
         has_own_rules=kept(programs, "rules", lambda: _has_rules(slope)),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),

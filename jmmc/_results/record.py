@@ -46,7 +46,15 @@ class Record:
 
     def names(self) -> list[str]:
         shapes = {name: value.shape[2:] for name, value in self.draws.items()}
-        return scalar_names(shapes, self.per_experiment, self.labels)
+        return scalar_names(shapes, self.per_experiment, self.labels, self.occasions())
+
+    def occasions(self) -> dict[str, list[Any]]:
+        """For each PerOccasion parameter, the labels along its axis of occasions."""
+        return dict.fromkeys(self.info.get("per_occasion", ()), self.info["occasions"])
+
+    def measured(self) -> list[str]:
+        """The observed columns whose values the model can simulate."""
+        return [name for name in self.observed if name not in self.info.get("unmeasured", ())]
 
     def columns(self) -> list[np.ndarray]:
         """An array of shape (chains, draws) for each of `names`."""
@@ -57,11 +65,15 @@ class Record:
         ]
 
 
-def scalar_names(shapes: dict[str, Any], per_experiment: Any = (), labels: Any = ()) -> list[str]:
+def scalar_names(
+    shapes: dict[str, Any], per_experiment: Any = (), labels: Any = (), occasions: Any = ()
+) -> list[str]:
     names = []
     for name, shape in shapes.items():
         for index in np.ndindex(shape):
             parts = [labels[index[0]], *index[1:]] if name in per_experiment else index
+            if name in occasions:
+                parts = [parts[0], occasions[name][index[1]], *index[2:]]
             names.append(f"{name}[{', '.join(map(str, parts))}]" if index else name)
     return names
 

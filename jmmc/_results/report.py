@@ -7,22 +7,35 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from jmmc._results import tables
+from jmmc._results import population, tables
 from jmmc._results.record import Record
+from jmmc._results.survival import event_columns
+from jmmc._results.visual_check import can_correct
 
 _MOST_ROWS = 20  # of a prediction, in a notebook
 
 
 def figures_of(record: Record) -> list[str]:
     """Those that this result has the makings of, in the report's order."""
+    is_population, has_values = population.has_diagnostics(record), bool(record.measured())
+    has_older_check = any(name.startswith("visual check") for name in record.extras)
     has = {
-        "predictive": "quantiles" in record.extras or "outputs" in record.extras,
-        "visual check": any(name.startswith("visual check") for name in record.extras),
-        "residuals": bool(record.replicated),
+        "survival": bool(event_columns(record)),
+        "predictive": has_values and ("quantiles" in record.extras or "outputs" in record.extras),
+        "goodness": has_values and is_population,
+        "visual check": has_values and (is_population or has_older_check),
+        "corrected check": has_values and is_population and _needs_correction(record),
+        "effects": is_population and bool(population.covariates(record)),
+        "residuals": has_values and bool(record.replicated) and not is_population,
         "marginals": True,
         "pairs": has_pairs(record),
     }
     return [name for name in has if has[name]]
+
+
+def _needs_correction(record: Record) -> bool:
+    """Whether the study has doses, and every column can be scaled by its prediction."""
+    return "doses" in record.extras and all(can_correct(record, k) for k in record.measured())
 
 
 def has_pairs(record: Record) -> bool:
@@ -32,7 +45,8 @@ def has_pairs(record: Record) -> bool:
 
 def page(record: Record, summary: pd.DataFrame, figures: dict[str, bytes]) -> bytes:
     images = {name: base64.b64encode(figures[name]).decode() for name in figures_of(record)}
-    return _rendered("report", _facts(record, summary), images=images).encode()
+    shrinkage = tables.shrinkage(record) if population.has_diagnostics(record) else None
+    return _rendered("report", _facts(record, summary), images=images, shrinkage=shrinkage).encode()
 
 
 def fragment(record: Record, summary: pd.DataFrame) -> str:

@@ -111,11 +111,31 @@ class Result:
         notes = [note for note in self.notes if note != self._has_said]
         return report.fragment(dataclasses.replace(self._record, notes=notes), self._summary)
 
-    def to_datatree(self) -> "xr.DataTree":
-        """ArviZ's layout: `posterior`, `prior`, `log_likelihood` and more."""
+    def to_datatree(self, *, by_experiment: bool = False) -> "xr.DataTree":
+        """ArviZ's layout: `posterior`, `prior`, `log_likelihood` and more.
+
+        With `by_experiment`, `log_likelihood` has an entry for each experiment, with its own
+        parameters integrated out. ArviZ's `loo` and `compare` then leave one subject out.
+        """
         from jmmc._results import storage
 
-        return storage.to_datatree(self._whole())
+        return storage.to_datatree(self._whole(), by_experiment)
+
+    def shrinkage(self) -> pd.DataFrame:
+        """For each random effect of a population: its law's sd, that of the subjects' means, and
+        the share by which the second falls short. Effects are on the unconstrained scale."""
+        from jmmc._results import population
+
+        return population.shrinkage(self._whole())
+
+    def residuals(self) -> pd.DataFrame:
+        """For each of a population's values that is not censored: `pred`, `ipred` and `npde`.
+
+        `pred` is the typical subject's prediction, and `ipred` the subject's own.
+        """
+        from jmmc._results import population
+
+        return population.residuals(self._whole())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write netCDF, atomically. Of several processes, only the first writes."""
@@ -167,6 +187,50 @@ class Result:
         from jmmc._results.figures import curves
 
         return curves.predictive(self._whole(), columns, experiments, log)
+
+    def plot_goodness(self, columns: Any = None, *, log: bool | None = None) -> "Figure":
+        """A population's values against `pred` and `ipred`, and its NPDE against time and `pred`.
+
+        Unless `log` says otherwise, values that span over two decades get logarithmic axes.
+        """
+        from jmmc._results.figures import population
+
+        return population.goodness(self._whole(), columns, log)
+
+    def plot_effects(self, covariates: Any = None) -> "Figure":
+        """The subjects' mean random effects against columns that describe them.
+
+        Those are the constant inputs and such columns of the data; unset, the first six.
+        """
+        from jmmc._results.figures import population
+
+        return population.effects(self._whole(), covariates)
+
+    def plot_visual_check(
+        self,
+        columns: Any = None,
+        *,
+        by: str | None = None,
+        corrected: bool = False,
+        log: bool | None = None,
+        after_dose: bool = False,
+    ) -> "Figure":
+        """The data's percentiles over those of studies that are simulated with new subjects.
+
+        by: a covariate, an input or "occasion", which gives a panel for each stratum.
+        corrected: whether each value is scaled by its `pred` (prediction correction).
+        log: whether the values' axis is logarithmic; unset, if they span over two decades.
+        after_dose: whether time counts from the last dose.
+        """
+        from jmmc._results.figures import population
+
+        return population.visual_check(self._whole(), columns, by, corrected, log, after_dose)
+
+    def plot_survival(self, columns: Any = None, *, by: str | None = None) -> "Figure":
+        """For each Hazard column, the model's band over the Kaplan–Meier curve, by stratum."""
+        from jmmc._results.figures import population
+
+        return population.survival(self._whole(), columns, by)
 
     def _whole(self) -> Record:
         """The predictions need their own compilation, so they wait until they are asked for."""

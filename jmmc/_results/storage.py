@@ -11,7 +11,7 @@ import jmmc
 from jmmc._errors import InputError
 from jmmc._results.record import Arrays, Record, joined_values
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUPS = {
     "draws": "posterior",
     "stats": "sample_stats",
@@ -25,7 +25,7 @@ _GROUPS = {
 _PLAIN = ("warnings", "notes", "log_evidence", "log_evidence_error", "info", "labels")
 
 
-def to_datatree(record: Record) -> xr.DataTree:
+def to_datatree(record: Record, by_experiment: bool = False) -> xr.DataTree:
     header = {name: getattr(record, name) for name in (*_PLAIN, "per_experiment")}
     header["variables"], groups = {}, {}
     for field, group in _GROUPS.items():
@@ -36,6 +36,8 @@ def to_datatree(record: Record) -> xr.DataTree:
             groups[group] = _dataset(record, field, {stored[k]: v for k, v in arrays.items()})
     if record.log_likelihood and len(record.observed) > 1:
         groups |= _by_value(record, groups)
+    if by_experiment:
+        groups["log_likelihood"] = _by_experiment(record)
     if "prior" in record.extras:
         groups["prior"] = _prior(record, header["variables"]["posterior"])
     attrs = {
@@ -72,11 +74,14 @@ def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
         dims = leading[field] + ["experiment"] * (
             field == "draws" and name in record.per_experiment
         )
+        has_occasions = field == "draws" and name in record.occasions() and "occasion" not in arrays
+        dims += ["occasion"] * has_occasions
         dims += [f"{name}_dim_{i}" for i in range(value.ndim - len(dims))]
         variables[name] = (dims, value)
         if field != "extras":
             coords |= {dim: np.arange(size) for dim, size in zip(dims, value.shape, strict=True)}
     named = {"experiment": record.labels, "quantity": record.names()}
+    named |= {"occasion": record.info.get("occasions", [])}
     if field in ("replicated", "log_likelihood"):
         coords |= {"chain": record.extras["some chains"], "draw": record.extras["some draws"]}
     if field == "log_likelihood" and len(record.observed) == 1:
@@ -100,6 +105,29 @@ def _by_value(record: Record, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dat
         dims = ["chain", "draw", "value_id"][-values.ndim :]
         found[group] = groups[group].assign({name: (dims, values)})
     return {group: each.assign_coords(value_id=labels) for group, each in found.items()}
+
+
+def _by_experiment(record: Record) -> xr.Dataset:
+    if "by experiment" in record.extras:
+        values, draws = record.extras["by experiment"], record.extras["by experiment draws"]
+        chains = np.arange(len(values))
+    elif record.log_likelihood and not record.per_experiment:
+        owners = dict.fromkeys(record.observed, record.constants["experiment"])
+        ((owner,), (each,)) = (
+            joined_values(record.observed, owners).values(),
+            record.log_likelihood.values(),
+        )
+        values = np.stack(
+            [each[..., owner == i].sum(-1, float) for i in range(len(record.labels))], -1
+        )
+        chains, draws = record.extras["some chains"], record.extras["some draws"]
+    else:
+        raise InputError(
+            "This result has no likelihood for each experiment. That needs a finished fit of this "
+            "version, and for a population one that was sampled subject by subject."
+        )
+    coords = {"chain": chains, "draw": draws, "experiment": record.labels}
+    return xr.Dataset({"experiments": (list(coords), values)}, coords)
 
 
 def _prior(record: Record, stored: dict[str, str]) -> xr.Dataset:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmmc._results import population
 from jmmc._results.modes import BEST_FITS, Modes
 from jmmc._results.record import Record, scalar_names
 
@@ -40,6 +41,12 @@ def by_mode(record: Record) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
+def shrinkage(record: Record) -> pd.DataFrame:
+    """As text."""
+    table = population.shrinkage(record).rename_axis(None)
+    return table.map("{:.3g}".format).assign(shrinkage=table.shrinkage.map("{:.0%}".format))
+
+
 def _formatter(name: Any) -> Callable[[float], str]:
     form = _FORMATS.get(name, ".4g")
     return lambda x: "" if name == "nested_r_hat" and np.isnan(x) else format(x, form)
@@ -60,7 +67,8 @@ def _shared_and_brief(record: Record, summary: pd.DataFrame) -> tuple[pd.DataFra
         return pd.concat([summary[~is_own], summary[is_own]]), pd.DataFrame()
     rows = {}
     for name in record.per_experiment:
-        kinds = scalar_names({name: record.draws[name].shape[3:]})
+        shapes, occasions = {name: record.draws[name].shape[3:]}, record.occasions()
+        kinds = scalar_names(shapes, occasions, occasions.get(name, ()))
         for i, kind in enumerate(kinds):
             own = summary[owners == name][i :: len(kinds)]
             ess = own.get("ess", pd.Series(np.nan))  # a run that was cut short has none

@@ -19,6 +19,7 @@ from jmmc._sampling.target import Terms
 
 _SHOWN = 16  # times at which an inspection keeps the states
 _MOST_RESIDUALS = 512
+_NEAR = 4.0  # the size of a row's log likelihood that a good fit may have
 
 
 class Data(NamedTuple):
@@ -110,10 +111,21 @@ def _for_climbing(scores: Scores, name: str) -> Array:
     The deviance residual is not, and the root of −2 log p is a bound on that for any discrete law.
     """
     z = scores.residuals[name]
+    if scores.centres is not None and name not in scores.centres:
+        return _like_a_residual(scores.columns[name])
     if name not in (scores.is_telling or {}):
         return z
     bound = jnp.sqrt(jnp.maximum(-2 * scores.columns[name], 0))
     return jnp.clip(z, -bound, bound)
+
+
+def _like_a_residual(log_likelihood: Array) -> Array:
+    """For a law without residuals, the products of the rows' scores stand in for the curvature.
+
+    Far from the fit they are much too large, so there the root is taken, as of a squared residual.
+    """
+    root = jnp.sqrt(1 + abs(log_likelihood) / _NEAR) - 1
+    return 2 * _NEAR * jnp.sign(log_likelihood) * root
 
 
 def _folded(z: Array, width: int) -> Array:

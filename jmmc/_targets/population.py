@@ -43,6 +43,7 @@ _STEADY = 1e-7  # the tolerance of a steady state beside exact steps
 _RESIDUALS = 96  # of a subject; more are folded into so many
 _STEPS = 50  # a guess at those of a subject
 _PACE = 0.8  # the quantile of the steps that the few chains side by side wait for
+_CONDITIONING = 1e-7  # a relative tolerance
 _SHOWN = 4  # times at which an inspection keeps the states
 
 
@@ -185,6 +186,27 @@ class PopulationTarget(OdeTarget, Population):
 
     def for_climbing(self, x: np.ndarray) -> Setting:
         return self._exact or self._for_climbing(self.cases(x))
+
+    def for_conditioning(self, u: np.ndarray) -> Setting:
+        if self._exact:
+            return self._exact
+        kind = self.for_climbing(u).kind
+        rtol = self.likelihood.options.rtol or _CONDITIONING
+        return self.solvers.priced(kind, rtol, self.solvers.budget, self.solvers.fewest_steps)
+
+    def own_values(self, theta: np.ndarray, effects: np.ndarray) -> dict[str, np.ndarray]:
+        """The subjects' parameters, by a program that takes their inputs as arguments."""
+
+        def of_all(point: Any, tiles: Any) -> Any:
+            p = self.subjects("adaptive").shared(point[0])[0]
+            return map_tiles(
+                lambda x, own: self._hierarchy.own(p | own.inputs, x)[0], tiles, point[1]
+            )
+
+        def build() -> ParallelMap:
+            return ParallelMap(of_all, BATCH, BATCH, use="once", native=True)
+
+        return kept(self.programs, "own values", build)((theta, effects), self.tiles)
 
     def refine(
         self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True

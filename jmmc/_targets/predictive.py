@@ -1,7 +1,8 @@
 """What a result keeps of its model's predictions at the data.
 
 One compiled program gives it all: the band, replicated data, each value's log likelihood, and for a
-population the data of new subjects. It is traced now, so that it is of this model as it is, and
+population the data of new subjects, the typical subject's curve and the random effects.
+It is traced now, so that it is of this model as it is, and
 compiled when it is wanted.
 """
 
@@ -16,8 +17,9 @@ from jmmc._compile.devices import ParallelMap, batch_size
 from jmmc._compile.tracing import as_function, trace_with_shapes
 from jmmc._compile.xla.hints import kept
 from jmmc._model.definition import Problem
-from jmmc._model.hierarchy import new_subject
+from jmmc._model.hierarchy import deviations, new_subject, typical_subject
 from jmmc._model.likelihood import simulated
+from jmmc._model.priors import Space
 from jmmc._model.regrouping import at_times, merged, places_of, unobserved
 from jmmc._model.rows import Rows
 from jmmc._sampling.target import Setting
@@ -29,7 +31,9 @@ _TIMES, _FEWER_TIMES, _MANY = 160, 48, 100  # of a band, and of those of many ex
 _MOST_TIMES = 1000  # of a band that keeps to the data's times
 _DRAWS, _VALUES, _WORK = (512, 8192), 2**20, 2e9  # draws, as the file and the time allow
 _MOST_ROWS = 30_000  # with more, nothing is kept for each value
-_BAND_DRAWS, _NEW_DRAWS = 2048, 256
+_BAND_DRAWS, _PIECE = 2048, 256
+_NEW_DRAWS, _TYPICAL_DRAWS = (128, 1000), 64  # studies with new subjects, and with typical ones
+_FITTED, NEW, _TYPICAL = range(3)  # the subjects of a simulated study
 _FEWEST_SUBJECTS = 5  # for a check against new ones
 
 
@@ -40,7 +44,7 @@ class Predicted(NamedTuple):
     draws: np.ndarray
     replicated: dict[str, np.ndarray]  # (chains, draws, rows)
     log_likelihood: dict[str, np.ndarray]
-    new_subjects: dict[str, np.ndarray]  # (draws, rows)
+    population: dict[str, np.ndarray]  # extras, as docs/files.md lists them
 
 
 class _Places(NamedTuple):
@@ -64,20 +68,22 @@ def predicted(
     has_population = bool(n and space.local and len(table.labels) >= _FEWEST_SUBJECTS)
 
     def simulate(own: Any, arguments: tuple[Data, _Places]) -> Any:
-        (p, seed, is_new), (data, places) = own, arguments
+        (p, seed, role), (data, places) = own, arguments
         p, (key, other) = space.complete(p), jax.random.split(jax.random.key(seed))
+        effects: Any = ()
         if has_population:
-            each = jax.random.split(other, len(places.band)), data.rows.inputs
-            new = jax.vmap(lambda key, inputs: new_subject(space, key, p | inputs))(*each)
-            p |= {name: jnp.where(is_new, value, p[name]) for name, value in new.items()}
+            fitted = {name: p[name] for name in space.local} | data.rows.inputs
+            effects = jax.vmap(lambda own: deviations(space, p | own))(fitted)
+            p = with_subjects(space, other, p, data.rows, role)
         scores = likelihood.scores_at(setting.kind, False, p, data)
         keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (None, 0))(key, places.noise)
         made = simulated(likelihood.dynamics, keys, p, space.local, data.rows, scores.states)
         band = [jnp.take_along_axis(made[k].astype(float), places.band, 1) for k in columns]
         at_rows = jax.tree.map(
-            lambda x: x[places.rows].astype("float32"), (made, scores.columns or {})
+            lambda x: x[places.rows].astype("float32"),
+            (made, scores.columns or {}, (has_population and scores.centres) or {}),
         )
-        return jnp.stack(band, 1), *at_rows
+        return jnp.stack(band, 1), *at_rows, effects
 
     wanted = min(_VALUES / max(1, n * len(columns), places.band.size / 16), _WORK / setting.cost)
     shape = next(iter(draws.values())).shape
@@ -85,9 +91,13 @@ def predicted(
     sets = {name: np.concatenate(draws[name][chains[:, None], each]) for name in space.shapes}
     # Few draws are used again with other noise, for the band's sake.
     count, total = len(chains) * len(each), max(len(chains) * len(each), _DRAWS[0])
-    picks = np.arange(total + _NEW_DRAWS * has_population)
-    own = {k: v[picks % count] for k, v in sets.items()}, picks, picks >= total
-    piece = min(_NEW_DRAWS, batch_size(16.0 * rows.times.size * (target.states + 2 * len(columns))))
+    studies = int(np.clip(min(2 * _VALUES / max(1, n * len(columns)), wanted), *_NEW_DRAWS))
+    roles = np.repeat(range(3), [total, *np.multiply(has_population, [studies, _TYPICAL_DRAWS])])
+    picks = np.append(
+        np.arange(total), np.random.default_rng(0).integers(count, size=len(roles) - total)
+    )
+    own = {k: v[picks % count] for k, v in sets.items()}, np.arange(len(roles)), roles
+    piece = min(_PIECE, batch_size(16.0 * rows.times.size * (target.states + 2 * len(columns))))
     key = "predicted", setting.kind, piece, has_population, *columns
 
     def build() -> ParallelMap:
@@ -98,7 +108,7 @@ def predicted(
     times = np.take_along_axis(np.asarray(rows.clock), places.band, 1)
 
     def compute() -> Predicted:
-        band, made, scores = program(own, arguments)
+        band, made, scores, centres, effects = program(own, arguments)
         band = band[: total : max(1, total // _BAND_DRAWS)]
         # NaN sorts last, so failed solves are left out.
         band, solved = np.sort(np.moveaxis(band, 0, -1)), np.isfinite(band).sum(0)[..., None]
@@ -108,10 +118,35 @@ def predicted(
             {k: x[k][:count].reshape(len(chains), len(each), n) for k in columns if n and x}
             for x in (made, scores)
         ]
-        new = {name: made[name][total:] for name in columns if has_population}
+        new = _of_population(columns, made, centres, effects, roles) if has_population else {}
         return Predicted(times, levels.swapaxes(2, 3), chains, each, by_draw[0], by_draw[1], new)
 
     return compute
+
+
+def with_subjects(
+    space: Space, key: Any, p: dict[str, Any], rows: Rows, role: Any
+) -> dict[str, Any]:
+    """`p`, with the subjects that the `role` asks for."""
+
+    def one(key: Any, inputs: Any) -> Any:
+        return new_subject(space, key, p | inputs), typical_subject(space, p | inputs)
+
+    new, typical = jax.vmap(one)(jax.random.split(key, len(rows.origin)), rows.inputs)
+    others = {name: jnp.where(role == NEW, new[name], typical[name]) for name in new}
+    return p | {name: jnp.where(role == _FITTED, p[name], others[name]) for name in new}
+
+
+def _of_population(
+    columns: list[str], made: Any, centres: Any, effects: Any, roles: np.ndarray
+) -> dict[str, np.ndarray]:
+    found = {"effects": np.stack([x[roles == _FITTED].mean(0) for x in effects])}
+    for i, name in enumerate(columns):
+        found[f"new subjects {i}"] = made[name][roles == NEW]
+        if name in centres:
+            both = [np.median(centres[name][roles == role], 0) for role in (_TYPICAL, _FITTED)]
+            found[f"predictions {i}"] = np.stack(both)
+    return found
 
 
 def _layout(target: OdeTarget, problem: Problem) -> tuple[Rows, _Places]:

@@ -1,8 +1,9 @@
 """Figures. Importing this loads Matplotlib, so a plain fit does not."""
 
+import functools
 from collections.abc import Callable
 
-from jmmc._results.figures import curves, parameters
+from jmmc._results.figures import curves, parameters, population
 from jmmc._results.figures.base import Figure
 from jmmc._results.record import Record
 
@@ -13,7 +14,11 @@ _BY_NAME: dict[str, Callable[[Record], Figure]] = {
     "pairs": parameters.pairs,
     "predictive": curves.predictive,
     "residuals": curves.residuals,
-    "visual check": curves.visual_check,
+    "visual check": population.visual_check,
+    "corrected check": functools.partial(population.visual_check, corrected=True, after_dose=True),
+    "goodness": population.goodness,
+    "effects": population.effects,
+    "survival": population.survival,
 }
 
 

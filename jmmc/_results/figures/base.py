@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import figure as matplotlib_figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 
+from jmmc._errors import InputError, listed
 from jmmc._results.record import Record
 
 BLUE, RED, GREY, INK = "#2166ac", "#b2182b", "#9a9a9a", "#222222"
@@ -56,6 +57,23 @@ def tidy(axis: Any, ticks: int = 4) -> Any:
     axis.yaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
     axis.tick_params(labelsize=8)
     return axis
+
+
+def log_scale(axis: Any, sides: str = "y") -> None:
+    for side in sides:
+        getattr(axis, f"set_{side}scale")("log")
+        getattr(axis, f"{side}axis").set_minor_formatter(LogFormatter())
+    axis.tick_params(which="minor", labelsize=8)
+
+
+def picked(place: str, wanted: Any, known: list[Any], most: int | None = None) -> list[int]:
+    if wanted is None:
+        return list(range(len(known)))[:most]
+    wanted = list(wanted) if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]
+    texts = list(map(str, known))
+    for each in (each for each in wanted or [None] if str(each) not in texts):
+        raise InputError(f"{place} has {each!r}; use some of {listed(known)}.")
+    return [texts.index(str(each)) for each in wanted]
 
 
 def titled(figure: Figure, record: Record, title: str, shown: int | None = None) -> Figure:

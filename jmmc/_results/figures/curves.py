@@ -1,12 +1,12 @@
-"""Figures over time: bands and data, residuals, and a population's visual check."""
+"""Figures over time: bands and data, and residuals."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates
 
-from jmmc._errors import InputError, listed
+from jmmc._errors import InputError
 from jmmc._results.figures.base import (
     BLUE,
     GREY,
@@ -17,11 +17,12 @@ from jmmc._results.figures.base import (
     density,
     legend,
     limits_of,
+    log_scale,
     panels,
+    picked,
     titled,
 )
 from jmmc._results.record import LEVELS, Record, dates_of
-from jmmc._results.visual_check import PERCENTILES
 
 _MOST_EXPERIMENTS, _MOST_PANELS = 12, 48
 _JUMP = 0.05  # of a band's width, between two medians at one time
@@ -35,13 +36,17 @@ def predictive(
     record: Record, columns: Any = None, experiments: Any = None, log: bool = False
 ) -> Figure:
     if "outputs" in record.extras:
-        return _outputs(record, _picked("columns", columns, list(record.observed)), log)
+        return _outputs(record, picked("columns", columns, list(record.observed)), log)
     if "quantiles" not in record.extras:
         raise InputError("This result of jmmc.sample has no data to predict. Use plot_corner.")
     times, quantiles, names = record.extras["time"], record.extras["quantiles"], [*record.observed]
     labels = record.labels[: len(times)]  # an older file has only the first
-    chosen = _picked("experiments", experiments, labels, _MOST_EXPERIMENTS)
-    pairs = [(e, names[c]) for e in chosen for c in _picked("columns", columns, names)]
+    chosen = picked("experiments", experiments, labels, _MOST_EXPERIMENTS)
+    if not (measured := record.measured()):
+        raise InputError(
+            "No column of this result is a measurement. For events, use plot_survival."
+        )
+    pairs = [(e, measured[c]) for e in chosen for c in picked("columns", columns, measured)]
     if columns is None:  # experiments may measure different things
         is_seen = {name: ~np.isnan(values) for name, values in record.observed.items()}
         seen = [(e, k) for e, k in pairs if is_seen[k][record.constants["experiment"] == e].any()]
@@ -69,21 +74,11 @@ def prediction(
         rows = rows[np.isfinite(quantiles[name][2, rows])][:: max(1, len(rows) // MOST_POINTS)]
         return record.constants["time"][rows], quantiles[name][:, rows]
 
-    chosen = _picked("experiments", experiments, record.labels, _MOST_EXPERIMENTS)
+    chosen = picked("experiments", experiments, record.labels, _MOST_EXPERIMENTS)
     title = "Prior predictive" if record.info["is_prior"] else "Prediction"
     names = [*record.observed]
-    pairs = [(e, names[c]) for e in chosen for c in _picked("columns", columns, names)]
+    pairs = [(e, names[c]) for e in chosen for c in picked("columns", columns, names)]
     return _bands(record, band, pairs, log, title)
-
-
-def _picked(place: str, wanted: Any, known: list[Any], most: int | None = None) -> list[int]:
-    if wanted is None:
-        return list(range(len(known)))[:most]
-    wanted = list(wanted) if np.iterable(wanted) and not isinstance(wanted, str) else [wanted]
-    texts = list(map(str, known))
-    for each in (each for each in wanted or [None] if str(each) not in texts):
-        raise InputError(f"{place} has {each!r}; use some of {listed(known)}.")
-    return [texts.index(str(each)) for each in wanted]
 
 
 def _bands(
@@ -166,16 +161,14 @@ def _label(axis: Any, record: Record, name: str, log: bool = False) -> None:
         axis.set_xlabel(record.info["time_label"], parse_math=False)
     axis.set_ylabel(name, parse_math=False)
     if log:
-        axis.set_yscale("log")
-        axis.yaxis.set_minor_formatter(ticker.LogFormatter())
-        axis.tick_params(which="minor", labelsize=8)
+        log_scale(axis)
 
 
 def residuals(record: Record) -> Figure:
     """A value's distance from the replicates' median, over their spread on its side of that."""
-    figure, axes = panels(2 * len(record.observed), 2, (4.6, 2.4))
-    for i, (name, values) in enumerate(record.observed.items()):
-        made = np.concatenate(record.replicated[name])
+    figure, axes = panels(2 * len(record.measured()), 2, (4.6, 2.4))
+    for i, name in enumerate(record.measured()):
+        values, made = record.observed[name], np.concatenate(record.replicated[name])
         made = made[:: max(1, len(made) // 512)]
         low, middle, high = np.quantile(made, [0.16, 0.5, 0.84], axis=0)
         spread = np.where(values > middle, high - middle, middle - low)
@@ -193,28 +186,6 @@ def residuals(record: Record) -> Figure:
             axis.axhspan(-2, 2, color=BLUE, alpha=0.12, lw=0)
             axis.axhline(0, color=BLUE, lw=1)
     return titled(figure, record, "Residuals")
-
-
-def visual_check(record: Record) -> Figure:
-    keys = {name: f"visual check {i}" for i, name in enumerate(record.observed)}
-    checks = {name: record.extras[key] for name, key in keys.items() if key in record.extras}
-    figure, axes = panels(len(checks), 1, (8.0, 3.2))
-    for axis, (name, check) in zip(axes, checks.items(), strict=True):
-        for level, (time, seen, low, _, high) in zip(
-            PERCENTILES, check.transpose(1, 2, 0), strict=True
-        ):
-            colour, line = (RED, "o-") if level == 50 else (BLUE, "o--")
-            what = "median" if level == 50 else f"{PERCENTILES[0]}% and {PERCENTILES[-1]}%"
-            axis.fill_between(
-                time, low, high, color=colour, alpha=0.2, lw=0, label=f"new subjects, {what}"
-            )
-            axis.plot(time, seen, line, color=colour, markersize=3.5, lw=1, label=f"data, {what}")
-        axis.set_xlabel(
-            f"{record.info['time_label'].split(' since ')[0]}, from t0", parse_math=False
-        )
-        axis.set_ylabel(name, parse_math=False)
-    legend(figure, axes)
-    return titled(figure, record, "Visual predictive check")
 
 
 def _outputs(record: Record, columns: list[int], log: bool) -> Figure:

@@ -94,6 +94,12 @@ def for_each(means: np.ndarray, scales: np.ndarray, capacity: int) -> Mixture:
     return full._replace(log_weight=full.log_weight + off, log_height=full.log_height + off)
 
 
+def put(mixtures: Mixture, i: int, new: Mixture) -> None:
+    """Replace one of the mixtures along a first axis, in place."""
+    for whole, part in zip(mixtures, padded(new, mixtures.df.shape[1]), strict=True):
+        whole[i] = part
+
+
 def draw_each(mixtures: Mixture, rng: np.random.Generator, n: int) -> np.ndarray:
     """From mixtures along a first axis: (n, mixtures, dimensions)."""
     count, _, d = mixtures.mean.shape

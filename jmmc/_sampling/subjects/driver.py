@@ -7,9 +7,10 @@ from jmmc._sampling.driver import Sampler
 from jmmc._sampling.state import Settling, State
 from jmmc._sampling.stopping import Decision
 from jmmc._sampling.subjects import evidence, laplace, search, warmup
-from jmmc._sampling.subjects.chains import PopulationChains
+from jmmc._sampling.subjects.chains import PopulationChains, geometry_of
 
 _FEWEST_POINTS, _MOST_POINTS = 128, 1000  # of an answer without chains
+_LEFT_OUT_POINTS, _INNER = 2048, (4, 32)  # draws of θ, and of the effects for each
 
 
 class PopulationSampler(Sampler):
@@ -38,14 +39,28 @@ class PopulationSampler(Sampler):
 
     def evidence(self, state: State) -> tuple[float, float] | None:
         store = state.draws.store
-        chains, draws = store.shape[:2]
-        each = min(draws, -(-evidence.POINTS // chains))
-        apart = np.linspace(draws - 1, 0, each, endpoint=False).astype(int)
-        values = np.concatenate(store[: evidence.POINTS, apart, :-1])
+        values = np.concatenate(store[: evidence.POINTS, _apart(store, evidence.POINTS), :-1])
         if not self.review(store).suffices or len(values) < evidence.POINTS // 4:
             return None
         rng = np.random.default_rng([self.chains.strategy.seed, state.counters.turn])
         return evidence.evidence(self.chains, state, self.chains.target.positions(values), rng)
+
+    def by_subject(self, state: State) -> dict[str, np.ndarray]:
+        """Each subject's log likelihood of some draws of θ, with its effects integrated out."""
+        chains, geometry, setting = self.chains, geometry_of(state), state.ensemble.setting
+        draws = _apart(state.draws.store, _LEFT_OUT_POINTS)[::-1]
+        values = state.draws.store[:, draws, :-1]
+        theta, effects = chains.target.parts(chains.target.positions(np.concatenate(values)))
+        affordable = chains.strategy.unit / len(theta) / (setting.cost + chains.algebra)
+        held, inner = (
+            chains.framed(geometry, theta, effects).standardised,
+            np.clip(affordable, *_INNER),
+        )
+        rng = np.random.default_rng([chains.strategy.seed, state.counters.turn])
+        found = evidence.subject_likelihoods(
+            chains, geometry, setting, theta, held, int(inner), rng
+        )
+        return {"by experiment": found.reshape(*values.shape[:2], -1), "by experiment draws": draws}
 
     def _warm_up(self, state: State | None, rng: np.random.Generator) -> State:
         return warmup.advance(self.chains, state, rng)
@@ -53,3 +68,10 @@ class PopulationSampler(Sampler):
     def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
         ensemble = state.ensemble._replace(setting=decision.setting or state.ensemble.setting)
         return state._replace(ensemble=ensemble, settling=Settling(has_chosen_solver=True))
+
+
+def _apart(store: np.ndarray, wanted: int) -> np.ndarray:
+    """Draws of each chain that lie far apart, about `wanted` in all, from the last backwards."""
+    chains, draws = store.shape[:2]
+    each = min(draws, -(-wanted // chains))
+    return np.linspace(draws - 1, -1, each, endpoint=False).round().astype(int)

@@ -52,14 +52,27 @@ def subject_likelihoods(
     """
     sums = np.full((len(theta), len(chains.target.columns)), -np.inf)
     for k in range(inner):
-        z = mixture.draw_each(geometry.own.mixture, rng, len(theta))
-        if k == 0:
-            z[: len(held)] = held
-        framed = chains.framed(geometry, theta, z)
-        levels = chains.look(setting, theta, framed.effects)[0].at(1.0) + framed.log_volume
-        log_weights = levels - mixture.log_density_each(geometry.own.mixture, z)
-        sums = np.logaddexp(sums, np.nan_to_num(log_weights, nan=-np.inf))
+        log_weights = weighted(chains, geometry, setting, theta, rng, held if k == 0 else None)[2]
+        sums = np.logaddexp(sums, log_weights)
     return sums - np.log(inner)
+
+
+def weighted(
+    chains: PopulationChains,
+    geometry: Geometry,
+    setting: Setting,
+    theta: np.ndarray,
+    rng: np.random.Generator,
+    held: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each θ and subject: a draw of its mixture, the effects there, and their log weight."""
+    z = mixture.draw_each(geometry.own.mixture, rng, len(theta))
+    if held is not None:
+        z[: len(held)] = held
+    framed = chains.framed(geometry, theta, z)
+    levels = chains.look(setting, theta, framed.effects)[0].at(1.0) + framed.log_volume
+    log_weights = levels - mixture.log_density_each(geometry.own.mixture, z)
+    return z, framed.effects, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
 def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from jmmc._sampling.state import State
 from jmmc._sampling.subjects.chains import PIECE, PRIOR_COST, PopulationChains, Swept, geometry_of
 from jmmc._sampling.subjects.curvature import coupling, quadratic
 from jmmc._sampling.subjects.geometry import SLOTS, Axes, Centred, Common, Geometry, Own, Site
+from jmmc._sampling.target import Setting
 
 _DIFFERENCE = 0.03  # in sds; far above an adaptive solver's jitter
 _SITE_PAIRS, _SITE_POINTS = 4096, (4, 32)  # of a point and a subject, and the points of a site
@@ -29,8 +30,7 @@ _PRIOR_TRIES = 20  # at the aimed acceptance, that steady the estimate for a rar
 def first_geometry(chains: PopulationChains, state: State) -> Geometry:
     """From the chains' first positions, which are too few to learn the subjects' mixtures from."""
     theta, effects = chains.target.parts(state.ensemble.x)
-    geometry = geometry_of(state)._replace(common=_common(theta))
-    geometry = _with_sites(chains, state, geometry, theta, effects)
+    geometry = _with_moments(chains, state, theta, effects)
     return _with_steps(chains, state, geometry, theta, effects)
 
 
@@ -40,7 +40,7 @@ def refit(chains: PopulationChains, state: State, swept: Swept, effective: float
     u = np.swapaxes(swept.u[:, ::-1], 0, 1).reshape(-1, target.size)  # the latest first
     alive = np.isfinite(swept.terms.at(1.0))[:, ::-1].T.ravel()
     theta, effects = target.parts(u[alive] if alive.sum() >= PIECE else u)
-    geometry = _with_sites(chains, state, before._replace(common=_common(theta)), theta, effects)
+    geometry = _with_moments(chains, state, theta, effects)
     some = _spread(len(theta), int(np.clip(_OWN_PAIRS / len(target.columns), *_OWN_POINTS)))
     z = chains.framed(geometry, theta[some], effects[some]).standardised
     geometry = geometry._replace(own=_own(before.own, z, swept, effective))
@@ -73,6 +73,11 @@ def _spread(count: int, wanted: int) -> np.ndarray:
     """Rows that lie evenly among the records, and that belong to different chains."""
     stride = count // min(wanted, count)
     return np.arange(0, count, stride - (stride > 1 and stride % 2 == 0))[:wanted]
+
+
+def _with_moments(chains: PopulationChains, state: State, theta: Any, effects: Any) -> Geometry:
+    geometry = geometry_of(state)._replace(common=(common := _common(theta)))
+    return with_sites(chains, state.ensemble.setting, geometry, theta, effects, common.sd)
 
 
 def _with_steps(
@@ -115,22 +120,24 @@ def _own(before: Own, z: np.ndarray, swept: Swept, effective: float) -> Own:
     was_intricate = np.isfinite(before.mixture.log_weight).sum(1) > 2
     order = np.argsort(rate - was_intricate, kind="stable")[:_MOST_INTRICATE]
     for i in order[(rate[order] < _INTRICATE) | was_intricate[order]]:
-        grown = mixture.padded(mixture.grown(points[i], effective[i], SLOTS), SLOTS)
-        for whole, part in zip(mixtures, grown, strict=True):
-            whole[i] = part
+        mixture.put(mixtures, i, mixture.grown(points[i], effective[i], SLOTS))
     return Own(mixtures, scale, _zeta(rate))
 
 
-def _with_sites(
-    chains: PopulationChains, state: State, geometry: Geometry, theta: Any, effects: Any
+def with_sites(
+    chains: PopulationChains,
+    setting: Setting,
+    geometry: Geometry,
+    theta: Any,
+    effects: Any,
+    sd: Any,
 ) -> Geometry:
-    """Average each subject's quadratic model over its posterior.
+    """Average each subject's quadratic model over its posterior. `sd` is that of θ.
 
     The mean curvature carries the subjects with the least resistance.
     A subject on a curved ridge, or with two modes, then stays by its data, however wide it seems.
     """
-    seen, setting = chains.target.in_likelihood, state.ensemble.setting
-    sd = np.sqrt((geometry.common.root**2).sum(1))
+    seen = chains.target.in_likelihood
     some = _spread(len(theta), int(np.clip(_SITE_PAIRS / effects.shape[1], *_SITE_POINTS)))
     theta, effects = theta[some], effects[some]
     local = quadratic(chains, setting, theta, effects)
@@ -174,7 +181,7 @@ def _centred(
     root = np.zeros_like(common.root)
     if not len(free) or common.stiffness.max() < _STIFF:
         return Centred(root, np.zeros((), int))
-    sd = np.sqrt((common.root**2).sum(1))
+    sd = common.sd
     steps = np.concatenate([[0 * sd], _DIFFERENCE * np.diag(sd)[free]])
     levels = chains.laws(theta + steps[:, None], effects).base
     own = (common.inverse_root * sd)[:, free]

@@ -51,6 +51,10 @@ class Common(NamedTuple):
     inverse_root: Any
     stiffness: Any
 
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt((self.root**2).sum(1))
+
 
 class Axes(NamedTuple):
     """Random walks of θ that each move one entry, and those that are tied to it."""

@@ -49,3 +49,7 @@ class Population(Target):
     ) -> tuple[Terms, np.ndarray]:
         """The terms and the residuals, by point and subject. The prior of θ is left out."""
         raise NotImplementedError
+
+    def for_conditioning(self, u: np.ndarray) -> Setting:
+        """A setting for points like these, that is accurate enough to need no audit."""
+        raise NotImplementedError

@@ -21,7 +21,7 @@ _PRIOR_DRAWS = 8  # that choose the first solver
 _BEHIND, _SPREADS = 10.0, 6.0  # a gap in log density that no chance explains, and as many sds more
 _EFFECTIVE = 400  # points, that the last fit of the geometry should see
 _EASED = 2.5  # a fall in the stiffness, after which the mixing must be measured again
-_DRAWS_EACH = 1.5  # that are kept for each independent one
+_DRAWS_EACH = 3  # that are kept for each independent one
 _MOST_THINNING = 200
 
 

@@ -1,0 +1,62 @@
+"""A model with PerOccasion parameters, as one in which each is a vector for each experiment.
+
+An input that steps from occasion to occasion picks the entry that the user's functions see.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from numpyro import distributions as dist
+
+from jmmc._data.occasions import INDEX
+from jmmc._model.doses import DoseRows
+from jmmc._model.dynamics import Dynamics
+from jmmc._model.priors import PerExperiment, PerOccasion, Space
+from jmmc._model.states import SteadyState
+from jmmc._model.user import Parameters
+
+
+def per_occasion(space: Space) -> list[str]:
+    return [name for name in space.local if isinstance(space.priors[name], PerOccasion)]
+
+
+def with_vectors(space: Space, count: int, inputs: dict[str, float]) -> Space:
+    """`inputs` stand in for the constant ones."""
+
+    def expanded(prior: Any) -> Any:
+        if isinstance(prior, dist.Distribution):
+            return prior.expand((count, *prior.batch_shape))
+        return lambda p: expanded(prior(p))
+
+    vectors = {k: PerExperiment(expanded(space.priors[k].prior)) for k in per_occasion(space)}
+    return Space(space.priors | vectors | space.fixed, inputs=inputs)
+
+
+def picking(dynamics: Dynamics, names: list[str]) -> Dynamics:
+    def wrapped(function: Any) -> Any:
+        return functools.partial(_called, function, names) if callable(function) else function
+
+    def with_fields(owner: Any, *fields: str) -> Any:
+        return dataclasses.replace(owner, **{k: wrapped(getattr(owner, k)) for k in fields})
+
+    found = with_fields(dynamics, "rhs", "initial", "observe", "doses", "breakpoints")
+    if isinstance(found.doses, DoseRows):
+        doses = with_fields(found.doses, "fraction", "lag", "rate", "duration")
+        found = dataclasses.replace(found, doses=doses)
+    if isinstance(found.initial, SteadyState):
+        found = dataclasses.replace(found, initial=with_fields(found.initial, "guess", "before"))
+    return found
+
+
+def _called(function: Callable[..., Any], names: list[str], *args: Any) -> Any:
+    p = Parameters(args[-1])
+    index = p.pop(INDEX)
+    for name in names:
+        # A chain of choices, unlike an index, leaves linear equations plainly linear.
+        p[name], *others = p[name]
+        for k, value in enumerate(others):
+            p[name] = jnp.where(index > k + 0.5, value, p[name])
+    return function(*args[:-1], p)
