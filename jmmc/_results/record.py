@@ -50,7 +50,7 @@ class Record:
 
     def occasions(self) -> dict[str, list[Any]]:
         """For each PerOccasion parameter, the labels along its axis of occasions."""
-        return dict.fromkeys(self.info.get("per_occasion", ()), self.info["occasions"])
+        return dict.fromkeys(self.info.get("per_occasion", ()), self.info.get("occasions", []))
 
     def measured(self) -> list[str]:
         """The observed columns whose values the model can simulate."""

@@ -128,6 +128,7 @@ class Sampler:
         if decision.action == "stop":
             return state._replace(phase="done")
         if decision.action == "draw":
+            state = self._before_more_draws(state, review)
             return state._replace(draws=state.draws._replace(next_check=decision.draws))
         state, self._reviewed = self._tune_again(state, decision, rng), None
         restarts = state.draws.restarts + 1
@@ -136,6 +137,9 @@ class Sampler:
 
     def _warm_up(self, state: State | None, rng: np.random.Generator) -> State:
         return stages.advance(self.chains, state, rng)
+
+    def _before_more_draws(self, state: State, review: Review) -> State:
+        return state
 
     def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
         ess = float(np.median(self.review(state.draws.store).diagnostics.ess))

@@ -61,8 +61,14 @@ class PopulationTarget(OdeTarget, Population):
         driving = model.dynamics.driving(model.example())
         self.in_equations = self._hierarchy.columns_behind(driving, model.example())
         self._width = min(_RESIDUALS, rows.times.shape[1] * len(rows.values))
-        sizes = [math.prod(shape) for shape in self.shapes.values()]
-        self.is_own = np.repeat([name in self.space.local for name in self.shapes], sizes)
+        each = [
+            np.indices(shape)[0].ravel()
+            if name in self.space.local
+            else np.full(math.prod(shape), -1)
+            for name, shape in self.shapes.items()
+        ]
+        self.owners = np.concatenate(each)
+        self.is_own = self.owners >= 0
         lengths = lengths_of(table)
         stops = np.sum(list(lengths.values()), 0)
         self.tiles = tiled(stops, rows.times[:, -1], functools.partial(some_of, rows, lengths))
@@ -167,6 +173,9 @@ class PopulationTarget(OdeTarget, Population):
         grid[point, subject] = x[:, :-1]
         found = self._on_grid(setting, *np.split(grid, [self.shared_size], -1))
         return jax.tree.map(lambda y: y[point, subject], found)
+
+    def _states(self, x: np.ndarray, stiff: bool) -> np.ndarray:
+        return self.probe(x, stiff).states
 
     def most_likely(self, x: np.ndarray) -> np.ndarray:
         """No draw of a whole population from the prior is likely, so any will do."""

@@ -227,8 +227,19 @@ class SolvedTarget(PriorTarget):
 
     def probe(self, x: np.ndarray, stiff: bool = False) -> Inspection:
         """Look at the states and the residuals, by one solver at a tight tolerance."""
+        return self.inspect(self._probing(stiff), x)
+
+    def _probing(self, stiff: bool) -> Setting:
         kind, rtol = ("stiff", 1e-5) if stiff else ("adaptive", 1e-7)
-        return self.inspect(self.solvers.independent(kind, rtol, self.solvers.budget), x)
+        return self.solvers.independent(kind, rtol, self.solvers.budget)
+
+    def _states(self, x: np.ndarray, stiff: bool) -> np.ndarray:
+        """A probe's states are those of the first experiment, so the others need not be solved."""
+        data = self._inspected(setting := self._probing(stiff))
+        times = data.rows.times * (np.arange(len(data.rows.times)) == 0)[:, None]
+        return self._inspector(setting)(
+            x, data._replace(rows=data.rows._replace(times=times))
+        ).states
 
     def sensitivity(self, x: np.ndarray, stiff: bool = False) -> np.ndarray:
         """How much a tiny change in the parameters grows, relative to each state's size."""
@@ -236,7 +247,7 @@ class SolvedTarget(PriorTarget):
             return np.zeros(len(x))
         signs = np.random.default_rng(0).choice([-1, 1], x.shape)
         nudged = x + _NUDGE * signs * np.minimum(np.abs(x), 1)
-        first, second = (self.probe(u, stiff).states for u in (x, nudged))
+        first, second = (self._states(u, stiff) for u in (x, nudged))
         with np.errstate(all="ignore"):
             size = np.abs(first).max(1, keepdims=True)
             size = np.maximum(size, 1e-6 * size.max(2, keepdims=True))

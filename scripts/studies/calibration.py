@@ -85,16 +85,52 @@ def population_ranks(sets, subjects=16):
         data = {"id": who, "t": t, "y": rng.normal(a[who] * np.exp(-k[who] * t), truth["sd"])}
         draws = jmmc.fit(model, data, by="id", seed=seed, draws=4, progress=False).draws
         draws = draws | {"k": draws["k"][..., 0], "a": draws["a"][..., -1]}
-        below = [
-            (draws[key][:, -1] < v).sum() for key, v in (truth | {"k": k[0], "a": a[-1]}).items()
-        ]
-        found.append((np.array(below) + rng.random(len(below))) / (len(draws["k"]) + 1))
+        found.append(_last_ranks(draws, truth | {"k": k[0], "a": a[-1]}, rng))
     return np.array(found)
 
 
+def occasion_ranks(sets, subjects=12):
+    """Decay whose rate differs between subjects and occasions. The clock starts again at each."""
+    priors = {"mu": (0.3, 0.5), "omega": (0.3, 0.5), "pi": (0.2, 0.5), "sd": (0.05, 0.5)}
+    own = {
+        "k": jmmc.PerExperiment(lambda p: dist.LogNormal(jnp.log(p["mu"]), p["omega"])),
+        "kappa": jmmc.PerOccasion(lambda p: dist.Normal(0, p["pi"])),
+    }
+    model = jmmc.Model(
+        lambda t, y, p: -p["k"] * jnp.exp(p["kappa"]) * y,
+        1.0,
+        lambda t, y, p: {"y": dist.Normal(y, p["sd"])},
+        {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()} | own,
+    )
+    who, occasion, sample = np.indices((subjects, 3, 2)).reshape(3, -1)[:, :-2]  # one has only two
+    rng, found, t = np.random.default_rng(0), [], np.array([1.0, 4.0])[sample]
+    for seed in range(sets):
+        truth = {key: rng.lognormal(np.log(median), sd) for key, (median, sd) in priors.items()}
+        k = rng.lognormal(np.log(truth["mu"]), truth["omega"], subjects)
+        kappa = rng.normal(0, truth["pi"], (subjects, 3))
+        y = rng.normal(np.exp(-k[who] * np.exp(kappa[who, occasion]) * t), truth["sd"])
+        data, reading = (
+            {"id": who, "occ": occasion, "t": t, "y": y},
+            {"by": "id", "occasion": "occ"},
+        )
+        draws = jmmc.fit(model, data, seed=seed, draws=4, progress=False, **reading).draws
+        draws = draws | {"k": draws["k"][..., 0], "kappa": draws["kappa"][..., 1, 2]}
+        found.append(_last_ranks(draws, truth | {"k": k[0], "kappa": kappa[1, 2]}, rng))
+    return np.array(found)
+
+
+def _last_ranks(draws, truth, rng):
+    """Among the chains' last draws, which are independent."""
+    below = np.array([(draws[key][:, -1] < value).sum() for key, value in truth.items()])
+    return (below + rng.random(len(below))) / (len(draws["k"]) + 1)
+
+
+POPULATIONS = {"population": population_ranks, "occasions": occasion_ranks}
+
+
 def ranks(name, sets, effort=1.0):
-    if name == "population":
-        return population_ranks(sets)
+    if name in POPULATIONS:
+        return POPULATIONS[name](sets)
     rhs, start, times, priors = MODELS[name]
     laws = {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()}
     model = jmmc.Model(rhs, start, observe, laws, accumulators=[2] if name == "sir" else [])
@@ -132,7 +168,7 @@ def broken(part):
     if part == "hastings":
         return mock.patch.object(Independent, "log_correction", lambda *args: 0.0)
     if part in ("subjects", "shared"):
-        kind = jmmc.mmc.Macro if part == "subjects" else CrankNicolson
+        kind = Independent if part == "subjects" else CrankNicolson
         return mock.patch.object(kind, "log_correction", lambda *args: 0.0)
     if part == "jacobian":
         original = Space.constrain
@@ -148,7 +184,7 @@ def broken(part):
 def main():
     os.environ["JMMC_CACHE"] = "off"  # a stored program would not notice what is patched here
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=[*MODELS, "population"])
+    parser.add_argument("models", nargs="*", default=[*MODELS, *POPULATIONS])
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument(
         "--break", dest="part", choices=["hastings", "jacobian", "subjects", "shared"]

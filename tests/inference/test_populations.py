@@ -2,6 +2,8 @@
 
 import functools
 import re
+import shutil
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -13,13 +15,14 @@ import pytest
 from models import assert_moments, same_draws
 from numpyro import distributions as dist
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 import jmmc
 from jmmc._compile.tiles import tiled
 from jmmc._deadline import Deadline
 from jmmc._inference.request import Request
 from jmmc._model.model import definition_of
+from jmmc._results import population
 from jmmc._sampling import strategy
 from jmmc._sampling.checkpoint import Checkpoint
 from jmmc._sampling.subjects import geometry, sweep
@@ -60,25 +63,36 @@ def table():
     return pd.DataFrame({"who": who, "t": t, "x": x, "y": y})
 
 
-def exact():
+def exact(rows=None):
     """Given the spread all is Gaussian. Returns each quantity's mean and sd, and the evidence."""
-    who, t, x, y = table().to_numpy().T
-    design = np.column_stack([t, t * x, np.eye(48)[who.astype(int)] * t[:, None]])
-    spreads, logs, means, squares = (np.arange(400) + 0.5) / 200, [], [], []
-    views = np.array([np.eye(50)[0], np.eye(50)[1], np.eye(50)[[0, 2]].sum(0)])
+    labels, t, x, y = (table() if rows is None else rows).to_numpy().T
+    who, n = np.unique(labels, return_inverse=True)[1], len(set(labels))
+    design = np.column_stack([t, t * x, np.eye(n)[who] * t[:, None]])
+    spreads, logs, means, squares, unit = (np.arange(400) + 0.5) / 200, [], [], [], np.eye(n + 2)
+    views = np.array([unit[0], unit[1], unit[0] + unit[2], unit[0] + unit[-1]])
     for spread in spreads:
-        prior = np.diag([1, 1, *[spread**2] * 48])
-        marginal = design @ prior @ design.T + NOISE**2 * np.eye(len(y))
-        gain = np.linalg.solve(marginal, design @ prior).T
-        level = -(y @ np.linalg.solve(marginal, y) + np.linalg.slogdet(2 * np.pi * marginal)[1]) / 2
+        variances = np.array([1, 1, *[spread**2] * n])
+        covariance = np.linalg.inv(design.T @ design / NOISE**2 + np.diag(1 / variances))
+        centre = covariance @ design.T @ y / NOISE**2
+        level = (
+            stats.norm.logpdf(y, design @ centre, NOISE).sum() - (centre**2 / variances).sum() / 2
+        )
+        level += (np.linalg.slogdet(covariance)[1] - np.log(variances).sum()) / 2
         logs.append(level + stats.halfnorm.logpdf(spread, scale=0.5) - np.log(200))
-        means.append([*views @ gain @ y, spread])
-        variances = np.diag(views @ (prior - gain @ design @ prior) @ views.T)
-        squares.append(np.square(means[-1]) + np.append(variances, 0))
+        means.append([*views @ centre, spread])
+        squares.append(np.square(means[-1]) + np.append(np.diag(views @ covariance @ views.T), 0))
     weights = np.exp(logs - logsumexp(logs))
-    mean = weights @ means
+    mean, names = (
+        weights @ means,
+        ["mean", "drift", "slope[0]", f"slope[{labels.max():.0f}]", "spread"],
+    )
     moments = zip(mean, np.sqrt(weights @ squares - mean**2), strict=True)
-    return dict(zip(["mean", "drift", "slope[0]", "spread"], moments, strict=True)), logsumexp(logs)
+    return dict(zip(names, moments, strict=True)), logsumexp(logs)
+
+
+@functools.cache
+def fitted():
+    return jmmc.fit(LINES, table(), by="who", progress=False)
 
 
 def assert_exact(result):
@@ -90,11 +104,105 @@ def assert_exact(result):
 
 @pytest.mark.slow
 def test_a_linear_gaussian_population_and_its_evidence():
-    result = jmmc.fit(LINES, table(), by="who", progress=False)
-    assert_exact(result)
+    assert_exact(result := fitted())
     assert result.draws["slope"].shape == (*result.draws["mean"].shape, 48)
     printed = str(result)
     assert "slope[" not in printed and printed.index("drift") < printed.index("48 subjects")
+
+
+@pytest.mark.slow
+def test_leaving_one_subject_out_gives_the_ratio_of_the_evidences(tmp_path):
+    from arviz_stats import loo
+
+    fitted().save(tmp_path / "a.nc")
+    tree = jmmc.load(tmp_path / "a.nc").to_datatree(by_experiment=True)
+    with warnings.catch_warnings(action="ignore"):
+        found = loo(tree, pointwise=True)
+    scores, evidence = tree["log_likelihood"]["experiments"].values, exact()[1]
+    for who in (0, 7, 23, 46):
+        inverse = np.exp(-scores[..., who]).mean(1)  # whose mean is that ratio's inverse
+        error = inverse.std() / inverse.mean() / len(inverse) ** 0.5
+        known = evidence - exact(table()[table().who != who])[1]
+        assert abs(found.elpd_i.sel(experiment=who) - known) < 5 * error < 1
+
+
+@pytest.mark.slow
+def test_a_new_patient_has_the_posterior_that_a_fit_with_it_would_give():
+    rows = pd.DataFrame({"who": 99, "t": [0.5, 0.8, 1.0, 1.0], "x": 1.0, "y": [1.4, 2.1, 2.4, 2.2]})
+    found = jmmc.predict(LINES, fitted(), rows, given=rows, draws=2000).parameters
+    known, before = exact(pd.concat([table(), rows]))[0], exact()[0]
+    for name, x in {"slope[99]": found["slope"], "spread": found["spread"]}.items():
+        assert abs(x.mean() - known[name][0]) < 5 * known[name][1] / 1000**0.5
+    assert known["spread"][0] - before["spread"][0] > 6 * known["spread"][1] / 1000**0.5
+    with pytest.warns(UserWarning, match=r"new subject.s. 99.*given="):
+        jmmc.predict(LINES, fitted(), rows)
+    with pytest.raises(jmmc.InputError, match="given has 7, whose rows the result has seen"):
+        jmmc.predict(LINES, fitted(), rows, given=rows.assign(who=7))
+
+
+@pytest.mark.slow
+def test_what_the_report_says_of_the_subjects(tmp_path):
+    result, (_, t, x, _) = fitted(), table().to_numpy().T
+    means = {name: draws.mean((0, 1)) for name, draws in result.draws.items()}
+    rows = result.residuals().sort_values(["experiment", "time"])
+    order = np.lexsort([t, table().who])
+    for name, slope in {"pred": means["mean"], "ipred": means["slope"][table().who]}.items():
+        np.testing.assert_allclose(rows[name], (t * (slope + means["drift"] * x))[order], atol=0.15)
+    assert stats.kstest(rows.npde, "norm").pvalue > 1e-3
+    expected = 1 - (means["slope"] - means["mean"]).std(ddof=1) / means["spread"]
+    assert result.shrinkage().shrinkage["slope"] == pytest.approx(expected, abs=0.03)
+    assert len(result.plot_visual_check(by="x").axes) == 3
+    with pytest.raises(jmmc.InputError, match="by is 'z'; use one of 'x'"):
+        result.plot_visual_check(by="z")
+    with pytest.raises(jmmc.InputError, match="knows of no dose"):
+        result.plot_visual_check(after_dose=True)
+    result.save_report(tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text()
+    assert all(
+        title in page for title in ("Shrinkage", "against covariates", "Predictions against")
+    )
+
+
+def test_npde_is_normal_and_independent_only_under_the_right_model():
+    rng, who = np.random.default_rng(0), np.repeat(np.arange(150), 4)
+
+    def studies(n, spread):
+        return np.exp(rng.normal(0, spread, (n, 150))[:, who] + rng.normal(0, 0.3, (n, 600)))
+
+    data = studies(1, 1.0)[0]
+    right, wrong = (population.npde(data, studies(500, spread), who) for spread in (1.0, 0.2))
+    assert stats.kstest(right, "norm").pvalue > 1e-3 > stats.kstest(wrong, "norm").pvalue
+    assert abs(np.corrcoef(right[::4], right[1::4])[0, 1]) < 4 / 150**0.5
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")
+@pytest.mark.slow
+def test_the_approximation_is_at_the_mode_of_the_exact_marginal():
+    """Laplace's method is exact for these subjects."""
+    result, (moments, evidence) = (
+        jmmc.approximate(LINES, table(), by="who", progress=False),
+        exact(),
+    )
+    for name in ("mean", "drift"):
+        assert abs(result.draws[name].mean() - moments[name][0]) < 0.3 * moments[name][1]
+    assert (
+        not result.ok and "FOCE" in result.warnings[0] and abs(result.log_evidence - evidence) < 1
+    )
+
+
+@pytest.mark.parametrize("phase", ["temper", "sample"])
+@pytest.mark.slow
+def test_a_released_checkpoint_goes_on(phase, tmp_path):
+    shutil.copytree(
+        Path(__file__).parents[1] / f"stored/checkpoint-6-subjects-{phase}", tmp_path / "run"
+    )
+    kept = [np.load(path)["draws"][..., 0] for path in (tmp_path / "run").glob("draws-*")]
+    result = jmmc.fit(
+        LINES, table(), by="who", draws=150, checkpoint=tmp_path / "run", progress=False
+    )
+    assert_exact(result)
+    assert len(kept) == (phase == "sample")
+    assert all(np.array_equal(x, result.draws["mean"][:, : x.shape[1]]) for x in kept)
 
 
 @pytest.mark.filterwarnings("ignore:The result is not")
@@ -152,17 +260,21 @@ def test_a_stored_run_that_moved_everything_at_once_goes_on_so(tmp_path):
 
 
 @pytest.mark.slow
-def test_one_stuck_subject_is_named_and_the_remedy_works():
+def test_a_subject_with_two_narrow_modes_is_in_each_by_its_mass():
     """Subject 46, with x = 0, shows only the square of its slope's distance from 1."""
     model = lines(lambda p: jax.numpy.where(p["x"] == 0, 300 * (p["slope"] - 1) ** 2, p["slope"]))
     data = table().copy()
     data.loc[data["who"] == 46, ["x", "y"]] = np.outer(data["t"][data["who"] == 46], [0, 12])
-    with pytest.warns(UserWarning, match=r"stuck: 'slope\[46\]'.*leave the subject out"):
-        result = jmmc.fit(model, data, by="who", effort=0.05, progress=False)
-    assert result.log_evidence is None
-    data.loc[data["who"] == 46, "y"] = [0.0] + [np.nan] * 59
-    data.loc[data["who"] == 46, "t"] = 0.0  # as good as left out, in the same compiled shapes
-    assert jmmc.fit(model, data, by="who", progress=False).ok
+    result = jmmc.fit(model, data, by="who", progress=False)
+    mean, spread, slope = (
+        result.draws["mean"],
+        result.draws["spread"],
+        result.draws["slope"][..., 46],
+    )
+    # Given θ, the modes at 0.8 and 1.2 have the odds that the population gives them.
+    gaps = (slope > 1) - expit(0.4 * (mean - 1) / spread**2)
+    assert result.ok and 0.1 < (slope > 1).mean() < 0.9
+    assert abs(gaps.mean()) < 5 * gaps.mean(1).std() / len(gaps) ** 0.5
 
 
 def test_thousands_of_subjects_raise_no_false_alarm_and_hide_no_stuck_one():
@@ -198,10 +310,10 @@ def test_the_sweep_lowers_for_cuda_without_a_callback(monkeypatch, double):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     target = PopulationTarget(definition_of(lines()).read(table(), None, "who", {}))
     chain = sweep.Chain(np.zeros((8, 3)), np.zeros((8, 48, 1)), np.arange(8, dtype=np.uint32))
-    arguments = target.arguments(target.setting_for(None, None, (0, 0)))
+    arguments = target.arguments(target.for_climbing(None))
     counts = np.uint32(0), np.int32(0), np.int32(1), np.int32(1)
     shared = sweep.Shared(
-        geometry.uninformed(48, 1, 3, 1), target.tiles, arguments, *counts, 1.0, 1.0, 0.5
+        geometry.uninformed(48, 1, 3, 1), target.tiles, arguments, *counts, 1.0, 0.5
     )
     program = jax.vmap(sweep.sweeps(target.subjects("linear"), target.in_likelihood), (0, None))
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(chain, shared).mlir_module()

@@ -21,7 +21,7 @@ from jmmc._sampling.subjects.target import Population
 from jmmc._sampling.target import Evaluate, Setting, Terms
 
 PIECE = 32  # chains that a core runs at once; each brings a tile of subjects to the lanes
-PRIOR_COST = 100.0  # of one effect
+PRIOR_COST = 30.0  # of one effect
 _ALGEBRA = 5e3  # the host's work for each subject that a climb solves
 _AT_ONCE = 2**17  # subjects that are solved in one call
 
@@ -63,13 +63,12 @@ class PopulationChains(AnyChains):
         """The host's work for each solve of the population in a climb."""
         return _ALGEBRA * self.target.speed * len(self.target.columns)
 
-    @property
-    def solves(self) -> int:
+    def solves(self, state: State) -> float:
         """Of the population, in one sweep of one chain."""
-        return sweep.turns(self.target.shared_size) + sweep.VISITS
+        return sweep.turns(self.target.shared_size) + float(geometry_of(state).own.visits.mean())
 
     def step_cost(self, state: State) -> float:
-        (subjects, d), solves = self.target.columns.shape, self.solves
+        (subjects, d), solves = self.target.columns.shape, self.solves(state)
         own = state.ensemble.setting.cost + subjects * (200 * d + d**3)
         walk = int(geometry_of(state).centred.steps) * PRIOR_COST * subjects * d
         return len(state.ensemble.x) * (solves * own + walk)
@@ -97,7 +96,7 @@ class PopulationChains(AnyChains):
 
         own = sweep.Chain(theta, z, np.arange(len(z), dtype=np.uint32))
         path, *counts = self._sweeps(ensemble.setting.kind)(own, shared, filled)
-        solves = len(z) * (records * thin * self.solves + 1)
+        solves = round(len(z) * (records * thin * self.solves(state) + 1))
         self.count(step=records * thin, work=records * thin * self.step_cost(state), solves=solves)
         u = target.whole(path.theta, path.effects)
         last = ensemble._replace(x=u[:, -1].copy(), terms=path.terms.take(np.s_[:, -1]))
@@ -137,6 +136,9 @@ class PopulationChains(AnyChains):
         model, d = target.subjects("adaptive"), target.columns.shape[1]
         effects = np.zeros(target.columns.shape) if effects is None else effects
         theta, effects, shape = _in_rows(theta, effects)
+        if not len(theta):  # no entry of θ could be nudged, as there is none
+            each = (*shape, len(target.columns))
+            return Laws(*(np.zeros(x) for x in (shape, each, (*each, d), (*each, d, d))))
 
         def of_all(chain: Any, tiles: Any) -> Any:
             p, log_prior = model.shared(chain[0])

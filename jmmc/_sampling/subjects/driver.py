@@ -5,9 +5,11 @@ import numpy as np
 from jmmc._sampling import answer
 from jmmc._sampling.driver import Sampler
 from jmmc._sampling.state import Settling, State
-from jmmc._sampling.stopping import Decision
+from jmmc._sampling.stopping import Decision, Review
 from jmmc._sampling.subjects import evidence, laplace, search, warmup
 from jmmc._sampling.subjects.chains import PopulationChains, geometry_of
+from jmmc._sampling.subjects.fitting import visits_for
+from jmmc._sampling.subjects.geometry import VISITS
 
 _FEWEST_POINTS, _MOST_POINTS = 128, 1000  # of an answer without chains
 _LEFT_OUT_POINTS, _INNER = 2048, (4, 32)  # draws of θ, and of the effects for each
@@ -64,6 +66,15 @@ class PopulationSampler(Sampler):
 
     def _warm_up(self, state: State | None, rng: np.random.Generator) -> State:
         return warmup.advance(self.chains, state, rng)
+
+    def _before_more_draws(self, state: State, review: Review) -> State:
+        """Subjects that have proved slow take more of the same steps in each sweep."""
+        geometry, owners = geometry_of(state), self.chains.target.owners
+        ess = np.full(len(geometry.own.visits), np.inf)
+        np.minimum.at(ess, owners[owners >= 0], review.diagnostics.ess[:-1][owners >= 0])
+        needs = geometry.own.visits / VISITS * np.median(ess) / np.maximum(ess, 1)
+        own = geometry.own._replace(visits=visits_for(needs))
+        return state._replace(geometry=geometry._replace(own=own))
 
     def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
         ensemble = state.ensemble._replace(setting=decision.setting or state.ensemble.setting)

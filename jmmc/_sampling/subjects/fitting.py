@@ -8,7 +8,16 @@ from jmmc._sampling.proposal import columns, mixture
 from jmmc._sampling.state import State
 from jmmc._sampling.subjects.chains import PIECE, PRIOR_COST, PopulationChains, Swept, geometry_of
 from jmmc._sampling.subjects.curvature import coupling, quadratic
-from jmmc._sampling.subjects.geometry import SLOTS, Axes, Centred, Common, Geometry, Own, Site
+from jmmc._sampling.subjects.geometry import (
+    SLOTS,
+    VISITS,
+    Axes,
+    Centred,
+    Common,
+    Geometry,
+    Own,
+    Site,
+)
 from jmmc._sampling.target import Setting
 
 _DIFFERENCE = 0.03  # in sds; far above an adaptive solver's jitter
@@ -17,6 +26,7 @@ _OUTLYING = 10.0  # times the median size of a subject's curvature, beyond which
 _MOST_GAIN = 8.0  # in the logarithm of a likelihood's strength, for an sd of θ
 _OWN_PAIRS, _OWN_POINTS = 2**18, (128, 2048)  # to which the subjects' mixtures are fitted
 _INTRICATE, _MOST_INTRICATE = 0.4, 40  # a macro acceptance that asks for more components; subjects
+_MOST_VISITS, _EXTRA_VISITS = 16, 1.0  # times the usual number, and on average beyond it
 _PAIRS = 1024  # of a chain and a subject, that measure the stiffness
 _CLIPPED = 0.005  # of each tail, before moments are taken
 _WALK_RATE, _SHARED_RATE = 0.3, 0.33  # the acceptance aimed for
@@ -121,7 +131,16 @@ def _own(before: Own, z: np.ndarray, swept: Swept, effective: float) -> Own:
     order = np.argsort(rate - was_intricate, kind="stable")[:_MOST_INTRICATE]
     for i in order[(rate[order] < _INTRICATE) | was_intricate[order]]:
         mixture.put(mixtures, i, mixture.grown(points[i], effective[i], SLOTS))
-    return Own(mixtures, scale, _zeta(rate))
+    # Where some points lie far out in the component, chains will stick in that tail.
+    distances = ((away @ np.linalg.inv(scales)) * away).sum(2)
+    tails = (np.maximum(distances / d - 1, 0) ** 3).mean(1)
+    return Own(mixtures, scale, _zeta(rate), visits_for(tails / np.median(tails)))
+
+
+def visits_for(needs: np.ndarray) -> np.ndarray:
+    """Each subject's steps in a sweep, by its need over the usual. Few may have many."""
+    extra = VISITS * (np.nan_to_num(needs).clip(1, _MOST_VISITS) - 1)
+    return VISITS + (extra / max(1, extra.mean() / _EXTRA_VISITS)).round().astype(int)
 
 
 def with_sites(
@@ -142,21 +161,23 @@ def with_sites(
     theta, effects = theta[some], effects[some]
     local = quadratic(chains, setting, theta, effects)
     data = coupling(chains, setting, theta, effects, local, _DIFFERENCE * sd)
-    size = (local.curvature * np.linalg.inv(local.laws.precision)).sum((2, 3)) + 1
+    informed = (np.linalg.inv(local.precision) * local.curvature).sum((2, 3))
+    gain = data.narrowing.mean(0) / (informed.mean(0)[:, None] + 1e-9)
+    gain = (gain * sd[seen]).clip(-_MOST_GAIN, _MOST_GAIN) / sd[seen]
+    anchor = theta[:, seen].mean(0)
+    strength = np.exp(((theta[:, seen] - anchor) @ gain.T).clip(-_MOST_GAIN, _MOST_GAIN))
+    size = (local.curvature * np.linalg.inv(local.laws.precision)).sum((2, 3)) / strength + 1
     weights = np.minimum(1, _OUTLYING * np.median(size, 0) / size)
     weights = weights / weights.sum(0)
 
-    def mean(x: np.ndarray) -> np.ndarray:
-        return np.einsum("ns,ns...->s...", weights, x)
+    def mean(x: np.ndarray, scale: Any = 1.0) -> np.ndarray:
+        return np.einsum("ns,ns...->s...", weights / scale, x)
 
-    informed = (np.linalg.inv(local.precision) * local.curvature).sum((2, 3))
-    gain = mean(data.narrowing) / (mean(informed)[:, None] + 1e-9)
-    gain = (gain * sd[seen]).clip(-_MOST_GAIN, _MOST_GAIN) / sd[seen]
     # The likelihood's mean slope balances the prior's, which is far less noisy.
     slope = -mean(local.prior_slope)
-    pull = -mean(local.jacobian @ data.jacobian.mT) - slope[..., None] * gain[:, None] / 2
-    sites = Site(mean(effects), slope, mean(local.curvature), pull, gain)
-    return geometry._replace(sites=sites, anchor=theta[:, seen].mean(0))
+    pull = -mean(local.jacobian @ data.jacobian.mT, strength) - slope[..., None] * gain[:, None] / 2
+    sites = Site(mean(effects), slope, mean(local.curvature, strength), pull, gain)
+    return geometry._replace(sites=sites, anchor=anchor)
 
 
 def _stiffened(

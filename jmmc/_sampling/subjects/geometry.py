@@ -15,6 +15,7 @@ from jax import Array
 from jmmc._compile import triangular
 from jmmc._sampling.proposal import mixture
 
+VISITS = 2  # that a subject has unless it is slow
 SLOTS = 5  # for the components of a subject's mixture
 _MOST_GAIN = 12.0  # in the logarithm of a site's strength, however far θ goes
 
@@ -38,6 +39,7 @@ class Own(NamedTuple):
     mixture: mixture.Mixture
     scale: Any
     zeta: Any
+    visits: Any  # its steps in a sweep
 
 
 class Common(NamedTuple):
@@ -90,7 +92,7 @@ def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> 
     return Geometry(
         Site(each(0, d), each(0, d), each(0, d, d), each(0, d, k), each(0, k)),
         np.zeros(k),
-        Own(standard, each(1 / d**0.5), each(0.5)),
+        Own(standard, each(1 / d**0.5), each(0.5), np.full(subjects, VISITS)),
         Common(np.zeros(shared), unit, unit, np.zeros(shared)),
         Centred(0 * unit, np.zeros((), int)),
         Axes(np.ones(shared) / max(shared, 1), np.full(shared, 2.0)),

@@ -47,7 +47,7 @@ def marginal(chains: PopulationChains, setting: Setting, u: np.ndarray, sd: np.n
     slope = (log_prior + base.sum(2) - (covariance * precision).sum((2, 3, 4)) / 2).T
     mean = np.moveaxis(mean, 0, 2)
     spread = local.curvature @ covariance @ precision @ np.linalg.inv(prior)
-    left, right = (np.moveaxis(x, 0, 1).reshape(n, q, -1) for x in (spread, spread.mT))
+    left, right = (np.moveaxis(x, 0, 1).reshape(n, q, prior[0].size) for x in (spread, spread.mT))
     information = left @ right.mT / 2 + (mean @ prior @ mean.mT).sum(1)
     slope += _NUDGE / 2 * np.diagonal(information, 0, 1, 2)  # a one-sided difference lost this
 

@@ -1,6 +1,6 @@
 """One compiled block of sweeps of one chain.
 
-A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then two
+A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then a few
 for every subject at once, each under its own moments and mask, and accepted on its own. Where
 the subjects' posteriors are far from Gaussian, θ also walks with their effects held, which needs no
 solve (interweaving; Yu and Meng, 2011).
@@ -26,7 +26,6 @@ from jmmc._sampling.subjects.shared_move import AlongAxis, CrankNicolson
 from jmmc._sampling.subjects.target import Subjects
 from jmmc._sampling.target import Terms
 
-VISITS = 2  # steps of each subject in a sweep
 _MISFIT = 0.1  # a stiffness that stands for the error of θ's own moments
 _LENGTHS = 2.0  # the range of the logarithm of a step's random length
 _LEAPS = 0.15  # the share of θ's steps that ignore the stiffness
@@ -119,21 +118,26 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
             return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, new)
 
-        def subjects_step(key: Array, j: Array, carry: Any) -> Any:
-            (point, counts), key = carry, jax.random.fold_in(key, j)
+        def subjects_steps(key: Array, point: mmc.Point, counts: Counts) -> Any:
             (log_prior, points), p = point.extras, model.shared(point.x)[0]
 
             def one(each: Any, own: Any) -> Any:
-                i, site, moments, before = each
+                i, site, moments, *start = each
                 target = functools.partial(density, p, point.x, site, own)
-                after, info = own_move.step(jax.random.fold_in(key, i), target, moments, before)
-                return after, _counts(info, jnp.isnan(info.proposed.extras.kept[1].likelihood))
 
-            each = jnp.arange(len(points.x)), geometry.sites, geometry.own, points
-            points, new = map_tiles(one, shared.tiles, each)
+                def visit(j: Array, carry: Any) -> Any:
+                    own_key = jax.random.fold_in(jax.random.fold_in(key, i), j)
+                    after, info = own_move.step(own_key, target, moments, carry[0])
+                    failed = jnp.isnan(info.proposed.extras.kept[1].likelihood)
+                    return after, jax.tree.map(jnp.add, carry[1], _counts(info, failed))
+
+                return lax.fori_loop(0, moments.visits, visit, tuple(start))
+
+            each = jnp.arange(len(points.x)), geometry.sites, geometry.own, points, counts
+            points, counts = map_tiles(one, shared.tiles, each)
             total = log_prior + points.log_density.sum()
             point = mmc.Point(point.x, total, None, (log_prior, points))
-            return point, jax.tree.map(jnp.add, counts, new)
+            return point, counts
 
         def centred_steps(key: Array, point: mmc.Point) -> mmc.Point:
             effects, terms = point.extras[1].extras
@@ -168,8 +172,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             point, common = lax.fori_loop(
                 jnp.minimum(i, 1), turns(len(point.x)) + 1, step, (point, common)
             )
-            visit = functools.partial(subjects_step, keys[1])
-            point, own = lax.fori_loop(0, VISITS, visit, (point, own))
+            point, own = subjects_steps(keys[1], point, own)
             if len(in_likelihood) < len(point.x):
                 walk = functools.partial(centred_steps, keys[2])
                 point = lax.cond(geometry.centred.steps > 0, walk, lambda point: point, point)

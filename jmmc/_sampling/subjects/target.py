@@ -26,6 +26,7 @@ class Population(Target):
     columns: np.ndarray  # (subjects, effects): their places in the vector
     in_likelihood: np.ndarray  # the entries of θ that a likelihood sees; others shape only priors
     in_equations: np.ndarray  # those of them that the solve depends on
+    owners: np.ndarray  # of each of the values, its subject; −1 for a shared one
     tiles: Tiles
 
     @property
