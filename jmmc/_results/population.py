@@ -142,8 +142,9 @@ def strata(record: Record, by: str | None) -> dict[str, np.ndarray]:
         raise InputError(f"by is {by!r}; use one of {listed(known)}, or add that column to inputs.")
     values = pd.Series(known[by])
     if values.nunique() > _MOST_STRATA and pd.api.types.is_numeric_dtype(values):
-        groups = values.groupby(pd.qcut(values, 3, duplicates="drop"), observed=True)
-        titles = {f"{by} {x.min():g} to {x.max():g}": x.index for _, x in groups}
+        once = values[~pd.DataFrame({"who": experiment, "value": values}).duplicated()]
+        groups = values.dropna().groupby(np.searchsorted(once.quantile([1 / 3, 2 / 3]), values.dropna()))
+        titles = {f"{by} {x.min():.4g} to {x.max():.4g}": x.index for _, x in groups}
     else:
         titles = {f"{by} {as_text(value)}": x.index for value, x in values.groupby(values)}
     return {title: np.isin(values.index, rows) for title, rows in titles.items()}

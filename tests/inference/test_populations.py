@@ -239,7 +239,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(saves, tmp_path):
 @pytest.mark.slow
 def test_short_units_each_leave_an_answer_and_resume_as_one_run(tmp_path, monkeypatch):
     fit = functools.partial(jmmc.fit, LINES, table(), by="who", draws=50, progress=False)
-    monkeypatch.setattr(strategy, "_UNIT", 0.02)
+    monkeypatch.setattr(strategy, "_UNIT", 0.002)
     whole, save, states = fit(), Checkpoint.save, []
     monkeypatch.setattr(Checkpoint, "save", lambda *args: states.append(args[1]) or save(*args))
     for is_due in (lambda state: True, lambda state: len(state.history.x) > 0):  # within a round

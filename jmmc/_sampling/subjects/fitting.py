@@ -7,7 +7,7 @@ import numpy as np
 from jmmc._sampling.proposal import columns, mixture
 from jmmc._sampling.state import State
 from jmmc._sampling.subjects.chains import PIECE, PRIOR_COST, PopulationChains, Swept, geometry_of
-from jmmc._sampling.subjects.curvature import coupling, quadratic
+from jmmc._sampling.subjects.curvature import coupling, quadratic, solved
 from jmmc._sampling.subjects.geometry import (
     SLOTS,
     VISITS,
@@ -30,8 +30,7 @@ _MOST_VISITS, _EXTRA_VISITS = 16, 1.0  # times the usual number, and on average 
 _PAIRS = 1024  # of a chain and a subject, that measure the stiffness
 _CLIPPED = 0.005  # of each tail, before moments are taken
 _WALK_RATE, _SHARED_RATE = 0.3, 0.33  # the acceptance aimed for
-_STIFF = 4.0  # beyond which θ also walks with the effects held
-_CENTRED_STEPS = 6  # for each entry that does, if they cost no more than a solve
+_CENTRED_STEPS = 6  # for each entry of θ that walks with the effects held, if a solve costs more
 _REACH = 1e-4, 4.0
 _ZETA = 0.3, 0.6  # even where the macro move does well, only micro moves leave a long tail quickly
 _PRIOR_TRIES = 20  # at the aimed acceptance, that steady the estimate for a rare move
@@ -173,10 +172,13 @@ def with_sites(
     def mean(x: np.ndarray, scale: Any = 1.0) -> np.ndarray:
         return np.einsum("ns,ns...->s...", weights / scale, x)
 
-    # The likelihood's mean slope balances the prior's, which is far less noisy.
-    slope = -mean(local.prior_slope)
+    # The whole density's slope has the mean 0, so as a control variate it takes the noise away.
+    curvature = mean(local.curvature, strength)
+    usual = local._replace(curvature=curvature * strength[..., None, None])
+    step = solved(usual.precision, local.slope + local.prior_slope)
+    slope = mean(local.slope - (usual.curvature @ step[..., None])[..., 0])
     pull = -mean(local.jacobian @ data.jacobian.mT, strength) - slope[..., None] * gain[:, None] / 2
-    sites = Site(mean(effects), slope, mean(local.curvature, strength), pull, gain)
+    sites = Site(mean(effects), slope, curvature, pull, gain)
     return geometry._replace(sites=sites, anchor=anchor)
 
 
@@ -200,7 +202,7 @@ def _centred(
     target, common, (_, subjects, d) = chains.target, geometry.common, effects.shape
     free = np.setdiff1d(np.arange(target.shared_size), target.in_likelihood)
     root = np.zeros_like(common.root)
-    if not len(free) or common.stiffness.max() < _STIFF:
+    if not len(free):
         return Centred(root, np.zeros((), int))
     sd = common.sd
     steps = np.concatenate([[0 * sd], _DIFFERENCE * np.diag(sd)[free]])

@@ -69,7 +69,7 @@ class Centred(NamedTuple):
     """A random walk of the entries of θ that no likelihood sees, with the effects held."""
 
     root: Any
-    steps: Any  # in a sweep; none while carrying the subjects works well
+    steps: Any  # in a sweep
 
 
 class Geometry(NamedTuple):
@@ -130,6 +130,12 @@ class Frame(NamedTuple):
         d, away = len(x), [x[i] - centre for i, centre in enumerate(self.centre)]
         turned = [sum(self.root[j, i] * away[j] for j in range(i, d)) for i in range(d)]
         return jnp.stack([a - b for a, b in zip(turned, self.offset, strict=True)])
+
+    def directions(self) -> Array:
+        """Unit vectors, along each of which z goes when one effect alone changes."""
+        d = len(self.centre)
+        rows = jnp.array([[self.root.get((i, j), 0.0) for j in range(d)] for i in range(d)])
+        return rows / jnp.sqrt((rows**2).sum(1, keepdims=True))
 
     def log_volume(self) -> Array:
         """Of the effects, for each unit of z."""

@@ -13,6 +13,11 @@ _DEGREES = 8  # or one more, to make them and the dimension even together
 _HUMP = 0.95  # where the two humps of a Bactrian law stand, in its sds
 
 
+def bactrian(uniform: Array, normal: Array) -> Array:
+    """A step with two humps (Yang and Rodríguez, 2013), so few solves are spent on tiny ones."""
+    return jnp.where(uniform < 0.5, -_HUMP, _HUMP) + (1 - _HUMP**2) ** 0.5 * normal
+
+
 @dataclass(frozen=True, eq=False)
 class CrankNicolson(mmc.Proposal):
     """Reversible for a Student t of the given `mean` and `root`, which a share of 1 draws from."""
@@ -49,10 +54,7 @@ class CrankNicolson(mmc.Proposal):
 
 @dataclass(frozen=True, eq=False)
 class AlongAxis(mmc.Proposal):
-    """A symmetric step along one row of `directions`, which is the note.
-
-    Its length is Bactrian (Yang and Rodríguez, 2013), so few solves are spent on tiny steps.
-    """
+    """A symmetric step along one row of `directions`, which is the note."""
 
     directions: Array
     weight: Array
@@ -64,9 +66,8 @@ class AlongAxis(mmc.Proposal):
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
         if not len(self.weight):
             return current.x, 0
-        k, side = pick(self.weight, noise.uniform[0]), jnp.where(noise.uniform[1] < 0.5, -1, 1)
-        length = side * _HUMP + (1 - _HUMP**2) ** 0.5 * noise.normal[0]
-        return current.x + length * self.directions[k], k
+        k = pick(self.weight, noise.uniform[0])
+        return current.x + bactrian(noise.uniform[1], noise.normal[0]) * self.directions[k], k
 
     def log_correction(
         self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any

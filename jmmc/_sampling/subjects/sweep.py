@@ -1,9 +1,8 @@
 """One compiled block of sweeps of one chain.
 
 A sweep is a few steps of the paper's kernel for θ, which carry the subjects along, and then a few
-for every subject at once, each under its own moments and mask, and accepted on its own. Where
-the subjects' posteriors are far from Gaussian, θ also walks with their effects held, which needs no
-solve (interweaving; Yu and Meng, 2011).
+for every subject at once, each under its own moments and mask, and accepted on its own. Last,
+θ walks with their effects held, which needs no solve (interweaving; Yu and Meng, 2011).
 """
 
 import functools
@@ -120,14 +119,16 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
 
         def subjects_steps(key: Array, point: mmc.Point, counts: Counts) -> Any:
             (log_prior, points), p = point.extras, model.shared(point.x)[0]
+            delta = point.x[in_likelihood] - geometry.anchor
 
             def one(each: Any, own: Any) -> Any:
                 i, site, moments, *start = each
                 target = functools.partial(density, p, point.x, site, own)
+                directions = frame_of(model, p, delta, site, own).directions()
 
                 def visit(j: Array, carry: Any) -> Any:
                     own_key = jax.random.fold_in(jax.random.fold_in(key, i), j)
-                    after, info = own_move.step(own_key, target, moments, carry[0])
+                    after, info = own_move.step(own_key, target, moments, directions, carry[0])
                     failed = jnp.isnan(info.proposed.extras.kept[1].likelihood)
                     return after, jax.tree.map(jnp.add, carry[1], _counts(info, failed))
 
@@ -174,8 +175,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             )
             point, own = subjects_steps(keys[1], point, own)
             if len(in_likelihood) < len(point.x):
-                walk = functools.partial(centred_steps, keys[2])
-                point = lax.cond(geometry.centred.steps > 0, walk, lambda point: point, point)
+                point = centred_steps(keys[2], point)
             log_prior, (_, _, _, (effects, terms)) = point.extras
             totals = Terms(log_prior + terms.base.sum(), terms.likelihood.sum())
             path = jax.tree.map(
@@ -229,8 +229,10 @@ def _shared_counts(info: mmc.Info, failed: Array) -> SharedCounts:
 
 
 def _counts(info: mmc.Info, failed: Array) -> Counts:
-    micro, accepted = info.note[0], info.probability
-    return Counts(micro, micro * accepted, ~micro, ~micro * accepted, failed)
+    """A walk of one effect is not tuned, so it does not count."""
+    (is_micro, (is_one_effect, *_), _), accepted = info.note, info.probability
+    micro, macro = is_micro & ~is_one_effect, ~is_micro
+    return Counts(micro, micro * accepted, macro, macro * accepted, failed)
 
 
 @dataclass(frozen=True, eq=False)
