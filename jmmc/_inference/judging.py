@@ -30,6 +30,7 @@ class Judged(NamedTuple):
     evidence: tuple[float, float] | None
     diagnostics: dict[str, np.ndarray]
     solves: Examination | None = None  # None if there is no ODE, or no point in an audit
+    runs: tuple[State, ...] = ()  # that kept the draws; several, if modes were sampled apart
 
 
 def of_chains(sampler: Sampler, state: State, names: list[str]) -> Judged:
@@ -64,7 +65,7 @@ def of_chains(sampler: Sampler, state: State, names: list[str]) -> Judged:
     figures = "mcse", "ess", "r_hat", "nested_r_hat"
     diagnostics = {name: getattr(review.diagnostics, name)[:-1] for name in figures}
     x, _, setting, _ = state.ensemble
-    return Judged(state, draws, x, setting, findings, evidence, diagnostics, facts.solves)
+    return Judged(state, draws, x, setting, findings, evidence, diagnostics, facts.solves, (state,))
 
 
 def of_approximation(sampler: Sampler, state: State, names: list[str]) -> Judged:

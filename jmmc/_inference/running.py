@@ -6,7 +6,7 @@ from typing import Any
 
 from jmmc._compile import fallbacks
 from jmmc._errors import InputError
-from jmmc._inference import judging, recording, updating
+from jmmc._inference import judging, pooling, recording, updating
 from jmmc._inference.completing import result_of
 from jmmc._inference.request import Request
 from jmmc._model.definition import Problem
@@ -100,6 +100,8 @@ class Fitting:
             judged = judging.of_approximation(
                 sampler, sampler.run(until=sampler.after_finding), names
             )
+        elif isinstance(sampler, PopulationSampler):
+            judged = pooling.of_population(sampler, names)
         else:
             judged = judging.of_chains(sampler, sampler.run(), names)
         if judged.solves and not failures:
@@ -111,8 +113,8 @@ class Fitting:
         setting = target.for_predicting(judged.setting)
         predict = predicted(target, problem, setting, record.draws)
         more = [event_times(target, problem, setting, record.draws)]
-        if isinstance(sampler, PopulationSampler) and judged.state.draws.kept:
-            more.append(functools.partial(sampler.by_subject, judged.state))
+        if isinstance(sampler, PopulationSampler) and judged.runs:
+            more.append(functools.partial(sampler.by_subject, judged.draws, judged.runs))
         return result_of(record, problem, target, derived, predict, more)
 
 

@@ -143,7 +143,9 @@ def strata(record: Record, by: str | None) -> dict[str, np.ndarray]:
     values = pd.Series(known[by])
     if values.nunique() > _MOST_STRATA and pd.api.types.is_numeric_dtype(values):
         once = values[~pd.DataFrame({"who": experiment, "value": values}).duplicated()]
-        groups = values.dropna().groupby(np.searchsorted(once.quantile([1 / 3, 2 / 3]), values.dropna()))
+        groups = values.dropna().groupby(
+            np.searchsorted(once.quantile([1 / 3, 2 / 3]), values.dropna())
+        )
         titles = {f"{by} {x.min():.4g} to {x.max():.4g}": x.index for _, x in groups}
     else:
         titles = {f"{by} {as_text(value)}": x.index for value, x in values.groupby(values)}

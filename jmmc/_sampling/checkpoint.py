@@ -45,6 +45,10 @@ class Checkpoint:
         self._state: State | None = None
         self._version = FORMAT_VERSION
 
+    def within(self, name: str) -> "Checkpoint":
+        """For a part of the same run."""
+        return Checkpoint(self._path / name, self._identity)
+
     def save(self, state: State, strategy: Strategy) -> None:
         if not is_writer():
             return

@@ -55,13 +55,14 @@ class Sampler:
             state = state or self._stored_unit(None)
             chains.deadline.arm()
             with contextlib.suppress(OutOfTime):
-                while state.phase not in (until, "done"):
+                while state.phase not in (until, "done", "divided"):
                     self._status.show(state, self._reviewed and self._reviewed[1])
                     chains.deadline.check()
                     state = self._stored_unit(state)
         chains.deadline.disarm()
         chains.counters = state.counters
-        self._status.show_judging()
+        if state.phase != "divided":  # a population that goes on in each of its modes
+            self._status.show_judging()
         return drawing.with_store(chains, state, state.draws.kept)
 
     def review(self, draws: np.ndarray) -> Review:

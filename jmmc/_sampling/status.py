@@ -1,5 +1,6 @@
 """What the progress line says of a run."""
 
+import copy
 import time
 
 import numpy as np
@@ -31,6 +32,15 @@ class Status:
         self._chains, self._progress = chains, progress
         self._best = -np.inf
         self._sampling_since: tuple[float, int] | None = None  # the time, and the draws by then
+        self._prefix, self._span = "", (0.0, 1.0)  # of the bar
+
+    def of_side(self, i: int) -> "Status":
+        """For one of the two runs into which a run has divided."""
+        side, (low, high) = copy.copy(self), self._span
+        edges = np.linspace(low + _PHASES["settle"][2] * (high - low), high, 3)
+        name = self._prefix.removesuffix(": ") + "." if self._prefix else "mode "
+        side._prefix, side._span = f"{name}{i + 1}: ", (edges[i], edges[i + 1])
+        return side
 
     def show(self, state: State, review: Review | None) -> None:
         name, start, end = _PHASES[state.phase]
@@ -45,10 +55,13 @@ class Status:
             self._best = np.nanmax(np.concatenate([[self._best], *levels]))
         best = f"best log likelihood {self._best:,.1f}" if np.isfinite(self._best) else ""
         text = ", ".join(filter(None, [name, detail, best]))
-        self._progress.say(text, start + share * (end - start))
+        self._say(text, start + share * (end - start))
 
     def show_judging(self) -> None:
-        self._progress.say("judge", 1.0)
+        self._say("judge", 1.0)
+
+    def _say(self, text: str, share: float) -> None:
+        self._progress.say(self._prefix + text, float(np.interp(share, (0, 1), self._span)))
 
     def _warm(self, state: State) -> tuple[str, float]:
         self._sampling_since = None

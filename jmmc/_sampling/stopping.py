@@ -19,6 +19,7 @@ _MOST_RESTARTS = 3
 _MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
 _LEAST_GROWTH = 1.1  # that is worth another review
 _GROWTH = 1.25, 4  # of the draws, from one failed review to the next
+_WARY_GROWTH, _WARY_SECONDS = 1.5, 10.0  # at most, where more takes long: a review's guess is rough
 
 
 class Review(NamedTuple):
@@ -91,7 +92,13 @@ def _by_the_draws(
         return Decision("tune", is_slow=is_slow and not strategy.draws)
     if review.passes or strategy.draws:
         return Decision("stop")
-    wanted = min(draws.kept * np.clip(review.more, *_GROWTH), most)
+    growth = float(np.clip(review.more, *_GROWTH))
+    if (
+        growth < _GROWTH[1]
+        and work_to_grow(chains, state, growth) > _WARY_SECONDS * strategy.second
+    ):
+        growth = min(growth, _WARY_GROWTH)
+    wanted = min(draws.kept * growth, most)
     can_draw = wanted > _LEAST_GROWTH * draws.kept
     is_far = review.more > _GROWTH[0] and not review.suffices
     if may_restart and ((is_slow and is_far) or not can_draw):

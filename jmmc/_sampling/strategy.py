@@ -35,6 +35,7 @@ class Strategy(NamedTuple):
     seed: int
     draws: int | None
     proposal: str
+    effort: float
     chains: int  # whose draws are kept
     population: int  # chains that run; the warm-up needs many, even if few are asked for
     witness_chains: int
@@ -92,6 +93,7 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
         seed=options.seed,
         draws=options.draws,
         proposal=options.proposal,
+        effort=options.effort,
         chains=chains,
         population=population,
         witness_chains=witness_chains,
@@ -112,6 +114,7 @@ def for_subjects(target: Target, piece: int, options: Options) -> Strategy:
         seed=options.seed,
         draws=options.draws,
         proposal=options.proposal,
+        effort=options.effort,
         chains=chains,
         population=max(usual, _multiple(chains, piece)),
         witness_chains=0,

@@ -260,3 +260,16 @@ def test_reverse_mode_through_loops_shorter_and_longer_than_the_tape():
     for count, slope in zip(counts, found, strict=True):
         i = np.append(np.arange(count), 1)
         assert slope == pytest.approx((1 + 1e-5 * i).prod() * (i / (1 + 1e-5 * i)).sum(), rel=1e-11)
+
+
+@pytest.mark.parametrize("flags", itertools.product([False, True], repeat=4))
+def test_small_triangular_solves_and_roots(flags):
+    options = dict(zip(("left_side", "lower", "transpose_a", "unit_diagonal"), flags, strict=True))
+
+    def function(x, n):
+        a = jnp.outer(x, x[::-1]) + 4 * jnp.eye(3)
+        b = jnp.outer(x, x[:2]) + 1
+        solved = lax.linalg.triangular_solve(a, b if flags[0] else b.T, **options)
+        return solved, jnp.linalg.cholesky(jnp.outer(x, x) + (0.5 + x[0]) * jnp.eye(3))
+
+    assert_agrees(function, rtol=1e-10)

@@ -15,9 +15,10 @@ import pytest
 from models import assert_moments, same_draws
 from numpyro import distributions as dist
 from scipy import stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logsumexp, softmax
 
 import jmmc
+from jmmc import mmc
 from jmmc._compile.tiles import tiled
 from jmmc._deadline import Deadline
 from jmmc._inference.request import Request
@@ -25,9 +26,9 @@ from jmmc._model.model import definition_of
 from jmmc._results import population
 from jmmc._sampling import strategy
 from jmmc._sampling.checkpoint import Checkpoint
-from jmmc._sampling.subjects import geometry, sweep
+from jmmc._sampling.subjects import cells, geometry, own_move, sweep
 from jmmc._targets.population import PopulationTarget
-from jmmc._verdict import subjects
+from jmmc._verdict import shares, subjects
 from scripts.studies import calibration
 
 NOISE = 0.5
@@ -348,3 +349,74 @@ def test_real_populations(name):
     assert result.ok, result.warnings
     means, sds, own = population_cases.population_errors(name, result)
     assert means < 0.1 and sds < 0.1 and own < 0.15
+
+
+def mirrored(**options):
+    """The data show only the square of the shared `side`, whose prior favours one sign."""
+    priors = {"side": dist.Normal(0.3, 1), "own": jmmc.PerExperiment(dist.Normal(0, 0.2))}
+    model = jmmc.Model(
+        lambda t, y, p: p["side"] ** 2 + p["own"],
+        0.0,
+        lambda t, y, p: {"y": dist.Normal(y, 0.1)},
+        priors,
+    )
+    y = np.random.default_rng(0).normal(1, 0.05**0.5, 45)
+    side = np.linspace(-2, 2, 8001)
+    levels = stats.norm.logpdf(y[:, None], side**2, 0.05**0.5).sum(0) + stats.norm.logpdf(side, 0.3)
+    rows = {"who": range(45), "t": 1, "y": y}
+    return jmmc.fit(model, rows, by="who", progress=False, **options), side, levels
+
+
+@pytest.mark.slow
+def test_separate_modes_of_the_shared_parameters_get_their_masses(tmp_path):
+    result, side, levels = mirrored(checkpoint=tmp_path)
+    weights, evidence = softmax(levels), logsumexp(levels) + np.log(side[1] - side[0])
+    mean = weights @ side
+    assert result.ok and (tmp_path / "side-1").is_dir() and len(result.modes) == 2
+    assert_moments(result, "side", mean, (weights @ (side - mean) ** 2) ** 0.5)
+    assert mean > 6 * result.summary().loc["side", "mcse"]  # so equal shares would fail
+    assert abs(result.log_evidence - evidence) < 5 * result.log_evidence_error < 0.1
+    assert np.isfinite(result.to_datatree(by_experiment=True)["log_likelihood"].experiments).all()
+    assert same_draws(mirrored(checkpoint=tmp_path)[0], result)
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")
+@pytest.mark.slow
+def test_a_run_that_is_cut_short_between_its_modes_shows_both(monkeypatch, tmp_path):
+    save, phases = Checkpoint.save, []
+    monkeypatch.setattr(Checkpoint, "save", lambda *a: phases.append(a[1].phase) or save(*a))
+    monkeypatch.setattr(Deadline, "has_passed", property(lambda _: "done" in phases))
+    result = mirrored(checkpoint=tmp_path, seconds=9)[0]
+    assert "cut short" in result.warnings[0] and 0.2 < (result.draws["side"] > 0).mean() < 0.9
+    result.save_report(tmp_path / "a.html")
+
+
+def test_a_wall_parts_only_what_no_chain_crosses():
+    noise, whole = np.random.default_rng(0).normal(size=(8, 25, 2)), cells.Cell.everywhere(2)
+    peaks = np.array([[0.0, 0], [12, 1]])
+    theta = noise + peaks[np.arange(8) % 2, None]
+    cell = cells.divided(whole, peaks, theta)
+    assert (cell.holds(theta) == (theta[..., 0] < 6)).all()
+    assert (cell.neighbour().holds(theta) != cell.holds(theta)).all() and whole.holds(theta).all()
+    theta[0, -1] = peaks[1]
+    assert cells.divided(whole, peaks, theta) is cells.divided(whole, peaks, noise) is None
+
+
+def test_shares_must_be_known_as_from_a_thousand_draws():
+    even, lopsided = np.array([0.5, 0.5]), np.array([0.999, 0.001])
+    assert not list(shares.check(even, np.full(2, 0.04)))
+    assert not list(shares.check(lopsided, np.full(2, 0.4)))
+    assert "50%, 50%" in next(shares.check(even, np.full(2, 0.05)))
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_a_walk_of_one_effect_keeps_its_target(is_broken, monkeypatch, double):
+    if is_broken:
+        monkeypatch.setattr(own_move.OneEffect, "log_correction", lambda *args: 0.0)
+    own = jax.tree.map(lambda x: x[0], geometry.uninformed(1, 2, 0, 0).own)
+    move = own_move.OneEffect(jax.numpy.array([[1, 0], [0.6, 0.8]]))
+    kernel = mmc.Kernel(lambda z: -((z - 1) ** 2).sum() / 8, move)
+    start = 1 + 2 * np.random.default_rng(0).standard_normal((10_000, 2))
+    path = kernel.run(jax.random.key(0), jax.vmap(lambda z: kernel.init(z, own))(start), 30)[1]
+    p = stats.kstest(((path[-1] - 1) ** 2).sum(1) / 4, "chi2", (2,)).pvalue
+    assert (path[-1] != start).any(1).all() and (p < 1e-8 if is_broken else p > 1e-4)

@@ -114,6 +114,11 @@ class PopulationChains(AnyChains):
         )
         return state, Path(values, terms, np.zeros_like(terms.base)), tally
 
+    def hint_levels(self, state: State) -> np.ndarray:
+        """A hint in another cell says nothing of this one."""
+        is_here = geometry_of(state).cell.holds(self.target.parts(self.target.hints[:, 0])[0])
+        return np.where(is_here, super().hint_levels(state), -np.inf)
+
     def evaluator(self, tuning: Tuning) -> Evaluate:
         return self.terms
 

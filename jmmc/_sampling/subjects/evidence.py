@@ -14,6 +14,7 @@ from jmmc._sampling.subjects.geometry import Geometry
 from jmmc._sampling.target import Setting
 
 POINTS = 8 * PIECE  # on each side
+WEIGHING = 12  # times as many, where the evidence gives a mode its weight
 _SUBJECTS_EACH, _INNER = 12, (4, 64)  # for an inner point, since every subject adds noise
 _LARGEST_ERROR = 0.5  # beyond this the two sides hardly overlap, and the error is itself a guess
 
@@ -21,18 +22,22 @@ _LARGEST_ERROR = 0.5  # beyond this the two sides hardly overlap, and the error 
 def evidence(
     chains: PopulationChains, state: State, u: np.ndarray, rng: np.random.Generator
 ) -> tuple[float, float] | None:
-    """The logarithm and its standard error, from independent draws `u`; None if that is large."""
+    """The logarithm and its standard error, or None if that is large. `u` is (chains, draws, ·)."""
     target, geometry, setting = chains.target, geometry_of(state), state.ensemble.setting
     mean, root, inverse_root, _ = geometry.common
-    theta, effects = target.parts(u)
+    theta, effects = target.parts(np.concatenate(u))
     held = chains.framed(geometry, theta, effects).standardised
     theta = np.concatenate([theta, mean + rng.standard_normal(theta.shape) @ root.T])
-    inner = int(np.clip(len(target.columns) // _SUBJECTS_EACH, *_INNER))
+    inner = int(
+        np.clip(len(target.columns) // _SUBJECTS_EACH, *_INNER) * max(1, chains.strategy.effort)
+    )
     likelihoods = subject_likelihoods(chains, geometry, setting, theta, held, inner, rng)
     xi = (theta - mean) @ inverse_root.T
     proposed = -(xi**2 + np.log(2 * np.pi)).sum(1) / 2 - np.linalg.slogdet(root)[1]
     ratios = chains.laws(theta).log_prior + likelihoods.sum(1) - proposed
-    found = _bridge(*np.split(np.nan_to_num(ratios, nan=-1e300, neginf=-1e300), 2))
+    ratios = np.where(geometry.cell.holds(theta), ratios, -np.inf)
+    posterior, drawn = np.split(np.nan_to_num(ratios, nan=-1e300, neginf=-1e300), 2)
+    found = _bridge(posterior.reshape(u.shape[:2]), drawn)
     return found if found[1] < _LARGEST_ERROR else None
 
 
@@ -76,12 +81,17 @@ def weighted(
 
 
 def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> tuple[float, float]:
-    """Meng and Wong's (1996) estimate from equally many log ratios on each side, and its error."""
+    """Meng and Wong's (1996) estimate from equally many log ratios on each side, and its error.
+
+    The posterior's are by chain, and count for less if the chains' means scatter.
+    """
     level = float(np.median(posterior))
     for _ in range(100):
         up, down = -np.logaddexp(0, level - proposed), -np.logaddexp(0, posterior - level)
         level += float(logsumexp(up) - logsumexp(down)) / 2
     sides = expit(proposed - level), expit(level - posterior)
     with np.errstate(all="ignore"):
-        variance = sum(side.var(ddof=1) / side.mean() ** 2 / len(side) for side in sides)
+        variances = [side.var(ddof=1) / side.size for side in sides]
+        variances[1] = max(variances[1], sides[1].mean(1).var() / len(posterior))
+        variance = sum(each / side.mean() ** 2 for each, side in zip(variances, sides, strict=True))
     return level, float(np.nan_to_num(np.sqrt(variance), nan=np.inf))

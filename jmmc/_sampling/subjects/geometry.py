@@ -14,6 +14,7 @@ from jax import Array
 
 from jmmc._compile import triangular
 from jmmc._sampling.proposal import mixture
+from jmmc._sampling.subjects.cells import Cell
 
 VISITS = 2  # that a subject has unless it is slow
 SLOTS = 5  # for the components of a subject's mixture
@@ -81,6 +82,7 @@ class Geometry(NamedTuple):
     common: Common
     centred: Centred
     axes: Axes
+    cell: Cell
 
 
 def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> Geometry:
@@ -96,6 +98,7 @@ def uninformed(subjects: int, effects: int, shared: int, in_likelihood: int) -> 
         Common(np.zeros(shared), unit, unit, np.zeros(shared)),
         Centred(0 * unit, np.zeros((), int)),
         Axes(np.ones(shared) / max(shared, 1), np.full(shared, 2.0)),
+        Cell.everywhere(shared),
     )
 
 

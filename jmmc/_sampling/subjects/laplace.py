@@ -6,40 +6,56 @@ from scipy.special import logsumexp
 from jmmc._sampling.modes.gauss_newton import Climbs
 from jmmc._sampling.state import Search
 from jmmc._sampling.subjects import effects as own
+from jmmc._sampling.subjects.cells import MOST_WALLS, Cell
 from jmmc._sampling.subjects.chains import PopulationChains
 from jmmc._sampling.subjects.curvature import quadratic, solved
 from jmmc._sampling.subjects.shared_climb import Marginal, carried, marginal
 from jmmc._sampling.weights import normalised, resample
 
-_NEGLIGIBLE = 5.0  # a log mass this far below the largest
+_NEGLIGIBLE = 7.0  # a log mass this far below the largest
 _SAME = 2.0  # in sds, the root mean square distance within which two climbs have found one peak
-_MOST_PEAKS = 4
+_MOST_PEAKS = MOST_WALLS + 1
+_FEWEST_CHAINS = 2  # at each peak, since Laplace's method may be far off in its mass
 _SEARCHES = 2, 32  # for the modes of each subject
 _SEARCH_SOLVES = 100  # that one of those takes
 _TRIES = 4  # draws of each subject, of which one is kept by its weight
 SOLVES_EACH = 2 * _TRIES  # that a point typically takes
-_SHRINKINGS = (
-    1.0,
-    0.5,
-    0.2,
-    0.0,
-)  # of the steps of θ, where the posterior is not as wide as it seems
+_SHRINKINGS = 1.0, 0.5, 0.2, 0.0  # of θ's steps, where the posterior is narrower than it seems
 _MISFIT = 10.0  # in log density, beyond the fall that a Gaussian would give
 _AT_ONCE = 2**22  # numbers
 
 
 def approximate(
-    chains: PopulationChains, search: Search, n: int, rng: np.random.Generator, searches: bool
+    chains: PopulationChains, search: Search, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """`n` points, and the log evidence. If it `searches`, subjects may take any of their modes."""
-    peaks = _peaks(chains, search)
-    counts = np.bincount(resample(rng, normalised(peaks.log_mass), n), minlength=len(peaks.x))
+    """`n` points, with each subject near its best mode, and the log evidence."""
+    found = _peaks(chains, search)
+    counts = np.bincount(resample(rng, normalised(found.log_mass), n), minlength=len(found.x))
+    points = [
+        _around(chains, search, u[None], count, rng)
+        for u, count in zip(found.x, counts, strict=True)
+        if count
+    ]
+    return np.concatenate(points), float(logsumexp(found.log_mass))
+
+
+def first_positions(
+    chains: PopulationChains, search: Search, cell: Cell, rng: np.random.Generator
+) -> np.ndarray:
+    """A point for each chain. Every peak in the cell has some, and so has every subject's mode."""
+    found, n = peaks_in(chains, search, cell), chains.strategy.population
+    picks = resample(rng, normalised(found.log_mass), n - _FEWEST_CHAINS * len(found.x))
+    counts = _FEWEST_CHAINS + np.bincount(picks, minlength=len(found.x))
     points = []
-    for u, count in zip(peaks.x, counts, strict=True):
-        if count:
-            starts = _with_other_modes(chains, search, u, rng) if searches else u[None]
-            points.append(_around(chains, search, starts, count, rng))
-    return np.concatenate(points), float(logsumexp(peaks.log_mass))
+    for peak, count in zip(found.x, counts, strict=True):
+        u = _around(chains, search, _with_other_modes(chains, search, peak, rng), count, rng)
+        points.append(np.where(cell.holds(chains.target.parts(u)[0])[:, None], u, peak))
+    return np.concatenate(points)
+
+
+def peaks_in(chains: PopulationChains, search: Search, cell: Cell) -> Climbs:
+    found = _peaks(chains, search)
+    return found.take(np.flatnonzero(cell.holds(chains.target.parts(found.x)[0])))
 
 
 def _peaks(chains: PopulationChains, search: Search) -> Climbs:

@@ -88,6 +88,10 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
         geometry = shared.geometry
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
+        def in_its_cell(theta: Array) -> tuple[Any, Array]:
+            p, log_prior = model.shared(theta)
+            return p, jnp.where(geometry.cell.holds(theta), log_prior, -jnp.inf)
+
         def density(p: Any, theta: Array, site: Site, own: Any, z: Array) -> tuple[Array, Any]:
             frame = frame_of(model, p, theta[in_likelihood] - geometry.anchor, site, own)
             effects = frame.effects(z)
@@ -96,7 +100,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             return _finite(value), (effects, terms)
 
         def carrying(z: Array, theta: Array) -> tuple[Array, Any]:
-            p, log_prior = model.shared(theta)
+            p, log_prior = in_its_cell(theta)
             values, extras = map_tiles(
                 lambda each, own: density(p, theta, each[0], own, each[1]),
                 *(shared.tiles, (geometry.sites, z)),
@@ -144,7 +148,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             effects, terms = point.extras[1].extras
 
             def held(theta: Array) -> Array:
-                p, log_prior = model.shared(theta)
+                p, log_prior = in_its_cell(theta)
                 each = map_tiles(functools.partial(model.prior, p), shared.tiles, effects)
                 return log_prior + each.sum()
 

@@ -7,7 +7,7 @@ from jmmc._sampling.block import RECORDS
 from jmmc._sampling.proposal import columns
 from jmmc._sampling.state import Ensemble, History, State, Tempering, Tuning
 from jmmc._sampling.stopping import may_tune_on
-from jmmc._sampling.subjects import laplace, search
+from jmmc._sampling.subjects import cells, laplace, search
 from jmmc._sampling.subjects.chains import PopulationChains, Swept, geometry_of
 from jmmc._sampling.subjects.fitting import first_geometry, refit, retuned
 from jmmc._sampling.subjects.geometry import uninformed
@@ -52,8 +52,18 @@ def advance(chains: PopulationChains, state: State | None, rng: np.random.Genera
     return (_approximate if state.phase == "approximate" else _settle)(chains, state, rng)
 
 
+def in_cell(chains: PopulationChains, state: State, cell: cells.Cell) -> State:
+    """The start of a run on one side of a wall. Its tuning has a budget of its own."""
+    blank = first_state(chains.target, *state.ensemble[:3])
+    return blank._replace(
+        geometry=geometry_of(blank)._replace(cell=cell),
+        search=state.search._replace(work=chains.counters.work),
+        phase="approximate",
+    )
+
+
 def _approximate(chains: PopulationChains, state: State, rng: np.random.Generator) -> State:
-    u = laplace.approximate(chains, state.search, chains.strategy.population, rng, True)[0]
+    u = laplace.first_positions(chains, state.search, geometry_of(state).cell, rng)
     setting = chains.target.refine(state.search.setting, u, chains.terms, may_fix=False)
     state = state._replace(ensemble=Ensemble(u, chains.terms(setting, u), setting, 1.0))
     return state._replace(geometry=first_geometry(chains, state), phase="settle")
@@ -74,7 +84,18 @@ def _settle(chains: PopulationChains, state: State, rng: np.random.Generator) ->
         swept = swept._replace(u=np.hstack([earlier, swept.u]), terms=terms)
     if records < left:
         return state._replace(history=History(swept.u, swept.terms, np.zeros(0), 0.0))
-    return _after_a_round(chains, state._replace(history=state.history.take(slice(0))), swept, rng)
+    state = state._replace(history=state.history.take(slice(0)))
+    if record.rounds and (cell := _divided(chains, state, swept)):
+        return state._replace(geometry=geometry_of(state)._replace(cell=cell), phase="divided")
+    return _after_a_round(chains, state, swept, rng)
+
+
+def _divided(chains: PopulationChains, state: State, swept: Swept) -> cells.Cell | None:
+    if not len(state.search.climbs.x):  # the run was begun by a release that did not climb
+        return None
+    cell, parts = geometry_of(state).cell, chains.target.parts
+    peaks = laplace.peaks_in(chains, state.search, cell).x
+    return cells.divided(cell, parts(peaks)[0], parts(swept.u)[0])
 
 
 def _after_a_round(
