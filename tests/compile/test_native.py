@@ -262,7 +262,7 @@ def test_reverse_mode_through_loops_shorter_and_longer_than_the_tape():
         assert slope == pytest.approx((1 + 1e-5 * i).prod() * (i / (1 + 1e-5 * i)).sum(), rel=1e-11)
 
 
-@pytest.mark.parametrize("flags", itertools.product([False, True], repeat=4))
+@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=4)))
 def test_small_triangular_solves_and_roots(flags):
     options = dict(zip(("left_side", "lower", "transpose_a", "unit_diagonal"), flags, strict=True))
 

@@ -26,6 +26,7 @@ from jmmc._model.model import definition_of
 from jmmc._results import population
 from jmmc._sampling import strategy
 from jmmc._sampling.checkpoint import Checkpoint
+from jmmc._sampling.moves.base import Opening
 from jmmc._sampling.subjects import cells, geometry, own_move, sweep
 from jmmc._targets.population import PopulationTarget
 from jmmc._verdict import shares, subjects
@@ -414,7 +415,7 @@ def test_a_walk_of_one_effect_keeps_its_target(is_broken, monkeypatch, double):
     if is_broken:
         monkeypatch.setattr(own_move.OneEffect, "log_correction", lambda *args: 0.0)
     own = jax.tree.map(lambda x: x[0], geometry.uninformed(1, 2, 0, 0).own)
-    move = own_move.OneEffect(jax.numpy.array([[1, 0], [0.6, 0.8]]))
+    move = Opening(own_move.OneEffect(jax.numpy.array([[1, 0], [0.6, 0.8]])), False)
     kernel = mmc.Kernel(lambda z: -((z - 1) ** 2).sum() / 8, move)
     start = 1 + 2 * np.random.default_rng(0).standard_normal((10_000, 2))
     path = kernel.run(jax.random.key(0), jax.vmap(lambda z: kernel.init(z, own))(start), 30)[1]
