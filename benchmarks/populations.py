@@ -65,10 +65,10 @@ def simulated(kind, subjects):
     return table | {"c": np.ravel(rows)}, logs
 
 
-def described(draws, seconds):
+def described(draws, seconds, names=PRIORS):
     from arviz_stats.base import array_stats
 
-    shared = {name: np.asarray(draws[name]) for name in PRIORS}
+    shared = {name: np.asarray(draws[name]) for name in names}
     ess = min(float(array_stats.ess(x, method="bulk")) for x in shared.values())
     moments = {name: [float(x.mean()), float(x.std())] for name, x in shared.items()}
     return {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds, "moments": moments}

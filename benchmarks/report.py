@@ -116,16 +116,17 @@ def _populations(results):
 
     rows = []
     for name, runs in results.items():
-        ours, peers = runs["jmmc"], [runs[k] for k in ("centred", "non-centred") if k in runs]
-        cells = [_rate(run["ess_per_second"]) for run in peers] or ["", "", ""]
-        if peers:
+        ours, forms, ratio = runs["jmmc"], ("centred", "non-centred"), ""
+        cells = [_rate(runs[k]["ess_per_second"]) if k in runs else "" for k in forms]
+        if peers := [runs[k] for k in forms if k in runs]:
             best = max(peers, key=lambda run: run["ess_per_second"])
-            ratio = ours["ess_per_second"] / best["ess_per_second"]
-            cells.append(f"{ratio:.1f}" if agree(ours, best) else "they disagree")
-        costs = ours["first_seconds"], ours["peak_gb"], 1e6 * ours["sweep"]
+            ratio = f"{ours['ess_per_second'] / best['ess_per_second']:.1f}"
+            ratio = ratio if agree(ours, best) else "they disagree"
+        costs = [f"{ours.get('first_seconds', ours['seconds']):.0f}", f"{ours['peak_gb']:.1f}"]
+        costs.append(f"{1e6 * ours['sweep']:.0f}" if "sweep" in ours else "")
         rate = _rate(ours["ok"] * ours["ess_per_second"])
         long = _rate(ours["long"]) if "long" in ours else ""
-        rows.append([name, rate, long, *cells, *map(format, costs, (".0f", ".1f", ".0f"))])
+        rows.append([name, rate, long, *cells, ratio, *costs])
     header = [
         "",
         "jmmc",

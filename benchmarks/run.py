@@ -4,6 +4,7 @@
 
 The parts are published, solves, inference, proposals, command, scaling, tables, populations and
 networks. The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
+Warfarin needs its data, under $JMMC_CASES.
 Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
@@ -95,6 +96,12 @@ def run_populations():
         entrants = "jmmc", "centred", "non-centred"
         yield f"100 subjects, {kind}", {k: worker("population", kind, 100, k) for k in entrants}
     yield "1,000 subjects, linear", {"jmmc": worker("population", "linear", 1000, "jmmc-once")}
+    if os.environ.get("JMMC_CASES"):
+        entrants = "jmmc", "non-centred"
+        yield (
+            "warfarin, from process start",
+            {k: worker("warfarin", k, time.time()) for k in entrants},
+        )
 
 
 PARTS = {

@@ -94,6 +94,12 @@ def population(kind, subjects, sampler):
     return populations.by_nuts(kind, int(subjects), sampler == "centred")
 
 
+def warfarin(entrant, launched):
+    from benchmarks import warfarin
+
+    return (warfarin.by_jmmc if entrant == "jmmc" else warfarin.by_nuts)(float(launched))
+
+
 def table(kind, count):
     from benchmarks import tables
 
@@ -120,6 +126,7 @@ def posterior(name, entrant, launched, cap):
 
 
 JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
+JOBS += (warfarin,)
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

@@ -3,8 +3,8 @@
     python scripts/studies/calibration.py [--sets 200] [--break PART] [MODEL ...]
 
 Each data set comes from a draw of the prior, solved by SciPy. The exit status is 1 if the ranks
-are not uniform, which is what --break must bring about. The parts "subjects" and "shared" are the
-Hastings terms of the population's moves.
+are not uniform, which is what --break must bring about. The parts "subjects", "shared" and "held"
+are Hastings terms of the population's moves.
 """
 
 import argparse
@@ -22,6 +22,8 @@ from scipy.integrate import solve_ivp
 import jmmc
 from jmmc._model.priors import Space
 from jmmc._sampling.moves.independent import Independent
+from jmmc._sampling.subjects import shared_step
+from jmmc._sampling.subjects.one_entry import OneEntry
 from jmmc._sampling.subjects.shared_move import CrankNicolson
 
 LEVEL = 0.001  # for the smallest p-value, after Bonferroni's correction
@@ -170,6 +172,8 @@ def broken(part):
     if part in ("subjects", "shared"):
         kind = Independent if part == "subjects" else CrankNicolson
         return mock.patch.object(kind, "log_correction", lambda *args: 0.0)
+    if part == "held":  # a step with the effects held, weighed as one that carries them
+        return mock.patch.object(shared_step._Held, "log_correction", OneEntry.log_correction)
     if part == "jacobian":
         original = Space.constrain
 
@@ -187,7 +191,7 @@ def main():
     parser.add_argument("models", nargs="*", default=[*MODELS, *POPULATIONS])
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument(
-        "--break", dest="part", choices=["hastings", "jacobian", "subjects", "shared"]
+        "--break", dest="part", choices=["hastings", "jacobian", "subjects", "shared", "held"]
     )
     args, uniform = parser.parse_args(), True
     warnings.filterwarnings("ignore", "The result is not")

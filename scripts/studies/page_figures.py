@@ -14,7 +14,7 @@ FIGURES = {
     "forecast.png": ("tutorial.md", lambda names: names["usual"].plot()),
     "population.png": (
         "populations.md",
-        lambda names: names["result"].plot_predictive(experiments=range(6), log=True),
+        lambda names: names["result"].plot_visual_check(by="sex", log=True),
     ),
 }
 

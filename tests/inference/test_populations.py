@@ -26,8 +26,8 @@ from jmmc._model.model import definition_of
 from jmmc._results import population
 from jmmc._sampling import strategy
 from jmmc._sampling.checkpoint import Checkpoint
-from jmmc._sampling.moves.base import Opening
-from jmmc._sampling.subjects import cells, geometry, own_move, sweep
+from jmmc._sampling.subjects import cells, geometry, sweep
+from jmmc._sampling.subjects.one_entry import OneEntry
 from jmmc._targets.population import PopulationTarget
 from jmmc._verdict import shares, subjects
 from scripts.studies import calibration
@@ -192,12 +192,11 @@ def test_the_approximation_is_at_the_mode_of_the_exact_marginal():
     )
 
 
-@pytest.mark.parametrize("phase", ["temper", "sample"])
+@pytest.mark.parametrize(("version", "phase"), [(6, "temper"), (6, "sample"), (8, "sample")])
 @pytest.mark.slow
-def test_a_released_checkpoint_goes_on(phase, tmp_path):
-    shutil.copytree(
-        Path(__file__).parents[1] / f"stored/checkpoint-6-subjects-{phase}", tmp_path / "run"
-    )
+def test_a_stored_checkpoint_goes_on(version, phase, tmp_path):
+    stored = Path(__file__).parents[1] / f"stored/checkpoint-{version}-subjects-{phase}"
+    shutil.copytree(stored, tmp_path / "run")
     kept = [np.load(path)["draws"][..., 0] for path in (tmp_path / "run").glob("draws-*")]
     result = jmmc.fit(
         LINES, table(), by="who", draws=150, checkpoint=tmp_path / "run", progress=False
@@ -411,13 +410,34 @@ def test_shares_must_be_known_as_from_a_thousand_draws():
 
 
 @pytest.mark.parametrize("is_broken", [False, True])
-def test_a_walk_of_one_effect_keeps_its_target(is_broken, monkeypatch, double):
+def test_a_walk_of_one_entry_keeps_its_target(is_broken, monkeypatch, double):
     if is_broken:
-        monkeypatch.setattr(own_move.OneEffect, "log_correction", lambda *args: 0.0)
-    own = jax.tree.map(lambda x: x[0], geometry.uninformed(1, 2, 0, 0).own)
-    move = Opening(own_move.OneEffect(jax.numpy.array([[1, 0], [0.6, 0.8]])), False)
+        monkeypatch.setattr(OneEntry, "log_correction", lambda *args: 0.0)
+    directions = jax.numpy.array([[1, 0], [0.6, 0.8]])
+    move = OneEntry(np.zeros(2), directions, directions)
     kernel = mmc.Kernel(lambda z: -((z - 1) ** 2).sum() / 8, move)
     start = 1 + 2 * np.random.default_rng(0).standard_normal((10_000, 2))
-    path = kernel.run(jax.random.key(0), jax.vmap(lambda z: kernel.init(z, own))(start), 30)[1]
+    path = kernel.run(jax.random.key(0), jax.vmap(kernel.init)(start), 30)[1]
     p = stats.kstest(((path[-1] - 1) ** 2).sum(1) / 4, "chi2", (2,)).pvalue
     assert (path[-1] != start).any(1).all() and (p < 1e-8 if is_broken else p > 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")
+@pytest.mark.parametrize("part", [None, "held"])
+@pytest.mark.slow
+def test_a_shared_noise_level_needs_the_volume_of_the_frames(part):
+    """The noise level narrows the frames, so a step that holds the effects must count that."""
+    model = jmmc.Model(
+        lambda t, y, p: p["own"],
+        0.0,
+        lambda t, y, p: {"y": dist.Normal(y, p["sd"])},
+        {"sd": dist.HalfNormal(), "own": jmmc.PerExperiment(dist.Normal())},
+    )
+    rng = np.random.default_rng(0)
+    y, sd = rng.normal(rng.normal(size=(45, 1)), 0.3, (45, 2)), np.linspace(0.1, 1, 2000)
+    levels = stats.norm.logpdf(y.sum(1)[:, None], 0, np.sqrt(4 + 2 * sd**2)).sum(0) - sd**2 / 2
+    weights = softmax(levels + stats.norm.logpdf(np.diff(y), 0, 2**0.5 * sd).sum(0))
+    rows = {"who": np.repeat(range(45), 2), "t": 1, "y": y.ravel()}
+    with calibration.broken(part):
+        found = jmmc.fit(model, rows, by="who", draws=300, progress=False).summary().loc["sd"]
+    assert (abs(found["mean"] - weights @ sd) > 5 * found["mcse"]) == bool(part)

@@ -1,5 +1,7 @@
 """Occasions and text covariates, against closed forms."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -106,3 +108,24 @@ def test_a_text_is_its_place_in_the_tuple():
         model.solve({"a": 0}, table.replace("", "low"), by="id")
     with pytest.raises(jmmc.InputError, match="give different texts"):
         jmmc.Model(lambda t, y, p: y, 0, lambda t, y, p: {}, PRIORS, inputs={"arm": ("a", "a")})
+
+
+def study():
+    rows = [(who, occ, t) for who in range(6) for occ in "ab" for t in (0.5, 3.0)]
+    design, kappa = pd.DataFrame(rows, columns=["id", "occ", "t"]), np.linspace(-0.5, 0.5, 12)
+    truth = {"k": 0.4, "kappa": kappa.reshape(6, 2)}
+    return UNDOSED.simulate(truth, design, by="id", occasion="occ")
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")  # its run was short, to keep it small
+def test_a_result_of_format_4_opens_whole_and_predicts_each_occasion():
+    stored = jmmc.load(Path(__file__).parents[1] / "stored/result-4.nc")
+    tree = stored.to_datatree(by_experiment=True)
+    assert tree["posterior"]["kappa"].dims == ("chain", "draw", "experiment", "occasion")
+    assert tree["log_likelihood"]["experiments"].shape[-1] == 6
+    assert len(stored.residuals()) == 24 and list(stored.shrinkage().index) == ["kappa"]
+    assert len(stored.plot_visual_check(by="occasion").axes) == 2
+    found = jmmc.predict(UNDOSED, stored, {"id": 4, "occ": ["b"], "t": 2.0}, draws=512)
+    k, kappa = stored.draws["k"], stored.draws["kappa"][..., 4, 1]
+    exact = (10 + kappa) * np.exp(-2 * k * np.exp(kappa))
+    np.testing.assert_allclose(np.sort(found.states, None), np.sort(exact, None), rtol=1e-4)

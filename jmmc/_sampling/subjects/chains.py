@@ -15,7 +15,7 @@ from jmmc._compile.xla.hints import kept
 from jmmc._sampling.block import RECORDS, Path, Tally
 from jmmc._sampling.chains import AnyChains
 from jmmc._sampling.state import State, Tuning
-from jmmc._sampling.subjects import sweep
+from jmmc._sampling.subjects import shared_step, sweep
 from jmmc._sampling.subjects.geometry import Geometry
 from jmmc._sampling.subjects.target import Population
 from jmmc._sampling.target import Evaluate, Setting, Terms
@@ -31,7 +31,7 @@ class Swept(NamedTuple):
 
     u: np.ndarray
     terms: Terms
-    common: sweep.SharedCounts
+    common: shared_step.Counts
     own: sweep.Counts
 
 

@@ -7,7 +7,6 @@ for every subject at once, each under its own moments and mask, and accepted on 
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -19,15 +18,10 @@ from jmmc import mmc
 from jmmc._compile.keys import quick_key
 from jmmc._compile.tiles import Tiles, map_tiles
 from jmmc._sampling.block import RECORDS
-from jmmc._sampling.subjects import own_move
+from jmmc._sampling.subjects import own_move, shared_step
 from jmmc._sampling.subjects.geometry import Frame, Geometry, Site
-from jmmc._sampling.subjects.shared_move import AlongAxis, CrankNicolson
 from jmmc._sampling.subjects.target import Subjects
 from jmmc._sampling.target import Terms
-
-_MISFIT = 0.1  # a stiffness that stands for the error of θ's own moments
-_LENGTHS = 2.0  # the range of the logarithm of a step's random length
-_LEAPS = 0.15  # the share of θ's steps that ignore the stiffness
 
 
 class Chain(NamedTuple):
@@ -58,14 +52,6 @@ class Counts(NamedTuple):
     failed: Any
 
 
-class SharedCounts(NamedTuple):
-    """Sums over the steps of θ."""
-
-    tries: Any  # along each axis, and last of the macro move
-    accepted: Any
-    failed: Any
-
-
 class Record(NamedTuple):
     theta: Any
     effects: Any
@@ -82,9 +68,9 @@ def frame_of(model: Subjects, p: Any, delta: Array, site: Site, own: Any) -> Fra
 
 
 def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Shared], Any]:
-    """The result holds the `Record`s, the `SharedCounts` and the subjects' `Counts`."""
+    """The result holds the `Record`s, the counts of θ's steps and those of the subjects'."""
 
-    def run(chain: Chain, shared: Shared) -> tuple[Record, SharedCounts, Counts]:
+    def run(chain: Chain, shared: Shared) -> tuple[Record, shared_step.Counts, Counts]:
         geometry = shared.geometry
         key = jax.random.fold_in(quick_key(shared.seed), chain.number)
 
@@ -92,34 +78,32 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
             p, log_prior = model.shared(theta)
             return p, jnp.where(geometry.cell.holds(theta), log_prior, -jnp.inf)
 
-        def density(p: Any, theta: Array, site: Site, own: Any, z: Array) -> tuple[Array, Any]:
-            frame = frame_of(model, p, theta[in_likelihood] - geometry.anchor, site, own)
+        def density(frame: Frame, p: Any, own: Any, z: Array) -> tuple[Array, Any]:
             effects = frame.effects(z)
             terms = model.terms(p, effects, own, shared.arguments)
             value = terms.base + terms.likelihood + frame.log_volume()
             return _finite(value), (effects, terms)
 
-        def carrying(z: Array, theta: Array) -> tuple[Array, Any]:
-            p, log_prior = in_its_cell(theta)
-            values, extras = map_tiles(
-                lambda each, own: density(p, theta, each[0], own, each[1]),
-                *(shared.tiles, (geometry.sites, z)),
-            )
-            return log_prior + values.sum(), (log_prior, mmc.Point(z, values, None, extras))
+        def with_subjects(before: mmc.Point, is_held: Array, theta: Array) -> tuple[Array, Any]:
+            """They keep their standardised effects, or if `is_held` the effects themselves."""
+            (p, log_prior), delta = in_its_cell(theta), theta[in_likelihood] - geometry.anchor
 
-        def shared_step(key: Array, j: Array, carry: Any) -> Any:
-            """Step 0 stays where it is: that evaluates a new target with no copy to compile."""
+            def one(each: Any, own: Any) -> mmc.Point:
+                site, z, effects = each
+                frame = frame_of(model, p, delta, site, own)
+                z = jnp.where(is_held, frame.standardised(effects), z)
+                value, extras = density(frame, p, own, z)
+                return mmc.Point(z, value, None, extras)
+
+            points = map_tiles(one, shared.tiles, (geometry.sites, before.x, before.extras[0]))
+            return log_prior + points.log_density.sum(), (log_prior, points)
+
+        def shared_turn(key: Array, j: Array, carry: Any) -> Any:
             point, counts = carry
-            keys = jax.random.split(jax.random.fold_in(key, j))
-            mask = _shared_mask(keys[0], shared)
-            target = functools.partial(carrying, point.extras[1].x)
-            state, info = mmc.Kernel(target, _Unless(j == 0, mask)).step(
-                keys[1], mmc.State(point, None, j)
-            )
-            failed = jnp.isnan(info.proposed.extras[1].extras[1].likelihood).any()
-            new = _shared_counts(info, failed)
-            point = jax.tree.map(functools.partial(jnp.where, j == 0), info.proposed, state.point)
-            return point, jax.tree.map(lambda a, b: a + (j > 0) * b, counts, new)
+            target = functools.partial(with_subjects, point.extras[1])
+            moves = shared_step.Moves(geometry, in_likelihood, shared.reach, shared.zeta)
+            point, new = shared_step.step(jax.random.fold_in(key, j), target, moves, point, j == 0)
+            return point, jax.tree.map(jnp.add, counts, new)
 
         def subjects_steps(key: Array, point: mmc.Point, counts: Counts) -> Any:
             (log_prior, points), p = point.extras, model.shared(point.x)[0]
@@ -127,8 +111,8 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
 
             def one(each: Any, own: Any) -> Any:
                 i, site, moments, *start = each
-                target = functools.partial(density, p, point.x, site, own)
-                directions = frame_of(model, p, delta, site, own).directions()
+                frame = frame_of(model, p, delta, site, own)
+                target, directions = functools.partial(density, frame, p, own), frame.directions()
 
                 def visit(j: Array, carry: Any) -> Any:
                     own_key = jax.random.fold_in(jax.random.fold_in(key, i), j)
@@ -173,7 +157,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
         def sweep(i: Array, carry: Any) -> Any:
             point, path, common, own = carry
             keys = jax.random.split(jax.random.fold_in(key, shared.first_step + i), 3)
-            step = functools.partial(shared_step, keys[0])
+            step = functools.partial(shared_turn, keys[0])
             point, common = lax.fori_loop(
                 jnp.minimum(i, 1), turns(len(point.x)) + 1, step, (point, common)
             )
@@ -194,7 +178,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
         start = (
             mmc.Point(chain.theta, zero, None, (zero, points)),
             jax.tree.map(lambda x: jnp.zeros((RECORDS, *x.shape)), blank),
-            SharedCounts(jnp.zeros(q + 1), jnp.zeros(q + 1), zero),
+            shared_step.Counts(jnp.zeros(q + 1), jnp.zeros(q + 1), zero),
             Counts(*[zeros] * len(Counts._fields)),
         )
         return lax.fori_loop(jnp.int32(0), shared.records * shared.thin, sweep, start)[1:]
@@ -206,55 +190,8 @@ def _finite(log_density: Array) -> Array:
     return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
 
 
-def _length(key: Array) -> Array:
-    return jnp.exp(_LENGTHS * (jax.random.uniform(key) - 0.5))
-
-
-def _stretch(key: Array) -> Array:
-    """Of θ's reach. The stiffness is that of a funnel's mouth, so its neck needs a few leaps."""
-    is_leap = jax.random.uniform(jax.random.fold_in(key, 1)) < _LEAPS
-    return jnp.where(is_leap, 1e6, _length(key) ** 2)
-
-
-def _shared_mask(key: Array, shared: Shared) -> mmc.Proposal:
-    common, axes, reach = shared.geometry.common, shared.geometry.axes, shared.reach * _stretch(key)
-    share = reach / (reach + common.stiffness + _MISFIT)
-    held = common.root / (1 + common.stiffness) @ common.root.T  # θ's covariance, given z
-    lengths = axes.length / jnp.sqrt(jnp.diagonal(held)) * _length(key) ** 0.5
-    micro = AlongAxis(held * lengths[:, None], axes.weight)
-    macro = CrankNicolson(common.mean, common.root, common.inverse_root, share)
-    return mmc.MicroMacro(micro, macro, shared.zeta)
-
-
-def _shared_counts(info: mmc.Info, failed: Array) -> SharedCounts:
-    (is_micro, axis, _), q = info.note, len(info.proposed.x)
-    is_move = jnp.arange(q + 1) == jnp.where(is_micro, axis, q)
-    return SharedCounts(is_move, is_move * info.probability, failed)
-
-
 def _counts(info: mmc.Info, failed: Array) -> Counts:
     """A walk of one effect is not tuned, so it does not count."""
     (is_micro, (is_one_effect, *_), _), accepted = info.note, info.probability
     micro, macro = is_micro & ~is_one_effect, ~is_micro
     return Counts(micro, micro * accepted, macro, macro * accepted, failed)
-
-
-@dataclass(frozen=True, eq=False)
-class _Unless(mmc.Proposal):
-    """Proposes `inner`'s candidate, but the current point while `stays`."""
-
-    stays: Array
-    inner: mmc.Proposal
-
-    @property
-    def uniforms(self) -> int:
-        return self.inner.uniforms
-
-    def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Any) -> tuple[Array, Any]:
-        x, note = self.inner.draw(noise, current, moments)
-        return jnp.where(self.stays, current.x, x), note
-
-    def log_correction(
-        self, current: mmc.Point, proposed: mmc.Point, moments: Any, note: Any
-    ) -> Array:
-        return self.inner.log_correction(current, proposed, moments, note)
