@@ -51,7 +51,7 @@ def values_of(cells: Cells, place: int, reading: Reading, categories: Any = None
         return np.where(found < 0, np.nan, found)
     remedy = (
         'For a column of texts, list them in the Model, as in inputs={"sex": ("female", "male")}. '
-        "Empty a cell whose value is unknown."
+        "If it changes, give each category a code. Empty a cell whose value is unknown."
     )
     return numbers_of(cells, place, reading, remedy=remedy)
 

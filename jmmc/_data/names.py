@@ -77,9 +77,7 @@ class Wanted:
     censored: str | None = None
     occasion: str | None = None
     start: float | None = 0.0  # of an occasion whose clock starts again; None for its first row
-    categories: dict[str, Any] = field(
-        default_factory=dict
-    )  # of the inputs that are texts, by name
+    categories: dict[str, Any] = field(default_factory=dict)  # of each input of texts
     has_subjects: bool = False  # then the other columns are looked at, as covariates
     epoch: Any = None  # the date that times count from, if not the earliest
     is_design: bool = False  # then the observed columns may be absent, and all columns are kept

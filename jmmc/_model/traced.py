@@ -149,17 +149,8 @@ def trace_model(
     forcing = kept(programs, "forcing", lambda: Forcing(slope))
     is_doubtful = observed and (calls_back(program) or "while" in primitives(program))
     return TracedModel(
-        *(
-            laws,
-            used,
-            dose_spans,
-            counts[0],
-            cost(program),
-            sum(sizes),
-            programs,
-            identity,
-            forcing,
-        ),
+        *(laws, used, dose_spans, counts[0], cost(program)),
+        *(sum(sizes), programs, identity, forcing),
         calls_back=calls_back(program),
         has_own_rules=kept(programs, "rules", lambda: _has_rules(slope)),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),

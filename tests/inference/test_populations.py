@@ -113,6 +113,13 @@ def test_a_linear_gaussian_population_and_its_evidence():
 
 
 @pytest.mark.slow
+def test_the_same_in_xlas_tiles(monkeypatch):
+    monkeypatch.setenv("JMMC_COMPILER", "xla")
+    assert_exact(result := jmmc.fit(lines(), table(), by="who", progress=False))
+    assert result.info["compiler"] == "xla"
+
+
+@pytest.mark.slow
 def test_leaving_one_subject_out_gives_the_ratio_of_the_evidences(tmp_path):
     from arviz_stats import loo
 

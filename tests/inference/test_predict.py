@@ -16,6 +16,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jmmc
+from jmmc._results.visual_check import visual_check
 
 TIMES, NOISE = np.array([6.0, 7, 8, 9, 10, 11]), 0.2
 VALUES = np.array([41.0, 21, 24, 13, 15, 10.6])
@@ -186,7 +187,9 @@ def test_new_subjects_are_covered_at_the_stated_rate_and_known_ones_keep_their_o
     assert abs(np.log(found.states[:, 1] / 10).mean() / -6 - own.mean()) < 5 * own.std() / 4000**0.5
     alone = jmmc.predict(model, result, {"id": ["new"], "t": 6, "dose": 20}, draws=4000)
     np.testing.assert_allclose(alone.states[:, 0], 2 * found.states[:, 0], rtol=1e-6)
-    seen, lower, _, upper = result._whole().extras["visual check 0"][0, :, 1:].T
+    record = result._whole()
+    (column,), times = record.observed, record.constants["time"]
+    seen, lower, _, upper = visual_check(record, column, times, times >= 0, False)[0, :, 1:].T
     assert (abs(seen - (lower + upper) / 2) < 1.5 * (upper - lower)).all()
 
 

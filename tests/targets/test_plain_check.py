@@ -73,6 +73,7 @@ def test_a_broken_elementary_function_under_xla_in_a_population(monkeypatch, dou
     def population():
         return model(lambda p: jnp.sin(p["k"]), prior=jmmc.PerExperiment(dist.Uniform(0.2, 1)))
 
+    monkeypatch.setenv("JMMC_COMPILER", "xla")
     data = {name: np.tile(column, 5) for name, column in DATA.items()} | {
         "id": np.repeat(range(5), 6)
     }
