@@ -93,11 +93,12 @@ def run_tables():
 
 def run_populations():
     for kind in ("linear", "michaelis-menten"):
-        entrants = "jmmc", "centred", "non-centred"
+        # These data suit the centred form. With a solver, the other takes NUTS over five minutes.
+        entrants = ["jmmc", "centred"] + ["non-centred"] * (kind == "linear")
         yield f"100 subjects, {kind}", {k: worker("population", kind, 100, k) for k in entrants}
     yield "1,000 subjects, linear", {"jmmc": worker("population", "linear", 1000, "jmmc-once")}
     if os.environ.get("JMMC_CASES"):
-        entrants = "jmmc", "non-centred"
+        entrants = ["jmmc", "non-centred"]
         yield (
             "warfarin, from process start",
             {k: worker("warfarin", k, time.time()) for k in entrants},

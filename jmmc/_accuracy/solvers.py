@@ -23,6 +23,7 @@ _LONGEST = 50  # times the usual budget of steps
 _MAY_STICK = {"stiff": 0.002, "adaptive": 0.1, "longest": 0.5}
 _HARD = 500  # steps, beyond two for each interval, that may mean stiffness
 _STIFF = 0.65  # of its steps, that a stiff solve still takes at a far looser tolerance
+_AIMED = 0.6  # of the allowed error, by a tolerance that is interpolated
 _MARGIN = 0.3  # of the allowed error; only below it may a coarser step pass, as errors grow fast
 # In the weights of a stage: the mean error allowed, any one chain's, and the least that matters.
 _MEAN_GAP, _WORST_GAP, _RELEVANT = 0.03, 0.5, 0.1
@@ -60,6 +61,7 @@ class Solvers:
     finest: float = 0.0  # the smallest tolerance that the precision allows
     fewest_steps: float = 0.0  # that are sure to meet the forcing
     pace: float = 1.0  # the quantile of the steps that a batch of solves pays for
+    interpolates: bool = False  # whether a tolerance between two decades is worth another trial
 
     @property
     def budget(self) -> float:
@@ -172,18 +174,24 @@ class Solvers:
         is_hard: bool,
         was_stiff: bool = False,
     ) -> list[Trial]:
+        def tried(kind: str, rtol: float, budget: float, fewest: float) -> tuple[Trial, float]:
+            """Also returns the most steps that it took."""
+            setting = self.priced(kind, rtol, 0, fewest)._replace(max_steps=budget)
+            terms, taken = self.solve(setting, x)[:2]
+            cost = self.priced(kind, rtol, self._paid(taken[relevant]), fewest).cost
+            setting = self.priced(kind, rtol, taken[relevant].max(0), fewest)._replace(cost=cost)
+            return Trial(setting, terms, measure(terms)), float(taken[relevant].max())
+
         def tighten(kind: str, budget: float, fewest: float = 0.0) -> list[Trial]:
             trials: list[Trial] = []
             tolerances = [max(float(rtol), self.finest) for rtol in _TOLERANCES[kind][:tries]]
             for rtol in [self.options.rtol] if self.options.rtol else tolerances:
-                setting = self.priced(kind, rtol, 0, fewest)._replace(max_steps=budget)
-                terms, taken = self.solve(setting, x)[:2]
-                slowest, most = taken[relevant].max(0), float(taken[relevant].max())
-                cost = self.priced(kind, rtol, self._paid(taken[relevant]), fewest).cost
-                setting = self.priced(kind, rtol, slowest, fewest)._replace(cost=cost)
-                trials.append(Trial(setting, terms, measure(terms)))
+                trial, most = tried(kind, rtol, budget, fewest)
+                trials.append(trial)
                 counts[kind] = counts.get(kind, most)
-                if trials[-1].error <= 1 or most >= budget:
+                if self.interpolates and len(trials) > 1 and 0 < trial.error < _AIMED:
+                    trials.append(tried(kind, _between(*trials[-2:]), budget, fewest)[0])
+                if trial.error <= 1 or most >= budget:
                     return trials
             # No tolerance helps a step that passes over the forcing.
             return trials + (
@@ -227,6 +235,13 @@ class Solvers:
         while i > 0 and trial.error < _MARGIN and (coarser := tried(settings[i - 1])).error <= 1:
             i, trial = i - 1, coarser
         return trial
+
+
+def _between(loose: Trial, tight: Trial) -> float:
+    """The tolerance that should give the error aimed for, if errors follow a power of it."""
+    errors = np.log([tight.error, min(loose.error, 1e300)])
+    tolerances = np.log([tight.setting.rtol, loose.setting.rtol])
+    return float(np.exp(np.interp(np.log(_AIMED), errors, tolerances)))
 
 
 def _best(trials: list[Trial]) -> Trial:

@@ -77,6 +77,7 @@ class PopulationTarget(OdeTarget, Population):
             self.solvers,
             row_cost=self.solvers.row_cost / padding,
             pace=_PACE if is_native() else 1.0,
+            interpolates=True,  # the subjects' errors add up, so accuracy is dear
         )
         self.bytes_per_chain /= padding * len(self.columns) / self.tiles.members[0].shape[1]
         self._exact: Setting | None = None

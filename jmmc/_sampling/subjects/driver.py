@@ -12,10 +12,11 @@ from jmmc._sampling.state import Settling, State
 from jmmc._sampling.stopping import Decision, Review
 from jmmc._sampling.subjects import evidence, laplace, search, warmup
 from jmmc._sampling.subjects.chains import PopulationChains, geometry_of
-from jmmc._sampling.subjects.fitting import visits_for
+from jmmc._sampling.subjects.fitting import shifted, visits_for
 from jmmc._sampling.subjects.geometry import VISITS
 
 _FEWEST_POINTS, _MOST_POINTS = 128, 1000  # of an answer without chains
+_RETUNING_POINTS = 2048
 _LEFT_OUT_POINTS, _INNER = 2048, (4, 32)  # draws of θ, and of the effects for each
 
 
@@ -101,13 +102,20 @@ class PopulationSampler(Sampler):
         return warmup.advance(self.chains, state, rng)
 
     def _before_more_draws(self, state: State, review: Review) -> State:
-        """Subjects that have proved slow take more of the same steps in each sweep."""
-        geometry, owners = geometry_of(state), self.chains.target.owners
+        """Subjects and entries of θ that have proved slow take more of the same steps."""
+        geometry, target = geometry_of(state), self.chains.target
+        found, owners = np.maximum(review.diagnostics.ess[:-1], 1), target.owners
         ess = np.full(len(geometry.own.visits), np.inf)
-        np.minimum.at(ess, owners[owners >= 0], review.diagnostics.ess[:-1][owners >= 0])
-        needs = geometry.own.visits / VISITS * np.median(ess) / np.maximum(ess, 1)
-        own = geometry.own._replace(visits=visits_for(needs))
-        return state._replace(geometry=geometry._replace(own=own))
+        np.minimum.at(ess, owners[owners >= 0], found[owners >= 0])
+        own = geometry.own._replace(
+            visits=visits_for(geometry.own.visits / VISITS * np.median(ess) / ess)
+        )
+        some = state.draws.store[:, _apart(state.draws.store, _RETUNING_POINTS), :-1]
+        u = target.positions(np.concatenate(some)).reshape(*some.shape[:2], -1)
+        times = warmup.autocorrelation_times(target.parts(u)[0])
+        return state._replace(
+            geometry=geometry._replace(own=own, axes=shifted(geometry.axes, times))
+        )
 
     def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
         ensemble = state.ensemble._replace(setting=decision.setting or state.ensemble.setting)

@@ -64,14 +64,17 @@ def retuned(state: State, swept: Swept, times: np.ndarray) -> State:
         return state
     rates = (accepted + _SHARED_RATE * _PRIOR_TRIES) / (tries + _PRIOR_TRIES)
     growth = np.exp(3 * (rates - _SHARED_RATE))
-    need = times**2 / (times**2).sum()
-    axes = Axes(
-        (geometry.axes.weight + need) / 2, (geometry.axes.length * growth[:-1]).clip(*_REACH)
-    )
+    lengths = (geometry.axes.length * growth[:-1]).clip(*_REACH)
+    axes = shifted(geometry.axes, times)._replace(length=lengths)
     return state._replace(geometry=geometry._replace(axes=axes)).tuned(
         scale=float(np.clip(state.tuning.scale * growth[-1], *_REACH)),
         zeta=float(_zeta(rates[-1])),
     )
+
+
+def shifted(axes: Axes, times: np.ndarray) -> Axes:
+    """Halfway towards the entries whose autocorrelation times are long."""
+    return axes._replace(weight=(axes.weight + times**2 / (times**2).sum()) / 2)
 
 
 def _zeta(macro_rate: np.ndarray) -> np.ndarray:

@@ -105,7 +105,7 @@ def _after_a_round(
     record, thin, stiffness = state.settling, state.tuning.thin, _stiffness(state)
     is_patient = chains.counters.work - state.search.work < chains.strategy.bridges
     snapshots = _snapshots(swept, chains.target.shared_size)
-    times = _autocorrelation_times(snapshots)
+    times = autocorrelation_times(snapshots)
     autocorrelation_time = float(times.max())
     seen = snapshots[..., 0].size / autocorrelation_time
     state = refit(chains, retuned(state, swept, times[:-1]), swept, seen)
@@ -134,7 +134,8 @@ def _frozen(
 ) -> State:
     wanted = round(sweeps_to_forget / _DRAWS_EACH * (1 + state.draws.restarts))
     thin = drawing.affordable_thinning(chains, state, min(wanted, _MOST_THINNING))
-    return drawing.begin(chains, _without_stragglers(chains, state.tuned(thin=thin), rng), 0.0)
+    state = _without_stragglers(chains, state.tuned(thin=thin), rng)
+    return drawing.begin(chains, state, 0.0, RECORDS)
 
 
 def _stiffness(state: State) -> float:
@@ -145,7 +146,7 @@ def _snapshots(swept: Swept, q: int) -> np.ndarray:
     return np.concatenate([swept.u[..., :q], swept.terms.likelihood[..., None]], -1)
 
 
-def _autocorrelation_times(snapshots: np.ndarray) -> np.ndarray:
+def autocorrelation_times(snapshots: np.ndarray) -> np.ndarray:
     """The records that make one independent draw of each column, by the chains' means."""
     chains, records, _ = snapshots.shape
     ranks = columns.ranks(np.concatenate(snapshots)).reshape(snapshots.shape)
