@@ -323,7 +323,8 @@ def test_the_sweep_lowers_for_cuda_without_a_callback(monkeypatch, double):
     shared = sweep.Shared(
         geometry.uninformed(48, 1, 3, 1), target.tiles, arguments, *counts, 1.0, 0.5
     )
-    program = jax.vmap(sweep.sweeps(target.subjects("linear"), target.in_likelihood), (0, None))
+    sweeps = sweep.sweeps(target.subjects("linear"), target.in_likelihood, target.in_equations)
+    program = jax.vmap(sweeps, (0, None))
     text = jax.export.export(jax.jit(program), platforms=["cuda"])(chain, shared).mlir_module()
     assert "stablehlo.while" in text and not re.search("custom_call @\\w*callback", text)
 
@@ -432,19 +433,17 @@ def test_a_walk_of_one_entry_keeps_its_target(is_broken, monkeypatch, double):
 @pytest.mark.filterwarnings("ignore:The result is not")
 @pytest.mark.parametrize("part", [None, "held"])
 @pytest.mark.slow
-def test_a_shared_noise_level_needs_the_volume_of_the_frames(part):
-    """The noise level narrows the frames, so a step that holds the effects must count that."""
+def test_a_step_that_holds_the_effects_needs_the_volume_of_the_frames(part):
+    """`sd` is in the equations, so it takes such steps, and it widens the frames too."""
     model = jmmc.Model(
-        lambda t, y, p: p["own"],
+        lambda t, y, p: p["own"] + p["sd"],
         0.0,
-        lambda t, y, p: {"y": dist.Normal(y, p["sd"])},
-        {"sd": dist.HalfNormal(), "own": jmmc.PerExperiment(dist.Normal())},
+        lambda t, y, p: {"y": dist.Normal(y, 1)},
+        {"sd": dist.HalfNormal(), "own": jmmc.PerExperiment(lambda p: dist.Normal(0, p["sd"]))},
     )
-    rng = np.random.default_rng(0)
-    y, sd = rng.normal(rng.normal(size=(45, 1)), 0.3, (45, 2)), np.linspace(0.1, 1, 2000)
-    levels = stats.norm.logpdf(y.sum(1)[:, None], 0, np.sqrt(4 + 2 * sd**2)).sum(0) - sd**2 / 2
-    weights = softmax(levels + stats.norm.logpdf(np.diff(y), 0, 2**0.5 * sd).sum(0))
-    rows = {"who": np.repeat(range(45), 2), "t": 1, "y": y.ravel()}
+    y, sd = np.random.default_rng(0).normal(0.8, 1.3, 45), np.linspace(0.001, 3, 3000)
+    weights = softmax(stats.norm.logpdf(y[:, None], sd, np.hypot(1, sd)).sum(0) - sd**2 / 2)
+    rows = {"who": range(45), "t": 1, "y": y}
     with calibration.broken(part):
         found = jmmc.fit(model, rows, by="who", draws=300, progress=False).summary().loc["sd"]
     assert (abs(found["mean"] - weights @ sd) > 5 * found["mcse"]) == bool(part)

@@ -198,7 +198,7 @@ class PopulationChains(AnyChains):
 
         def build() -> ParallelMap:
             return ParallelMap(
-                sweep.sweeps(target.subjects(kind), target.in_likelihood),
+                sweep.sweeps(target.subjects(kind), target.in_likelihood, target.in_equations),
                 *(batch, piece, target.is_thread_safe),
                 source=source_of(target.source, "sweeps", kind, batch),
                 fewest=PIECE,

@@ -31,7 +31,7 @@ class Counts(NamedTuple):
 
 class Moves(NamedTuple):
     geometry: Geometry
-    in_likelihood: np.ndarray
+    in_equations: np.ndarray  # the entries that also walk with the effects held
     reach: Any  # of the macro move, against the stiffness
     zeta: Any
 
@@ -47,7 +47,7 @@ def step(
 
     A step that `stays` evaluates a new target where the chain is, with no copy to compile.
     """
-    keys, (q,), seen = jax.random.split(key, 3), before.x.shape, moves.in_likelihood
+    keys, (q,), seen = jax.random.split(key, 3), before.x.shape, moves.in_equations
     is_held = ~stays & (jax.random.uniform(keys[0]) < _HELD) & (len(seen) > 0)
     carrying = _carrying(keys[1], moves)
     held = _Held(*_entries(moves.geometry.common, seen)) if len(seen) else carrying

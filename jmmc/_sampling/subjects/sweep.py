@@ -67,7 +67,9 @@ def frame_of(model: Subjects, p: Any, delta: Array, site: Site, own: Any) -> Fra
     return Frame.of(model.gaussian(p, own), site, delta)
 
 
-def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Shared], Any]:
+def sweeps(
+    model: Subjects, in_likelihood: np.ndarray, in_equations: np.ndarray
+) -> Callable[[Chain, Shared], Any]:
     """The result holds the `Record`s, the counts of θ's steps and those of the subjects'."""
 
     def run(chain: Chain, shared: Shared) -> tuple[Record, shared_step.Counts, Counts]:
@@ -101,7 +103,7 @@ def sweeps(model: Subjects, in_likelihood: np.ndarray) -> Callable[[Chain, Share
         def shared_turn(key: Array, j: Array, carry: Any) -> Any:
             point, counts = carry
             target = functools.partial(with_subjects, point.extras[1])
-            moves = shared_step.Moves(geometry, in_likelihood, shared.reach, shared.zeta)
+            moves = shared_step.Moves(geometry, in_equations, shared.reach, shared.zeta)
             point, new = shared_step.step(jax.random.fold_in(key, j), target, moves, point, j == 0)
             return point, jax.tree.map(jnp.add, counts, new)
 
