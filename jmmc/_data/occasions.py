@@ -12,6 +12,10 @@ from jmmc._data.dose_columns import DoseCells
 from jmmc._data.names import DOSE_COLUMNS, Wanted
 
 INDEX = "occasion index"  # the input that holds a row's place among the labels
+RUNS_ON = (
+    "Here its times follow those before, so the state was carried on. If it starts again here too, "
+    "add a row at its start, with no value."
+)
 _SPARE = 2  # times the occasions of any one experiment, that the whole table may have
 
 
@@ -24,6 +28,7 @@ class Occasions(NamedTuple):
     starts: np.ndarray  # and its time
     rows: np.ndarray  # in the order in which they happen
     experiment: np.ndarray
+    warnings: list[str]
 
 
 def read_occasions(
@@ -51,7 +56,7 @@ def read_occasions(
     spans = _spans(cells, place, table)
     again = spans[spans.starts_again]
     if not len(again):
-        return Occasions(names.tolist(), index, rows[:0], times[:0], rows, experiment)
+        return Occasions(names.tolist(), index, rows[:0], times[:0], rows, experiment, [])
     starts = again.start.to_numpy() if wanted.start is None else np.full(len(again), wanted.start)
     for row in again.row[again.start < starts][:1]:
         problem = f"this occasion starts before t0 = {wanted.start:g}. Set an earlier t0."
@@ -70,6 +75,7 @@ def read_occasions(
         starts,
         both.row.to_numpy(),
         both.experiment.to_numpy(),
+        _unlike_the_others(cells, place, spans, is_reset),
     )
 
 
@@ -80,7 +86,8 @@ def _spans(cells: Cells, place: int, table: pd.DataFrame) -> pd.DataFrame:
     spans = spans.reset_index()
     in_time = spans.sort_values(["experiment", "start", "end"])
     overlaps = in_time.start < in_time.end.groupby(in_time.experiment).shift()
-    has_overlap = overlaps.groupby(in_time.experiment).any()
+    repeats = spans.duplicated(["experiment", "start", "end"])  # as with one trough in each
+    has_overlap = (overlaps | repeats).groupby(spans.experiment).any()
     never_falls = ~(table.time.groupby(table.experiment).diff() < 0).groupby(table.experiment).any()
     for row in in_time.row[overlaps & never_falls[in_time.experiment].to_numpy()][:1]:
         problem = (
@@ -88,8 +95,18 @@ def _spans(cells: Cells, place: int, table: pd.DataFrame) -> pd.DataFrame:
             "starts again, keep each occasion's rows together. If not, give each its own label."
         )
         raise cells.error(row, place, problem)
-    falls = spans.start < spans.end.groupby(spans.experiment).shift()
+    falls = repeats | (spans.start < spans.end.groupby(spans.experiment).shift())
     return spans.assign(starts_again=falls & has_overlap[spans.experiment].to_numpy())
+
+
+def _unlike_the_others(
+    cells: Cells, place: int, spans: pd.DataFrame, is_reset: np.ndarray
+) -> list[str]:
+    """With few rows an occasion's times may follow the last one's, though its clock began anew."""
+    is_later = spans.experiment.duplicated() & ~is_reset[spans.row]
+    is_doubtful = is_later & ~spans.starts_again & spans.code.isin(spans.code[spans.starts_again])
+    problem = f"in other experiments this occasion starts the clock again. {RUNS_ON}"
+    return [str(cells.error(row, place, problem)) for row in spans.row[is_doubtful][:1]]
 
 
 def with_resets(doses: DoseCells | None, rows: int, added: int) -> DoseCells:

@@ -54,6 +54,7 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         is_reset = doses.is_reset if doses else is_event
         each = occasions.read_occasions(cells, wanted, reading, rows, experiment, written, is_reset)
         rows, experiment, occasion_labels = each.rows, each.experiment, each.labels
+        warnings += each.warnings
         given = {name: np.append(x, x[each.copied]) for name, x in given.items()}
         given[occasions.INDEX] = each.codes
         wanted = dataclasses.replace(wanted, kinds=(wanted.kinds or {}) | {occasions.INDEX: "step"})

@@ -12,6 +12,7 @@ import pandas as pd
 
 from jmmc._data.cells import Reading
 from jmmc._data.labels import among
+from jmmc._data.occasions import INDEX, RUNS_ON
 from jmmc._data.reading import has_column
 from jmmc._errors import InputError, listed, seed_number, warn, whole_number
 from jmmc._inference import belonging, forecasting, individualising, recording, updating
@@ -81,6 +82,7 @@ def predict(
         found = forecasting.simulated(problem, record, known, sets, seed)
     notes = _notes(problem, record, known, conditioned)
     doubts += _unheeded(problem, record, (known < 0) & (conditioned < 0))
+    doubts += _clocks_unlike_the_fit(problem, record)
     doubts += _doubts(problem, record, int(found.failed.sum()), draws)
     doubts += belonging.near_misses(record, problem.table, known) if record and by else []
     warn(doubts)
@@ -188,6 +190,16 @@ def _unheeded(problem: Problem, record: Record | None, is_new: np.ndarray) -> li
         f"The design has measured values of the new subject(s) {listed(labels.tolist())}. They are "
         "only drawn in the figure. To individualise, pass their rows as given= (--given) too."
     ]
+
+
+def _clocks_unlike_the_fit(problem: Problem, record: Record | None) -> list[str]:
+    table = problem.table
+    has_restarts = table.history is not None and len(table.history.restarts) > 0
+    if not (record and table.occasions and "resets" in record.extras) or has_restarts:
+        return []
+    counts = pd.Series(table.constants()[f"input {INDEX}"]).groupby(table.experiment).nunique()
+    text = f"In the fit, occasions started the state again. The design has a later one. {RUNS_ON}"
+    return [text] if counts.max() > 1 else []
 
 
 def _as_table(own: Definition, times: Any) -> dict[str, Any]:

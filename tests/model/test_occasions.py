@@ -61,6 +61,20 @@ def test_each_occasion_has_only_its_own_doses_and_is_simulated_in_place():
     assert filled.y.isna().equals(both.y.isna())
 
 
+def test_occasions_with_one_row_each():
+    table, kappa, left = courses()
+    troughs = table.t == 3
+    exact = stats.norm.logpdf(5, (10 + kappa) * left)
+    assert log_likelihood(UNDOSED, table[troughs]) == pytest.approx(exact[troughs].sum(), abs=1e-6)
+    sparse = pd.concat([table[:6], pd.DataFrame({"id": 2, "occ": [1, 2], "t": [1, 3], "y": 5})])
+    with pytest.warns(UserWarning, match="in other experiments this occasion starts.*add a row"):
+        log_likelihood(UNDOSED, sparse)
+    start = pd.DataFrame({"id": [2], "occ": 2, "t": 0})
+    first = stats.norm.logpdf(5, 10.1 * np.exp(-0.4 * np.exp(0.1)))
+    settled = log_likelihood(UNDOSED, pd.concat([sparse[:-1], start, sparse[-1:]]))
+    assert settled == pytest.approx(exact[:6].sum() + first + exact[-1], abs=1e-6)
+
+
 def test_a_clock_that_runs_on_keeps_the_state():
     table = {"id": [1, 1, 1, 2], "occ": ["a", "b", "b", "a"], "t": [1, 2, 4, 1], "y": 5.0}
     first, second = 0.4 * np.exp(KAPPA[0])
@@ -129,3 +143,5 @@ def test_a_result_of_format_4_opens_whole_and_predicts_each_occasion():
     k, kappa = stored.draws["k"], stored.draws["kappa"][..., 4, 1]
     exact = (10 + kappa) * np.exp(-2 * k * np.exp(kappa))
     np.testing.assert_allclose(np.sort(found.states, None), np.sort(exact, None), rtol=1e-4)
+    with pytest.warns(UserWarning, match="occasions started the state again.*carried on"):
+        jmmc.predict(UNDOSED, stored, {"id": 4, "occ": ["a", "b"], "t": [1.0, 2.0]}, draws=512)
