@@ -137,6 +137,7 @@ def read_table(data: Any, wanted: Wanted, reading: Reading) -> Table:
         slots=slots if wanted.is_design else {},
         columns={name: [cells.places[name]] for name in wanted.inputs}
         | {k: places_of(cells, wanted.long[1] if wanted.long else k) for k in wanted.observed},
+        written_times=written[row],
         occasion_name=wanted.occasion,
         occasions=occasion_labels,
         covariates=covariates,

@@ -29,6 +29,7 @@ class Table:
     history: History | None  # if the table has dose rows
     inputs_by_rank: dict[str, np.ndarray]  # those that change, at every row, the doses' included
     has_restarted_clock: bool  # whether the time was made to run on past a reset
+    written_times: np.ndarray  # each row's, before that
     rank: np.ndarray  # orders a row among the doses at its time
     time_name: str
     first_date: Moment | None  # for dates, the moment at which the time is 0

@@ -197,7 +197,7 @@ def _clocks_unlike_the_fit(problem: Problem, record: Record | None) -> list[str]
     has_restarts = table.history is not None and len(table.history.restarts) > 0
     if not (record and table.occasions and "resets" in record.extras) or has_restarts:
         return []
-    counts = pd.Series(table.constants()[f"input {INDEX}"]).groupby(table.experiment).nunique()
+    counts = pd.Series(table.row_inputs[INDEX]).groupby(table.experiment).nunique()
     text = f"In the fit, occasions started the state again. The design has a later one. {RUNS_ON}"
     return [text] if counts.max() > 1 else []
 
@@ -257,13 +257,18 @@ def _record(
     """The design, in the form in which figures know a result's data."""
     table, order = problem.table, sample_rows(problem.table)
     constants = {"experiment": table.experiment} | table.constants()
+    info = {"by": by, "is_prior": result is None}
+    if table.occasions:  # the summary then names the rows as the design does
+        info["occasion"] = table.occasion_name
+        constants["occasion"] = np.array(table.occasions)[table.row_inputs[INDEX].astype(int)]
+        constants["written time"] = table.written_times
     return Record(
         draws=values,
         warnings=result.warnings if result else [],
         notes=notes,
         log_evidence=None,
         log_evidence_error=None,
-        info=recording.clock_of(table) | {"by": by, "is_prior": result is None},
+        info=recording.clock_of(table) | info,
         diagnostics={},
         observed={name: column[order] for name, column in table.values.items()},
         constants={name: column[order] for name, column in constants.items()},

@@ -44,7 +44,10 @@ class Prediction:
     def summary(self) -> pd.DataFrame:
         """For each column and row: the time, and the mean, sd and quantiles of the draws."""
         record, parts = self._record, []
-        place = {"time": dates_of(record, record.constants["time"])}
+        times = record.constants.get("written time", record.constants["time"])
+        place = {"time": dates_of(record, times)}
+        if occasion := record.info.get("occasion"):
+            place = {occasion: record.constants["occasion"]} | place
         if by := record.info["by"]:
             place = {by: np.array(record.labels)[record.constants["experiment"]]} | place
         for name, (mean, sd, low, _, middle, _, high) in self._figures.items():

@@ -145,3 +145,6 @@ def test_a_result_of_format_4_opens_whole_and_predicts_each_occasion():
     np.testing.assert_allclose(np.sort(found.states, None), np.sort(exact, None), rtol=1e-4)
     with pytest.warns(UserWarning, match="occasions started the state again.*carried on"):
         jmmc.predict(UNDOSED, stored, {"id": 4, "occ": ["a", "b"], "t": [1.0, 2.0]}, draws=512)
+    design = {"id": 4, "occ": ["a", "b"], "t": 2.0}
+    summary = jmmc.predict(UNDOSED, stored, design, draws=512).summary()
+    assert summary[["occ", "time"]].to_numpy().tolist() == [["a", 2], ["b", 2]]
