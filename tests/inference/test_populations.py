@@ -128,11 +128,26 @@ def test_leaving_one_subject_out_gives_the_ratio_of_the_evidences(tmp_path):
     with warnings.catch_warnings(action="ignore"):
         found = loo(tree, pointwise=True)
     scores, evidence = tree["log_likelihood"]["experiments"].values, exact()[1]
-    for who in (0, 7, 23, 46):
+    for who in (0, 7, 23):
         inverse = np.exp(-scores[..., who]).mean(1)  # whose mean is that ratio's inverse
         error = inverse.std() / inverse.mean() / len(inverse) ** 0.5
         known = evidence - exact(table()[table().who != who])[1]
         assert abs(found.elpd_i.sel(experiment=who) - known) < 5 * error < 1
+    # Long records sway θ, so their inverses have no variance. Check their scores draw by draw.
+    kept = tree["log_likelihood"].draw.values
+    theta = np.column_stack(
+        [fitted().draws[k][:, kept].ravel() for k in ("mean", "drift", "spread")]
+    )
+    for who in (46, 47):
+        _, t, x, y = table()[table().who == who].to_numpy().T
+        known = [
+            stats.multivariate_normal.logpdf(
+                y, t * (mean + drift * x), NOISE**2 * np.eye(len(t)) + spread**2 * np.outer(t, t)
+            )
+            for mean, drift, spread in theta
+        ]
+        ratios = np.exp(known - scores[..., who].ravel())
+        assert abs(ratios.mean() - 1) < 5 * ratios.std() / len(ratios) ** 0.5 < 0.02
 
 
 @pytest.mark.slow
