@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jmmc._model.priors import PerExperiment, PerOccasion
     from jmmc._model.special_laws import Hazard
     from jmmc._model.states import SteadyState
+    from jmmc._model.walks import RandomWalk
     from jmmc._petab.read import read_petab
     from jmmc._results.prediction import Prediction
     from jmmc._results.result import Result, load
@@ -32,6 +33,7 @@ __all__ = [
     "PerExperiment",
     "PerOccasion",
     "Prediction",
+    "RandomWalk",
     "Result",
     "SteadyState",
     "approximate",
@@ -53,6 +55,7 @@ _HOMES = {
     "PerExperiment": "_model.priors",
     "PerOccasion": "_model.priors",
     "Prediction": "_results.prediction",
+    "RandomWalk": "_model.walks",
     "Result": "_results.result",
     "SteadyState": "_model.states",
     "approximate": "_inference.approximate",

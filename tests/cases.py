@@ -208,15 +208,10 @@ def lung(**options):
     return jmmc.fit(model, data("lung"), by="id", **options)
 
 
-def seir_walk(**options):
-    knots = np.arange(-7.0, 82, 4)
-
-    def log_r(p):
-        return jnp.log(p["R0"]) + p["step"] * jnp.append(0, jnp.cumsum(p["z"]))
-
+def _seir(log_r, priors, **arguments):
     def rhs(t, y, p):
         s, e, i, first, second, _ = y
-        new = jnp.exp(jnp.interp(t, knots, log_r(p))) / 3 * i * s / 8.57e6
+        new = jnp.exp(log_r(t, p)) / 3 * i * s / 8.57e6
         delays = e / 3 - first / 2.5, (first - second) / 2.5
         return -new, new - e / 3, (e - i) / 3, *delays, second / 2.5
 
@@ -224,18 +219,40 @@ def seir_walk(**options):
         weekday = p["dow"][jnp.round(t).astype(int) % 7]
         return {"cases": dist.NegativeBinomial2(0.7 * y[5] * weekday, p["phi"])}
 
-    priors = {"R0": dist.LogNormal(1, 0.4), "step": dist.HalfNormal(0.3)}
-    priors |= {"z": dist.Normal().expand([22]), "i0": dist.LogNormal(2, 1.5)}
-    priors |= {"dow": dist.Dirichlet(np.full(7, 20.0)), "phi": dist.Gamma(2, 0.1)}
-    model = jmmc.Model(
+    priors = {"R0": dist.LogNormal(1, 0.4), "step": dist.HalfNormal(0.3)} | priors
+    priors |= {"i0": dist.LogNormal(2, 1.5), "dow": dist.Dirichlet(np.full(7, 20.0))}
+    return jmmc.Model(
         rhs,
         lambda p: (8.57e6, p["i0"], p["i0"], 0.0, 0.0, 0.0),
         observe,
-        priors,
+        priors | {"phi": dist.Gamma(2, 0.1)},
         t0=-7,
         accumulators={5: 1},
-        derived=lambda p: {"Rt": jnp.exp(log_r(p))},
+        **arguments,
     )
+
+
+def seir_walk(**options):
+    def at_knots(p):
+        return jnp.log(p["R0"]) + p["step"] * jnp.append(0, jnp.cumsum(p["z"]))
+
+    model = _seir(
+        lambda t, p: jnp.interp(t, np.arange(-7.0, 82, 4), at_knots(p)),
+        {"z": dist.Normal().expand([22])},
+        derived=lambda p: {"Rt": jnp.exp(at_knots(p))},
+    )
+    return jmmc.fit(model, folder("seir_walk") / "data.csv", **options)
+
+
+def seir_random_walk(every=4, **options):
+    """The same model, whose `step` is the sd of four days' change."""
+
+    def derived(p):
+        at_knots = jnp.append(jnp.log(p["R0"]), p["log_r"])
+        return {"Rt": jnp.exp(at_knots), "z": jnp.diff(at_knots) / p["step"]}
+
+    walk = jmmc.RandomWalk(lambda p: jnp.log(p["R0"]), lambda p: p["step"] / 2, every)
+    model = _seir(lambda t, p: p["log_r"], {"log_r": walk}, derived=derived)
     return jmmc.fit(model, folder("seir_walk") / "data.csv", **options)
 
 

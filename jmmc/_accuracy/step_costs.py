@@ -47,7 +47,7 @@ def step_costs(model: Definition) -> Costs:
             str(m.kind): cost_of(m, system) for m, system in zip(methods, systems, strict=True)
         }
         driving = sum(p[name].size for name in dynamics.driving(p) if name in model.space.shapes)
-        stops = 2 * len(dose_list(dynamics.doses, p)) + len(events.breakpoints)
+        stops = 2 * len(dose_list(dynamics.doses, dynamics.at(0.0, p))) + len(events.breakpoints)
         tabled = [str(m.kind) for m, x in zip(methods, systems, strict=True) if m.takes_tables(x)]
         has_loops = "while" in primitives(trace(lambda p: dynamics.motion(jnp.zeros(()), p), p))
         found.append(Costs(costs, systems[0].size, driving, stops, tabled, has_loops))

@@ -1,5 +1,6 @@
 """Whether a result belongs to a model, and the clock that its data were read by."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -30,6 +31,7 @@ def check_belongs(model: Definition, record: Record) -> None:
         )
     if occasions := record.info.get("occasions"):
         model = model.for_occasions(len(occasions))
+    model = with_knots_of(model, record)
     then = {k: v[k in record.per_experiment :] for k, v in record.parameter_shapes().items()}
     if record.info.get("likelihood") == "filter":
         del then[NOISE]
@@ -50,7 +52,6 @@ def check_belongs(model: Definition, record: Record) -> None:
     if "model" not in record.extras:
         message = "This older result cannot tell whether the model's equations are its own."
         return warn([message])
-    # A population's prior is a function, which may read a global that has changed.
     programs = kept(traced.programs, ("belongs", laws_identity(model)), dict)
     numbers = fingerprint(model, record.draws, record.constants["time"], programs)()
     if not agree(numbers, record.extras["model"]):
@@ -60,9 +61,20 @@ def check_belongs(model: Definition, record: Record) -> None:
         )
 
 
+def with_knots_of(model: Definition, record: Record) -> Definition:
+    """The model, with each RandomWalk where the result has it."""
+    if not (knots := record.info.get("knots")):
+        return model
+    first, counts = record.info["walk_start"], {name: len(x) for name, x in knots.items()}
+    return dataclasses.replace(model.covering(first, first, counts), walk_start=first)
+
+
 def reading_of(model: Definition) -> dict[str, Any]:
     """What a model makes of a table's columns, which no number of its fingerprint shows."""
     found: dict[str, Any] = {"inputs": dict(model.inputs)}
+    if walks := model.dynamics.walks:
+        found["knots"] = {walk.name: walk.times[1:].tolist() for walk in walks}
+        found["walk_start"] = walks[0].first
     if model.categories:
         found["categories"] = {k: list(map(str, x)) for k, x in model.categories.items()}
     if isinstance(doses := model.dynamics.doses, DoseRows):

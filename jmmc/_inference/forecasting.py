@@ -67,6 +67,19 @@ def fitted_sets(
     return {name: record.draws[name][picks] for name in record.parameter_shapes()}
 
 
+def walked_on(problem: Problem, sets: dict[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
+    """With further steps of each RandomWalk, where the design goes on beyond the data."""
+    space = problem.model.space
+    for i, (name, walk) in enumerate(space.walks.items()):
+        n, known = sets[name].shape
+        shared = {key: sets[key] for key in space.shared}
+        sd = jax.vmap(lambda p, walk=walk: walk.law(space.complete(p)).scale)(shared)
+        # Knot by knot, so that a longer design continues a shorter one's paths.
+        steps = np.random.default_rng([seed, i]).standard_normal((walk.count - known, n)) * sd
+        sets = sets | {name: np.hstack([sets[name], sets[name][:, -1:] + np.cumsum(steps, 0).T])}
+    return sets
+
+
 def parameter_sets(
     problem: Problem, sets: Params, sources: list[Known], draws: int, seed: int
 ) -> dict[str, np.ndarray]:
@@ -120,8 +133,9 @@ def _new_subjects(problem: Problem, sets: Params, draws: int, seed: int) -> Para
 
 def shared_target(problem: Problem) -> PriorTarget:
     space = problem.model.space
-    shared = Space({name: space.priors[name] for name in space.shared})
-    return PriorTarget(shared, kept(problem.traced.programs, "shared priors", dict))
+    shared = Space({name: space.priors[name] for name in space.shared} | space.fixed)
+    key = "shared priors", laws_identity(problem.model)
+    return PriorTarget(shared, kept(problem.traced.programs, key, dict))
 
 
 def _from_priors(problem: Problem, rng: np.random.Generator, n: int) -> dict[str, np.ndarray]:

@@ -47,6 +47,8 @@ def match(
             "match treats each row as its own experiment at one time, so it takes no inputs, "
             f"PerExperiment priors or accumulators. Remove {listed(unusable)}, or use fit."
         )
+    for name in own.space.walks:
+        raise InputError(f"match cannot take the RandomWalk {name!r}. Use fit.")
     if isinstance(own.dynamics.doses, DoseRows):
         raise InputError(
             "match treats each row as its own experiment, which no dose row can precede. "

@@ -62,6 +62,7 @@ def predict(
     with jax.enable_x64(True):
         if record:
             belonging.check_belongs(own, record)
+            own = belonging.with_knots_of(own, record)
         measured = None if given is None else _read_given(own, record, given, time, by, reading)
         problem, by = _read(own, record, design, time, by, reading, measured and measured[0])
         known = np.full(len(problem.table.labels), -1)
@@ -69,6 +70,7 @@ def predict(
         forecasting.check_size(problem, draws)
         count = draws if measured is None else individualising.candidates(draws)
         sets = forecasting.fitted_sets(problem, record, count, seed)
+        sets = forecasting.walked_on(problem, sets, seed)
         sources, doubts = list[Known](), list[str]()
         conditioned = np.full(len(known), -1)
         if measured is not None:

@@ -1,5 +1,6 @@
 """What a `Model` holds, in the form that the rest of jmmc works with."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -36,6 +37,7 @@ class Definition:
     categories: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # of the inputs of text
     occasion_start: float | None = 0.0  # on a clock that starts again; None for its first row
     per_occasion: tuple[str, ...] = ()  # parameters that `for_occasions` has made vectors
+    walk_start: float | None = None  # where a result has fixed the time of the walks' first knot
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -71,6 +73,21 @@ class Definition:
         dynamics, space, compiled = kept(self.compiled, ("occasions", count), build)
         changes = {"inputs": inputs, "per_occasion": tuple(names), "compiled": compiled}
         return replace(self, dynamics=dynamics, space=space, **changes)
+
+    def covering(self, first: float, last: float, least: Mapping[str, int] = {}) -> "Definition":
+        """With knots for each RandomWalk between these times, and `least` so many by its name."""
+        walks = {k: x.covering(first, last, least.get(k, 1)) for k, x in self.space.walks.items()}
+        if walks == self.space.walks:
+            return self
+
+        def build() -> Any:
+            constants = {name: 1.0 for name, kind in self.inputs.items() if kind == "constant"}
+            space = Space(self.space.priors | walks | self.space.fixed, inputs=constants)
+            return replace(self.dynamics, walks=tuple(walks.values())), space, {}
+
+        key = "walks", first, *(each.count for each in walks.values())
+        dynamics, space, compiled = kept(self.compiled, key, build)
+        return replace(self, dynamics=dynamics, space=space, compiled=compiled)
 
     def read(
         self,
@@ -110,9 +127,15 @@ class Definition:
         )
         table = read_table(data, wanted, reading)
         model = self.for_occasions(len(table.occasions)) if table.occasions else self
-        return model._with(table, traced if model is self else model.trace(purpose != "solve"))
+        earlier = earlier_doses(doses, table.history.restarts) if table.history else 0
+        rows = rows_of(table, self.t0, earlier)
+        first, last, _ = rows.span
+        first = first if self.walk_start is None else self.walk_start
+        model = model.covering(first, last, {k: x.count for k, x in self.space.walks.items()})
+        traced = traced if model is self else model.trace(purpose != "solve")
+        return model._with(table, traced, rows)
 
-    def _with(self, table: Table, traced: TracedModel) -> "Problem":
+    def _with(self, table: Table, traced: TracedModel, rows: Rows) -> "Problem":
         doses = self.dynamics.doses
         if table.history and not isinstance(doses, DoseRows) and traced.dose_count:
             raise InputError(
@@ -122,8 +145,6 @@ class Definition:
             )
         for row in np.flatnonzero(np.isinf(table.times) & bool(self.dynamics.accumulators))[:1]:
             raise table.error(row, None, "accumulators have no steady state. Remove this row.")
-        earlier = earlier_doses(doses, table.history.restarts) if table.history else 0
-        rows = rows_of(table, self.t0, earlier)
         traced.check_doses(rows.origin.max())
         warnings = table.warnings + doubts.about_the_zone(self.t0, table)
         warnings += doubts.about_doses(self.dynamics, self.example(), table)

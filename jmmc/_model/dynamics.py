@@ -21,6 +21,7 @@ from jmmc._model.rows import Design
 from jmmc._model.special_laws import as_column_law
 from jmmc._model.states import SteadyState, flat_indices
 from jmmc._model.user import call
+from jmmc._model.walks import Walk
 from jmmc._ode.events import Events
 from jmmc._ode.solve import Solution, solve
 from jmmc._ode.steady import equilibrium
@@ -48,9 +49,15 @@ class Dynamics:
     breakpoints: Any
     accumulators: dict[Any, float | None]  # each one's window; None from row to row
     actions: Actions | None = None
+    walks: tuple[Walk, ...] = ()
+
+    def at(self, t: Any, p: Params) -> dict[str, Any]:
+        """`p` as the user's functions see it: with each walk's value at `t` for its knots."""
+        return {**p, **{x.name: x.value_at(t, p) for x in self.walks if jnp.ndim(p[x.name])}}
 
     def start(self, p: Params) -> Any:
         """The initial state, or the guess at a steady one."""
+        p = self.at(-np.inf, p)
         y = self.initial.guess if isinstance(self.initial, SteadyState) else self.initial
         y = call("initial", y, p) if callable(y) else y
         check_real("initial", y)
@@ -67,6 +74,7 @@ class Dynamics:
 
     def before(self, p: Params) -> dict[str, Array]:
         """The entries of p that differ on the way to a steady initial state."""
+        p = self.at(-np.inf, p)
         given = self.initial.before if isinstance(self.initial, SteadyState) else None
         given = call("before", given, p) if callable(given) else {} if given is None else given
         try:
@@ -92,7 +100,7 @@ class Dynamics:
         return system.unpack(jax.tree.map(functools.partial(jnp.where, is_wanted), found, guess))
 
     def slope(self, t: Array, y: Any, p: Params) -> Any:
-        slope = _like(call("rhs", self.rhs, t, y, p), y)
+        slope = _like(call("rhs", self.rhs, t, y, self.at(t, p)), y)
         check_real("rhs", slope)
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (slope, y)]
         structures: list[Any] = [jax.tree.structure(tree) for tree in (slope, y)]
@@ -104,7 +112,7 @@ class Dynamics:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), slope)
 
     def observed(self, t: Array, y: Any, p: Params) -> dict[str, Any]:
-        laws = call("observe", self.observe, t, y, p)
+        laws = call("observe", self.observe, t, y, self.at(t, p))
         if not isinstance(laws, Mapping) or not laws:
             found = "an empty dict" if isinstance(laws, Mapping) else f"a {type(laws).__name__}"
             raise InputError(
@@ -142,6 +150,7 @@ class Dynamics:
         )
 
     def events(self, y: Any, p: Params, origin: Any, design: Design = NO_DESIGN) -> Events:
+        p = self.at(origin, p)
         lengths = {
             state: length
             for name, length in self.accumulators.items()
@@ -172,6 +181,7 @@ class Dynamics:
 
     def motion(self, t: Array, p: Params) -> Any:
         """All that the model's functions say of a trajectory. Only its trace is of use."""
+        p = self.at(t, p)
         y = self.start(p)
         doses = factors(self.doses, p) if isinstance(self.doses, DoseRows) else ()
         acts = (self.actions.act(t, t, y, p), self.actions.settles(p)) if self.actions else ()
@@ -181,10 +191,12 @@ class Dynamics:
         self, method: Method, control: Control, p: Params, origin: Any, design: Design
     ) -> tuple[System, Any, Events]:
         """What a solve starts from: the equations, the initial state and the events."""
+        driving, whole, p = self.driving(p), p, self.at(origin, p)
         system, events = self.system(p, method), self.events(self.start(p), p, origin, design)
-        knots = {k: v for k, v in (design.knots or {}).items() if k in self.driving(p)}
+        knots = {k: v for k, v in (design.knots or {}).items() if k in driving}
+        walks = {x.name: x.knots(whole, origin) for x in self.walks if x.name in driving}
         events = events._replace(
-            inputs=tuple((system.position(dict(p), k), v) for k, v in knots.items())
+            inputs=tuple((system.position(p, k), v) for k, v in (knots | walks).items())
         )
 
         def initial(time: Any, inputs: Params) -> Any:
@@ -207,12 +219,12 @@ class Dynamics:
         return any(name in names for i, name in enumerate(sorted(p)) if i in used)
 
     def system(self, p: Params, method: Method) -> System:
-        return System(
-            self.slope, self.start(p), dict(p), method.kind == "fixed", method.kind == "scipy"
-        )
+        p = self.at(-np.inf, p)
+        return System(self.slope, self.start(p), p, method.kind == "fixed", method.kind == "scipy")
 
     def slope_program(self, p: Params) -> Any:
         """The trace of rhs, whose first input is time. `p` may hold only shapes."""
+        p = {**p, **{x.name: jnp.zeros((), float) for x in self.walks}}
         return trace(self.slope, jnp.zeros((), float), trace_with_shapes(self.start, p)[1], p)
 
     def driving(self, p: Params) -> list[str]:
@@ -239,6 +251,7 @@ class Dynamics:
             params, times, origin, control, design = inputs
             params, start = {**idle, **params}, origin if fixed_origin is None else fixed_origin
             system, y, events = self.prepared(method, control, params, start, design)
+            params = self.at(start, params)
             act = self.actions and functools.partial(self.actions.act, p=params)
             return solve(method, system, y, params, times, origin, events, control, act)
 

@@ -50,6 +50,7 @@ def check_filter(dynamics: Dynamics, laws: dict[str, Law], names: Any, rows: Row
         "censored values": rows.censored,
         "resets or doses at steady state": rows.design.restarts,
         "events that assign to states": dynamics.actions,
+        "a RandomWalk": dynamics.walks,
         "rows at time inf": rows.design.is_steady is not None,
     }
     for feature in (name for name, is_used in unsuited.items() if is_used):

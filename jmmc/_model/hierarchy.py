@@ -51,7 +51,11 @@ class Hierarchy:
         x = jax.ShapeDtypeStruct(self.columns.shape[1:], jnp.result_type(float))
         sources = dependencies(trace(lambda p, x: self.own(p, x)[0], example, x))
         bounds = [k for i, k in enumerate(sorted(example)) if any(i in each for each in sources)]
-        used = [name for name in self.space.shared if name in {*names, *bounds}]
+        moving = {*names, *bounds}
+        for name in (name for name in reversed(self.space.dependent) if name in moving):
+            prior = trace(lambda p, k=name: jax.tree.leaves(self.space.prior_of(k, p)), example)
+            moving |= {sorted(example)[i] for each in dependencies(prior) for i in each}
+        used = [name for name in self.space.shared if name in moving]
         return np.array([i for name in used for i in self._places[name].ravel()], int)
 
 
@@ -79,10 +83,11 @@ def deviations(space: Space, p: Params) -> tuple[Array, Array]:
 
 
 def laws_identity(model: Any) -> str | None:
-    """Equal while the subjects' priors are, which are functions and may read a global."""
+    """Equal while the priors that are functions are. Those may read a global."""
+    names = [*model.space.dependent, *model.space.local]
 
     def densities(p: Params) -> list[Array]:
-        return [model.space.prior_of(name, p).log_prob(p[name]) for name in model.space.local]
+        return [model.space.prior_of(name, p).log_prob(p[name]) for name in names]
 
     return digest(trace(densities, model.example())) or str(uuid.uuid4())
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import math
 import os
 import re
@@ -40,7 +41,8 @@ class Model:
     `rhs(t, y, p)` is the derivative of the state `y`, which may be any pytree; `p` is a dict.
     `initial` is the state at `t0`, a function of `p` that gives it, or a `SteadyState`.
     `observe(t, y, p)` maps each data column to a NumPyro distribution. `priors` maps each
-    parameter to one, or to a number that fixes it.
+    parameter to one, to a function of the other shared parameters that returns one, to a
+    `RandomWalk`, or to a number that fixes it.
 
     t0: a number, a date, or "first" for each experiment's earliest time; 0 if unset.
     solver, rtol, atol, dt: a diffrax solver, its tolerances, or a fixed step. Best left unset.
@@ -85,7 +87,8 @@ class Model:
         if not callable(breakpoints):
             breakpoints = tuple(_as_times("breakpoints", _as_tuple(breakpoints)).tolist())
         doses = () if doses is None else doses
-        dynamics = Dynamics(rhs, initial, observe, doses, breakpoints, _windows_of(accumulators))
+        windows, walks = _windows_of(accumulators), tuple(space.walks.values())
+        dynamics = Dynamics(rhs, initial, observe, doses, breakpoints, windows, walks=walks)
         options = Options.checked(solver, rtol, atol, dt)
         t0 = _checked_t0(t0)
         start = 0.0 if t0 is None else t0 if isinstance(t0, float) else None
@@ -116,7 +119,7 @@ class Model:
         with _precision():
             if self._is_table(times, time, by, reading):
                 reading = reading | {"long": None}
-                problem = self._own.read(times, time, by, reading, "solve")
+                problem = self._for(params).read(times, time, by, reading, "solve")
                 warn(problem.table.warnings)
                 states, batched = on_table.states(problem, params)
             else:
@@ -141,7 +144,7 @@ class Model:
 
         `times` may be a table, read as `fit` reads it. It comes back with its values filled in.
         """
-        own = self._own
+        own = self._for(params)
         with jax.enable_x64(True):
             own.trace().check_can_simulate()
             key = jax.random.key(seed_number(seed))
@@ -149,13 +152,15 @@ class Model:
                 problem = own.read(times, time, by, reading, "simulate")
                 warn(problem.table.warnings)
                 return on_table.filled(problem, params, key, by, reading)
+            own = self._for(params, times)
             traced = own.trace()
             sets, batched = parameter_sets(own, params, [*traced.used, *own.inputs])
             times = _as_times("times", times)
             states, _, failure = self._solve_at(sets, times)
             if failure:
                 raise InputError(failure)
-            noisy = kept(traced.programs, "simulate", lambda: tuned_jit(self._noisy, "plain"))
+            noisy = functools.partial(_noisy, own.dynamics)
+            noisy = kept(traced.programs, "simulate", lambda: tuned_jit(noisy, "plain"))
             values = noisy(key, sets, times, states)
         traced.check_simulated(values, times)
         n = len(next(iter(sets.values())))
@@ -179,9 +184,23 @@ class Model:
         A PerExperiment parameter has one value for each experiment, in the sorted labels' order.
         """
         with _precision():
-            problem = self._own.read(data, time, by, reading)
+            problem = self._for(params).read(data, time, by, reading)
             check_likelihood(problem)
             return on_table.log_likelihood(problem, params)
+
+    def _for(self, params: Params, times: Any = None) -> Definition:
+        """With the knots of each RandomWalk that `params` give, and those that `times` need."""
+        own = self._own
+        if not (own.space.walks and isinstance(params, Mapping)):
+            return own
+        given = {k: np.shape(params[k])[-1] for k in own.space.walks if np.ndim(params.get(k, 0))}
+        first = last = own.t0 if isinstance(own.t0, float) else 0.0
+        if times is not None:
+            times = _as_times("times", times)
+            finite = times[np.isfinite(times)]
+            first = float(finite.min()) if own.t0 == "first" and len(finite) else first
+            last = float(finite.max(initial=first))
+        return own.covering(first, last, given)
 
     def _is_table(self, times: Any, time: Any, by: Any, reading: Reading) -> bool:
         if isinstance(times, _TABLES):
@@ -197,7 +216,8 @@ class Model:
 
     def _solve_at(self, params: Params, times: Any) -> tuple[Any, bool, str | None]:
         """The states by set, whether the caller gave several sets, and why a solve failed."""
-        own, traced = self._own, self._own.trace(observed=False)
+        own = self._for(params, times)
+        traced = own.trace(observed=False)
         sets, batched = parameter_sets(own, params, traced.used)
         elapsed, origin, inverse, design = self._clock(times, traced)
         dynamics, fixed = own.dynamics, origin if own.t0 != "first" else None
@@ -221,13 +241,6 @@ class Model:
         p = {name: values[i] for name, values in sets.items()}
         why = failures.reason(own, traced, p, origin, design, is_stuck[i])
         return states, batched, failures.sentence(np.ravel(times)[at], count, len(is_stuck), why)
-
-    def _noisy(self, key: Array, sets: Params, times: Array, states: Any) -> dict[str, Array]:
-        keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
-        measure = self._own.dynamics.measure_rows
-        return map_rows(lambda one: measure(one[0], times, one[1], one[2], {}))(
-            (keys, states, sets)
-        )
 
     def _clock(self, times: Any, traced: TracedModel) -> tuple[Any, Any, Any, Design]:
         """Sorted times since the origin, the origin, the caller's order, and which are infinite."""
@@ -267,6 +280,14 @@ def definition_of(model: Any) -> Definition:
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}; pass a jmmc.Model, then the data.")
     return model._own
+
+
+def _noisy(
+    dynamics: Dynamics, key: Array, sets: Params, times: Array, states: Any
+) -> dict[str, Array]:
+    keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
+    measure = dynamics.measure_rows
+    return map_rows(lambda one: measure(one[0], times, one[1], one[2], {}))((keys, states, sets))
 
 
 def _precision() -> Any:

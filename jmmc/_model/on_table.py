@@ -54,6 +54,11 @@ def parameter_sets(
         except (TypeError, ValueError):
             raise InputError(f"params[{name!r}] is {params[name]!r}; use numbers.") from None
         given = values[name].shape
+        if name in own.space.walks and given[-1:] != shape:
+            raise InputError(
+                f"params[{name!r}] has the shape {given}, and these times need the RandomWalk's "
+                f"values at {shape[0]} knots after t0. Give a vector of that length, or longer."
+            )
         counts |= {given[0]} if given and given[1:] == shape else set()
         if shape not in (given, given[1:]) or len(counts) > 1 or 0 in counts:
             raise InputError(

@@ -18,9 +18,11 @@ from numpyro import distributions as dist
 
 from jmmc._compile.constants import copied_constants
 from jmmc._compile.tracing import digest, trace
-from jmmc._errors import InputError
+from jmmc._errors import InputError, listed, suggestion
 from jmmc._model.laws import log_prob
-from jmmc._model.user import call
+from jmmc._model.non_centred import NonCentred, non_centred
+from jmmc._model.user import MissingParameter, call
+from jmmc._model.walks import RandomWalk, Walk
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ def check_name(place: str, name: object) -> None:
 
 
 def _checked(name: str, prior: Any) -> Any:
+    if isinstance(prior, RandomWalk):
+        raise InputError(
+            f"The prior of {name!r} has a RandomWalk inside it. A walk is shared by all "
+            "experiments: give it as the prior itself, with functions of p for its start and sd."
+        )
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior of {name!r} is {prior!r}; use a NumPyro distribution, such as "
@@ -122,30 +129,61 @@ class Space:
         fixed = {name: _fixed_value(name, prior) for name, prior in priors.items()}
         self.fixed = {name: value for name, value in fixed.items() if value is not None}
         self.priors = {k: _own_copy(prior) for k, prior in priors.items() if k not in self.fixed}
+        self.priors |= {k: Walk(k, x) for k, x in self.priors.items() if isinstance(x, RandomWalk)}
+        self.walks = {k: prior for k, prior in self.priors.items() if isinstance(prior, Walk)}
         self.local = [k for k, prior in self.priors.items() if isinstance(prior, PerExperiment)]
         self.shared = [name for name in self.priors if name not in self.local]
+        # The shared ones whose priors depend on others. Each comes after those that it needs.
+        self.dependent: list[str] = []
         self._copies = () if experiments is None else (experiments,)
         self._inputs = {name: np.array(value) for name, value in (inputs or {}).items()}
         self.seeing_inputs: list[str] = []
         self.shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self.priors, ())
-        self.free: dict[str, tuple[int, ...]] = {}  # unconstrained shapes; shared ones first
+        # The unconstrained shapes. The shared parameters come first.
+        self.free: dict[str, tuple[int, ...]] = dict.fromkeys([*self.shared, *self.local], ())
         jax.eval_shape(self._measure)
         self.size = sum(map(math.prod, self.free.values()))
-        self._groups = _alike({name: self.priors[name] for name in self.shared})
+        self._groups = _alike({k: self.priors[k] for k in self.shared if k not in self.dependent})
 
     def _measure(self) -> None:
         shared = self.complete({})
-        for name in [*self.shared, *self.local]:
+        for name in sorted(self.shared, key=lambda name: _is_function(self.priors[name])):
+            self._measure_shared(name, shared, [])
+        for name in self.local:
             try:
                 prior = self.prior_of(name, shared)
             except InputError:
                 first = {key: jnp.asarray(v.flat[0]) for key, v in self._inputs.items()}
                 prior = self.prior_of(name, shared | first)
                 self.seeing_inputs.append(name)
-            shape, leading = _checked(name, prior).shape(), self._leading(name)
-            self.shapes[name] = leading + shape
-            self.free[name] = leading + dist.biject_to(prior.support).inverse_shape(shape)
-            shared |= {name: jnp.ones(shape)} if name in self.shared else {}
+            self._note_shapes(name, prior)
+
+    def _measure_shared(self, name: str, known: dict[str, Any], waiting: list[str]) -> None:
+        """Add it to `known`, after those that its prior needs. The `waiting` ones need it."""
+        if name in waiting:
+            raise InputError(
+                f"The priors of {listed(waiting[waiting.index(name) :])} depend on each other in a "
+                "circle. Give one of them a prior that needs none of the others."
+            )
+        while name not in known:
+            try:
+                self._note_shapes(name, self.prior_of(name, known))
+            except MissingParameter as error:
+                if error.name not in self.shared:
+                    raise InputError(
+                        f"The prior of {name!r} uses {error.name!r}, which is no shared parameter."
+                        f"{suggestion(error.name, self.shared)} Use only those; for a value in "
+                        "each experiment, wrap the prior in jmmc.PerExperiment."
+                    ) from None
+                self._measure_shared(error.name, known, [*waiting, name])
+            else:
+                known[name] = jnp.ones(self.shapes[name])
+                self.dependent += [name] if _is_function(self.priors[name]) else []
+
+    def _note_shapes(self, name: str, prior: Any) -> None:
+        shape, leading = _checked(name, prior).shape(), self._leading(name)
+        self.shapes[name] = leading + shape
+        self.free[name] = leading + dist.biject_to(prior.support).inverse_shape(shape)
 
     def complete(self, p: Mapping[str, Any]) -> dict[str, Any]:
         """`p` with the fixed parameters."""
@@ -156,18 +194,44 @@ class Space:
 
     def prior_of(self, name: str, p: Mapping[str, Any]) -> Any:
         prior = self.priors[name].prior if name in self.local else self.priors[name]
-        is_function = (
-            name in self.local and callable(prior) and not isinstance(prior, dist.Distribution)
-        )
-        return call(f"The prior of {name!r}", prior, p) if is_function else prior
+        if isinstance(prior, Walk):
+            return prior.law(p)
+        if not _is_function(prior):
+            return prior
+        law = call(f"The prior of {name!r}", prior, p)
+        return law if name in self.local else non_centred(law)
 
-    def _walk(self, visit: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    def shared_laws(self) -> dict[str, Any]:
+        """The shared priors that depend on nothing, and the form alone of the non-centred ones."""
+        laws = {name: self.priors[name] for name in self.shared if name not in self.dependent}
+
+        def look() -> None:
+            p = self.complete({name: jnp.ones(self.shapes[name]) for name in self.shared})
+            for name in self.dependent:
+                if isinstance(law := self.prior_of(name, p), NonCentred):
+                    laws[name] = NonCentred(0.0, 1.0, law.shape(), law.kind)
+
+        jax.eval_shape(look)
+        return laws
+
+    def _visit_shared(self, visit: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        found = {
+            name: visit(name, self.priors[name], given[name], None)
+            for name in self.shared
+            if name not in self.dependent
+        }
+        for name in self.dependent:
+            known = self.complete({key: value for key, (value, _) in found.items()})
+            found[name] = visit(name, self.prior_of(name, known), given[name], None)
+        return {name: found[name] for name in self.shared}
+
+    def _visit_all(self, visit: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
         """`visit(name, prior, given[name], experiment)` returns a value, and something more.
 
         Shared parameters come first, because a population's prior depends on them. The experiment
         is None unless each has its own prior, and is visited apart.
         """
-        found = {name: visit(name, self.priors[name], given[name], None) for name in self.shared}
+        found = self._visit_shared(visit, given)
         shared = self.complete({name: value for name, (value, _) in found.items()})
 
         def one(name: str, inputs: Any, piece: Any, experiment: Any) -> Any:
@@ -194,7 +258,7 @@ class Space:
         """The parameters, and the log prior density of `u`, Jacobian included."""
         pieces = split(u, self.free)
         done = self._in_groups(constrained, pieces)
-        found = self._walk(
+        found = self._visit_all(
             lambda k, prior, piece, _: done.get(k) or constrained(prior, piece), pieces
         )
         log_prior = sum((term.sum() for _, term in found.values()), jnp.zeros((), u.dtype))
@@ -204,7 +268,9 @@ class Space:
         """The same for the shared parameters alone, with which `u` begins."""
         pieces = split(u, {name: self.free[name] for name in self.shared})
         done = self._in_groups(constrained, pieces)
-        found = {k: done.get(k) or constrained(self.priors[k], pieces[k]) for k in self.shared}
+        found = self._visit_shared(
+            lambda k, prior, piece, _: done.get(k) or constrained(prior, piece), pieces
+        )
         log_prior = sum((term for _, term in found.values()), jnp.zeros((), u.dtype))
         return {name: value for name, (value, _) in found.items()}, log_prior
 
@@ -241,17 +307,25 @@ class Space:
     def _vector(self, value_of: Callable[..., Array], given: Mapping[str, Any]) -> Array:
         def visit(name: str, prior: Any, *rest: Any) -> tuple[Array, Array]:
             value = jnp.asarray(value_of(name, prior, *rest), float)
+            if isinstance(prior, NonCentred):
+                return value, prior.standardised(value)
             return value, dist.biject_to(prior.support).inv(value)
 
-        return jnp.concatenate([jnp.ravel(u) for _, u in self._walk(visit, given).values()])
+        return jnp.concatenate([jnp.ravel(u) for _, u in self._visit_all(visit, given).values()])
 
 
 def constrained(prior: Any, piece: Array) -> tuple[Array, Array]:
     """The value that an unconstrained piece stands for, and the piece's log density."""
+    if isinstance(prior, NonCentred):
+        return prior.value_of(piece).astype(piece.dtype), prior.log_prob_standardised(piece).sum()
     transform = dist.biject_to(prior.support)
     value = transform(piece).astype(piece.dtype)
     slope = transform.log_abs_det_jacobian(piece, value)
     return value, jnp.sum(log_prob(prior, value)) + jnp.sum(slope)
+
+
+def _is_function(prior: Any) -> bool:
+    return isinstance(prior, Walk) or (callable(prior) and not isinstance(prior, dist.Distribution))
 
 
 def _alike(priors: Mapping[str, Any]) -> list[tuple[list[str], Any]]:
@@ -274,7 +348,7 @@ def has_quantiles(prior: Any) -> bool:
     truncated = dist.LeftTruncatedDistribution, dist.TwoSidedTruncatedDistribution
     simple = dist.Normal, dist.LogNormal, dist.HalfNormal, dist.Uniform, dist.LogUniform
     kind = type(prior.base_dist if type(prior) in truncated else prior)
-    return kind in (*simple, dist.Cauchy, dist.HalfCauchy, dist.Exponential)
+    return kind in (*simple, dist.Cauchy, dist.HalfCauchy, dist.Exponential, NonCentred)
 
 
 def split(vector: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:

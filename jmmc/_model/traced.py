@@ -121,6 +121,7 @@ def trace_model(
     dose_spans, sizes, counts = list[tuple[float, float]](), list[int](), list[int]()
 
     def everything(t: Array, p: Params) -> Any:
+        p = dynamics.at(t, p)
         y = dynamics.start(p)
         sizes.extend(leaf.size for leaf in jax.tree.leaves(y))
         counts.append(len(doses := dose_list(dynamics.doses, p)))

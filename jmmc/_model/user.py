@@ -14,6 +14,12 @@ class _UnknownParameter(KeyError):
     pass
 
 
+class MissingParameter(InputError):
+    """A function has looked up `name`, which it was not given."""
+
+    name: str
+
+
 @jax.tree_util.register_pytree_node_class
 class Parameters(dict[str, Any]):
     """A dict whose failed look-ups can be told from those of the state."""
@@ -38,10 +44,12 @@ def call(role: str, function: Callable[..., Any], *args: Any) -> Any:
         raise
     except _UnknownParameter as error:
         name, known = error.args
-        raise InputError(
+        missing = MissingParameter(
             f"{role} uses the parameter {name!r}, which has no prior; there are {listed(known)}."
             f"{suggestion(name, known)} Add it to priors, or to inputs if it is a data column."
-        ) from None
+        )
+        missing.name = name
+        raise missing from None
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         outside = "wrap it in jmmc.black_box" if role.startswith("log_") else None
         outside = outside or "pass a SciPy likelihood to jmmc.sample through jmmc.black_box"

@@ -37,7 +37,7 @@ _SIDES: dict[str, Callable[..., list[Any]]] = {
 }
 
 
-_FREE, _AFFINE, _EXPONENTIAL, _ANY = range(4)  # how a value depends on time
+_FREE, _AFFINE, _EXPONENTIAL, _POWER, _ANY = range(5)  # how a value depends on time
 _LINEAR = {
     *("add", "add_any", "broadcast_in_dim", "concatenate", "copy", "neg", "reduce_sum", "reshape"),
     *("slice", "squeeze", "stack", "sub"),
@@ -45,7 +45,10 @@ _LINEAR = {
 
 
 def may_be_brief(rhs: ClosedJaxpr) -> bool:
-    """Not if time enters only by sums and products of t and exp(a t), which hide no later pulse."""
+    """Not if time enters only in forms that hide no later pulse.
+
+    Those are sums and products of t and exp(a t), and sums of powers and logarithms of a t + b.
+    """
     return _dependence(rhs) == _ANY
 
 
@@ -73,7 +76,11 @@ def _kind(equation: JaxprEqn, given: list[int]) -> int:
     if top == _FREE or name in _LINEAR or is_cast:
         return top
     if name in ("mul", "dot_general"):
-        return max(top, _EXPONENTIAL) if min(given) > _FREE else top
+        if min(given) == _FREE:
+            return top
+        return _EXPONENTIAL if top <= _EXPONENTIAL else _ANY
+    if name in ("pow", "sqrt", "log", "log1p") and given in ([_AFFINE], [_AFFINE, _FREE]):
+        return _POWER
     if (name == "div" and given[1] == _FREE) or (name == "select_n" and given[0] == _FREE):
         return top
     return _EXPONENTIAL if name == "exp" and top == _AFFINE else _ANY

@@ -152,8 +152,9 @@ class Chains(AnyChains):
             return rows if shared.records else rows.copy(), *result[1:]
 
         own = Chain(x, np.full(len(x), tuning.scale), np.arange(len(x), dtype=np.uint32))
+        has_bounds, hierarchies = bool(np.any(self.target.layers)), self.target.hierarchies
         geometry = shared.geometry.padded(
-            self.slots(tuning), bool(np.any(self.target.layers)), self.strategy.is_costly
+            self.slots(tuning), has_bounds, self.strategy.is_costly, hierarchies
         )
         modes = mixture.most_modes(self.target.size)
         reference = mixture.padded(shared.reference or self._no_reference, modes)

@@ -41,6 +41,9 @@ class Setting(NamedTuple):
 # An unconstrained vector and the data → the terms, and the parameters as one vector.
 Function = Callable[[Array, Any], tuple[Terms, Array]]
 Evaluate = Callable[[Setting, np.ndarray], Terms]
+# Points, and a small step for each coordinate → what each step changes in the log density, of the
+# shape (points, coordinates), and in the residuals, with a further axis.
+Nudge = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Target:
@@ -62,6 +65,7 @@ class Target:
     log_base_evidence = 0.0
     # Of each coordinate between two bounds, as `geometry.box` counts them; else 0.
     layers: Any = 0.0
+    hierarchies: Any = None  # a `Centring` with every product that the likelihood sees, if any
     has_residuals = False  # then it has `look` and `for_climbing`
     hints: np.ndarray = np.zeros((0, 1, 0))  # good points: (hints, variants of each, coordinates)
 
@@ -96,6 +100,15 @@ class Target:
     def look(self, setting: Setting, x: np.ndarray) -> tuple[Terms, np.ndarray]:
         """The terms at each point, and the residuals in units of the noise."""
         raise NotImplementedError
+
+    @property
+    def nudges(self) -> int:
+        """The solves that give the slopes at one point."""
+        return self.size
+
+    def nudger(self, setting: Setting) -> Nudge | None:
+        """None unless it knows how to do with fewer solves than there are coordinates."""
+        return None
 
     def for_climbing(self, x: np.ndarray) -> Setting:
         """A setting with error control that is accurate enough to climb from these points."""

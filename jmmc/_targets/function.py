@@ -15,7 +15,8 @@ from jmmc._errors import InputError
 from jmmc._model.priors import Space, joined
 from jmmc._model.user import call
 from jmmc._sampling.target import NATIVE_SPEED, Function, Terms
-from jmmc._targets.priors import PriorTarget, SpaceTarget
+from jmmc._targets.hierarchies import hierarchies
+from jmmc._targets.priors import BATCH, PriorTarget, SpaceTarget
 from jmmc._targets.start_density import FreeSpace, density_around_mode
 
 
@@ -60,8 +61,18 @@ class FromPriors(_Given, PriorTarget):
                 f"The prior of {space.local[0]!r} is PerExperiment, which needs fit's by=. "
                 "Here, use a vector prior such as prior.expand([n])."
             )
+        for name in space.walks:
+            raise InputError(
+                f"The prior of {name!r} is a RandomWalk, which needs a model's times. Here, use "
+                "dist.GaussianRandomWalk, or the sums of standard normal steps."
+            )
         PriorTarget.__init__(self, space, {})
         self._adopt("log_likelihood", function, space, errors)
+        if space.dependent:  # for others the search is not worth a program of its own
+            likelihood = self._program("likelihood", lambda u, _: self._density(u)[0].likelihood)
+            x = self.draw_prior(np.random.default_rng(0), BATCH)
+            self.hierarchies = hierarchies(space, lambda x: likelihood(x, ()), x)
+            self.raise_pending()
 
     def function(self, kind: str, differentiable: bool) -> Function:
         return lambda u, _: self._density(u)

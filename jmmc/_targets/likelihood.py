@@ -18,7 +18,7 @@ from jmmc._ode.stepping import Control, Method
 from jmmc._sampling.target import Terms
 
 _SHOWN = 16  # times at which an inspection keeps the states
-_MOST_RESIDUALS = 512
+_MOST_RESIDUALS, _RESIDUALS_EACH = 512, 8  # or so many for each parameter, if that is more
 _NEAR = 4.0  # the size of a row's log likelihood that a good fit may have
 
 
@@ -29,6 +29,7 @@ class Data(NamedTuple):
     control: Control
     diffusion: Any  # for the filter, else None
     old: Any  # for an update, the rows that its start has seen, else None
+    seen: Any = None  # as `seen_places` gives them
 
 
 class Inspection(NamedTuple):
@@ -41,6 +42,7 @@ class Inspection(NamedTuple):
     values: Any  # the parameters
     residuals: Any  # in units of the noise; many are folded into fewer
     peak: Any  # for each experiment
+    parts: Any = None  # the log likelihood that goes with each of the residuals
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,13 +77,31 @@ class Likelihood:
 
     def inspect(self, kind: str, u: Array, data: Data) -> Inspection:
         p, terms, scores = self.scores(kind, False, u, data)
-        return inspection(terms, scores, joined(p), min(_SHOWN, data.rows.times.shape[1]))
+        count = (
+            data.rows.times.size * len(data.rows.values) if data.seen is None else len(data.seen)
+        )
+        width = min(count, max(_MOST_RESIDUALS, _RESIDUALS_EACH * len(u)))
+        shown = min(_SHOWN, data.rows.times.shape[1])
+        found = inspection(terms, scores, joined(p), shown, width, data.seen)
+        if scores.columns is None:
+            return found
+        parts = _flat([scores.columns[name] for name in sorted(scores.columns)], data.seen, width)
+        return found._replace(parts=parts.sum(0))
+
+
+def seen_places(rows: Rows) -> np.ndarray | None:
+    """Where the measured values lie among all entries, if those are many and mostly missing."""
+    present = np.ravel([rows.present[name] for name in sorted(rows.present)])
+    if len(present) <= _MOST_RESIDUALS or present.mean() > 0.5:
+        return None
+    # Rounded up with missing ones, so that similar tables share their programs.
+    return np.argsort(~present, kind="stable")[: present.sum() + -present.sum() % 32]
 
 
 def inspection(
-    terms: Terms, scores: Scores, values: Array, shown: int, width: int | None = None
+    terms: Terms, scores: Scores, values: Array, shown: int, width: int, seen: Any = None
 ) -> Inspection:
-    """The residuals come as `width` numbers, if that is given."""
+    """The residuals, or those at the places `seen`, come as `width` numbers."""
     picks = np.linspace(0, scores.rows.shape[1] - 1, shown).round().astype(int)
     states = [y[0, picks].reshape(shown, -1) for y in jax.tree.leaves(scores.states)]
     # A count that is all but sure to be 0 has a residual near 0, which says nothing of the noise.
@@ -91,7 +111,7 @@ def inspection(
     )
     terms_of = kept**2, kept[..., 1:] * kept[..., :-1], kept != 0
     squared, lagged, counted = (x.sum((1, 2), float) for x in terms_of)
-    residuals = jnp.stack([_for_climbing(scores, k) for k in sorted(scores.residuals)]).ravel()
+    residuals = [_for_climbing(scores, k) for k in sorted(scores.residuals)]
     return Inspection(
         terms,
         scores.steps,
@@ -100,7 +120,7 @@ def inspection(
         lagged,
         counted,
         values,
-        _folded(residuals, width or min(len(residuals), _MOST_RESIDUALS)),
+        _folded(_flat(residuals, seen, width)),
         scores.peak,
     )
 
@@ -128,9 +148,15 @@ def _like_a_residual(log_likelihood: Array) -> Array:
     return 2 * _NEAR * jnp.sign(log_likelihood) * root
 
 
-def _folded(z: Array, width: int) -> Array:
-    """Sums with random signs, which roughly keep the products of such vectors."""
-    z = jnp.pad(z, (0, -len(z) % width)).reshape(-1, width)
+def _flat(columns: list[Array], seen: Any, width: int) -> Array:
+    """The entries of the columns, in rows of that width."""
+    z = jnp.stack(columns).ravel()
+    z = z if seen is None else z.at[seen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.pad(z, (0, -len(z) % width)).reshape(-1, width)
+
+
+def _folded(z: Array) -> Array:
+    """Sums of the rows with random signs, which roughly keep the products of such vectors."""
     if len(z) == 1:
         return z[0]
     # Quadratic in the place, so no table is needed and no period of the data matches it.

@@ -25,12 +25,15 @@ from jmmc._model.priors import Space
 from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
 from jmmc._ode.stepping import Control
-from jmmc._sampling.target import NATIVE_SPEED, Function, Setting, Terms
+from jmmc._sampling.target import NATIVE_SPEED, Function, Nudge, Setting, Terms
+from jmmc._targets.colouring import Colouring, colouring_of
+from jmmc._targets.hierarchies import hierarchies
 from jmmc._targets.hints import positions_of
-from jmmc._targets.likelihood import Data, Inspection, Likelihood
-from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range
+from jmmc._targets.likelihood import Data, Inspection, Likelihood, seen_places
+from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range, SpaceTarget
 
 ROUGH = 1e-6  # the reference's relative tolerance, before the posterior is known
+_LOOSE = 1e-4  # a relative tolerance, at which solves still show what they depend on
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
 _LONG_STEP = 1e5  # of all experiments; then few points are worth a thread
 _CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
@@ -59,6 +62,7 @@ class Start(NamedTuple):
 class SolvedTarget(PriorTarget):
     is_by_subject = False
     has_residuals = True
+    _colouring: Colouring | None = None
 
     def __init__(self, problem: Problem, use_filter: bool, single_precision: bool) -> None:
         model, traced, table, rows = problem
@@ -70,13 +74,13 @@ class SolvedTarget(PriorTarget):
         seen = table.inputs if model.space.seeing_inputs else {}
         key = experiments, use_filter, *(column.tobytes() for column in seen.values())
         space = kept(traced.programs, ("space", *key), lambda: Space(priors, experiments, seen))
-        # A population's prior is a function, which may read a global that has changed.
-        identity = *key, space.identity() if space.size and space.local else None
+        # A prior that is a function may read a global that has changed.
+        identity = *key, space.identity() if space.local or space.dependent else None
         programs = kept(traced.programs, ("fit", *identity), dict)
         super().__init__(space, programs)
         self._model, self.likelihood = model, Likelihood(model.dynamics, model.options, space)
         forced = traced.forcing.control(*rows.span)
-        self.data = Data(rows, forced, None, None)
+        self.data = Data(rows, forced, None, None, seen_places(rows))
         self._has_own_rules = traced.has_own_rules
         self.is_thread_safe = not traced.calls_back
         self.single_precision, self.use_filter = single_precision, use_filter
@@ -91,6 +95,7 @@ class SolvedTarget(PriorTarget):
             row_cost = 2 * size * (row_cost + 20 * size**2 * rows.times.size)
         lengths = set(filter(None, model.dynamics.accumulators.values()))
         stops = [rows.moments, np.asarray(forced.switches) - rows.origin[:, None]]
+        stops += [walk.times - rows.origin[:, None] for walk in model.dynamics.walks]
         stops += [rows.times - length for length in lengths]
         last = rows.times[:, -1:] if rows.design.is_steady is None else None
         spans = np.diff(np.sort(np.concatenate(stops, 1).clip(0, last)), prepend=0)
@@ -202,6 +207,26 @@ class SolvedTarget(PriorTarget):
             gain = _IMPLICIT if typical.kind == "stiff" else 1
             self.speed = NATIVE_SPEED * (_WRITTEN_OUT if self._tabled else gain)
         self.prior_sensitivity = self.sensitivity(self.cases(x))
+        self._learn_structure(x, typical.kind == "stiff")
+
+    def _learn_structure(self, x: np.ndarray, is_stiff: bool) -> None:
+        """From draws of the priors: which products, and which parameters, each value sees."""
+        kind = "stiff" if is_stiff else "adaptive"
+        inspect = functools.partial(self.inspect, Setting(kind, 0, _LOOSE, self.solvers.budget))
+        self.hierarchies = hierarchies(self.space, lambda x: inspect(x).terms.likelihood, x)
+        x = x[: self.surveyed(self.cost)]
+        self._colouring = colouring_of(inspect, x[np.argsort(-inspect(x).terms.at(1.0))])
+
+    @property
+    def nudges(self) -> int:
+        return self._colouring.solves + 1 if self._colouring else self.size
+
+    def nudger(self, setting: Setting) -> Nudge | None:
+        def log_prior(x: np.ndarray) -> np.ndarray:
+            return SpaceTarget.values(self, x)[1]
+
+        inspect, found = functools.partial(self.inspect, setting), self._colouring
+        return functools.partial(found.changes, inspect, log_prior) if found else None
 
     def _diffusion(self, x: np.ndarray) -> np.ndarray:
         """With nothing observed the filter is a plain solve, so its compiled program serves."""

@@ -29,7 +29,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))  # the cases are written there
 
 SINGLE_CASES = "lynx_hare", "boarding_school", "drug_elimination", "cholera", "theophylline"
-SINGLE_CASES += "boehm", "lung", "herg", "seir_walk"
+SINGLE_CASES += "boehm", "lung", "herg", "seir_walk", "seir_random_walk"
 POPULATION_CASES = "phenobarbital", "warfarin", "mavoglurant", "warfarin_pkpd"
 # The highest known log likelihoods, from Grein et al. (2026) and the benchmark of Fides.
 BEST_KNOWN = {
@@ -71,7 +71,7 @@ def against_reference(result, name):
     """Whether the posterior matches the case's reference, and the largest differences."""
     import cases
 
-    known, draws = cases.reference(name), dict(result.draws)
+    known, draws = cases.reference(name.replace("_random", "")), dict(result.draws)
     if name == "theophylline":  # the reference leaves out a mirror mode of weight 2e-5
         draws = {key: x[draws["ka"] > draws["ke"]] for key, x in draws.items()}
     for pair in (pair for pair in SWAPPABLE if pair[0] in draws):

@@ -3,14 +3,17 @@
 The curvature is that of the residuals' squares, and of the prior's width.
 The slopes are differences over a tiny step.
 Such close solves take nearly the same steps, so the solver's error cancels.
+Each step is tried again with its geodesic acceleration (Transtrum and Sethna, 2012), which bends
+it along a curved valley.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._sampling.target import Terms
+from jmmc._sampling.target import Nudge, Terms
 
 Look = Callable[[np.ndarray], tuple[Terms, np.ndarray]]  # points → their terms and residuals
 
@@ -66,11 +69,22 @@ class Climbs(NamedTuple):
         return self._replace(idle=idle)
 
 
-def solves_of_a_step(d: int) -> int:
-    return d + len(DAMPINGS)
+class _Derivatives(NamedTuple):
+    """At each of several points, in prior sds."""
+
+    slope: np.ndarray
+    jacobian: np.ndarray  # (points, coordinates, residuals)
+    curvatures: np.ndarray
+    axes: np.ndarray
 
 
-def climb(look: Look, climbs: Climbs, sd: np.ndarray, steps: int) -> Climbs:
+def solves_of_a_step(nudges: int) -> int:
+    return nudges + 2 * len(DAMPINGS)
+
+
+def climb(
+    look: Look, climbs: Climbs, sd: np.ndarray, steps: int, nudge: Nudge | None = None
+) -> Climbs:
     """Advance the active climbs by at most so many steps. `sd` is the prior's."""
     rows = np.flatnonzero(climbs.is_active)
     own = climbs.take(rows)
@@ -79,7 +93,7 @@ def climb(look: Look, climbs: Climbs, sd: np.ndarray, steps: int) -> Climbs:
     own, residuals = own.ended(~np.isfinite(own.log_density)), np.array(residuals)
     for _ in range(steps):
         if own.is_active.any():
-            _step(look, own, residuals, sd)
+            _step(look, nudge, own, residuals, sd)
     climbs = Climbs(*(part.copy() for part in climbs))
     for whole, part in zip(climbs, own, strict=True):
         whole[rows] = part
@@ -89,7 +103,7 @@ def climb(look: Look, climbs: Climbs, sd: np.ndarray, steps: int) -> Climbs:
 def laplace_roots(look: Look, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """For each point, a square root of the inverse of the Gauss–Newton curvature there."""
     terms, residuals = look(x)
-    _, curvatures, axes = _derivatives(look, x, terms.at(1.0), residuals, sd)
+    *_, curvatures, axes = _derivatives(*_nudged(look, terms.at(1.0), residuals, x, _NUDGE * sd))
     return sd[:, None] * axes / np.sqrt(curvatures)[:, None]
 
 
@@ -103,35 +117,52 @@ def damped_steps(
     return np.nan_to_num(steps / np.maximum(1, longest / _LONGEST)[..., None])
 
 
-def _step(look: Look, climbs: Climbs, residuals: np.ndarray, sd: np.ndarray) -> None:
+def _step(
+    look: Look, nudge: Nudge | None, climbs: Climbs, residuals: np.ndarray, sd: np.ndarray
+) -> None:
     """Try several dampings for each active climb, and take the best. This works in place."""
     on, d = np.flatnonzero(climbs.is_active), len(sd)
     x, level = climbs.x[on], climbs.log_density[on]
-    slope, curvatures, axes = _derivatives(look, x, level, residuals[on], sd)
+    nudge = nudge or functools.partial(_nudged, look, level, residuals[on])
+    slope, jacobian, curvatures, axes = _derivatives(*nudge(x, _NUDGE * sd))
     tried = climbs.damping[on, None] * DAMPINGS
-    points = (x[:, None] + damped_steps(slope, curvatures, axes, tried) * sd).reshape(-1, d)
-    terms, found = look(points)
-    levels = terms.at(1.0)
-    best = levels.reshape(tried.shape).argmax(1) + len(DAMPINGS) * np.arange(len(on))
+    steps = damped_steps(slope, curvatures, axes, tried)
+    straight = (x[:, None] + steps * sd).reshape(-1, d)
+    first = look(straight)
+    with np.errstate(all="ignore"):
+        surprise = first[1].reshape(*tried.shape, -1) - residuals[on, None] - steps @ jacobian
+        pull = (surprise @ jacobian.mT @ axes) / (curvatures[:, None] + tried[..., None])
+        bends = np.nan_to_num(pull @ axes.mT).clip(-_LONGEST[:, None], _LONGEST[:, None])
+    bent = straight - (bends * sd).reshape(-1, d)
+    second = look(bent)
+    points, found = np.concatenate([straight, bent]), np.concatenate([first[1], second[1]])
+    terms = Terms(*np.concatenate([first[0], second[0]], 1))
+    levels, rows = terms.at(1.0), np.hstack([*np.arange(len(points)).reshape(2, *tried.shape)])
+    best = rows[np.arange(len(on)), levels[rows].argmax(1)]
     gain = levels[best] - level
     rose, to = on[gain > 0], best[gain > 0]
     climbs.x[rose], residuals[rose] = points[to], found[to]
     climbs.log_density[rose], climbs.log_likelihood[rose] = levels[to], terms.likelihood[to]
-    damping = np.where(gain > 0, tried.ravel()[best], 1000 * climbs.damping[on])
+    damping = np.where(gain > 0, tried.ravel()[best % tried.size], 1000 * climbs.damping[on])
     climbs.damping[on] = damping.clip(1, 1e100)
     climbs.idle[on] = np.where(gain > _PROGRESS, 0, climbs.idle[on] + 1)
     climbs.log_volume[on] = np.log(sd * np.sqrt(2 * np.pi / curvatures)).sum(1)
 
 
-def _derivatives(
-    look: Look, x: np.ndarray, level: np.ndarray, residuals: np.ndarray, sd: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The slope, the curvatures and their axes, all in prior sds."""
+def _nudged(
+    look: Look, level: np.ndarray, residuals: np.ndarray, x: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A `Nudge` with a solve for each coordinate. `level` and `residuals` are those at `x`."""
     n, d = x.shape
-    terms, near = look((x[:, None] + _NUDGE * np.diag(sd)).reshape(-1, d))
+    terms, near = look((x[:, None] + np.diag(sizes)).reshape(-1, d))
     with np.errstate(all="ignore"):
-        slope = (terms.at(1.0).reshape(n, d) - level[:, None]) / _NUDGE
-        jacobian = (near.reshape(n, d, near.shape[1]) - residuals[:, None]) / _NUDGE
+        rises = terms.at(1.0).reshape(n, d) - level[:, None]
+        return rises, near.reshape(n, d, near.shape[1]) - residuals[:, None]
+
+
+def _derivatives(rises: np.ndarray, changes: np.ndarray) -> _Derivatives:
+    with np.errstate(all="ignore"):
+        slope, jacobian = rises / _NUDGE, changes / _NUDGE
     for derivative in slope, jacobian:
         derivative[~(np.abs(derivative) < 1e100)] = 0
     products = jacobian @ jacobian.mT
@@ -139,4 +170,5 @@ def _derivatives(
     slope += _NUDGE / 2 * np.diagonal(products, 0, 1, 2)
     curvatures, axes = np.linalg.eigh(products)
     # Those far below the largest are lost in rounding.
-    return slope, 1 + np.maximum(curvatures, 1e-14 * curvatures[:, -1:]), axes
+    curvatures = 1 + np.maximum(curvatures, 1e-14 * curvatures[:, -1:])
+    return _Derivatives(slope, jacobian, curvatures, axes)

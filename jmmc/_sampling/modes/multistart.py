@@ -33,9 +33,10 @@ def advance(chains: Chains, state: State, rng: np.random.Generator) -> State:
         search = search._replace(setting=chains.target.for_climbing(climbs.x[climbs.is_active]))
     halving = next(steps for steps in _HALVINGS if steps > search.steps)
     work = chains.strategy.unit / (_HURRY if chains.deadline.is_overdue else 1)
-    affordable = work / climbs.is_active.sum() / _price_of_a_step(search)
+    affordable = work / climbs.is_active.sum() / _price_of_a_step(chains, search)
     steps = int(np.clip(affordable, 1, halving - search.steps))
-    climbs = gauss_newton.climb(chains.look(state, search.setting), climbs, search.prior_sd, steps)
+    look, nudge = chains.look(state, search.setting), chains.target.nudger(search.setting)
+    climbs = gauss_newton.climb(look, climbs, search.prior_sd, steps, nudge)
     chains.spent()
     chains.count(work=_ALGEBRA * (chains.counters.solves - solves))
     work = search.work + chains.counters.work - began
@@ -97,8 +98,8 @@ def _halved(chains: Chains, search: Search) -> Search:
     return search._replace(climbs=climbs.ended(ending))
 
 
-def _price_of_a_step(search: Search) -> float:
-    return gauss_newton.solves_of_a_step(len(search.prior_sd)) * (search.setting.cost + _ALGEBRA)
+def _price_of_a_step(chains: Chains, search: Search) -> float:
+    return gauss_newton.solves_of_a_step(chains.target.nudges) * (search.setting.cost + _ALGEBRA)
 
 
 def _affordable_starts(chains: Chains, search: Search) -> float:
@@ -111,7 +112,7 @@ def _with_new_batch(chains: Chains, search: Search, rng: np.random.Generator) ->
     if not len(climbs.x):
         setting = target.for_climbing(drawn(chains, rng, 4 * _STARTS[0]))
         search = search._replace(prior_sd=prior_sd(chains, rng), setting=setting)
-        price = _HALVINGS[1] * _price_of_a_step(search)
+        price = _HALVINGS[1] * _price_of_a_step(chains, search)
         n = int(np.clip(_FIRST_BATCH * chains.strategy.climbs / price, *_STARTS))
         search = with_starts(search, _screened(chains, search, n, rng))
         return (

@@ -8,13 +8,14 @@ import numpy as np
 from jmmc._sampling.proposal import mixture
 from jmmc._sampling.proposal.box import Box
 from jmmc._sampling.proposal.box_cox import BoxCox
+from jmmc._sampling.proposal.centring import Centring
 from jmmc._sampling.proposal.coordinates import Coordinates, Map, Sample, few, in_pieces
 from jmmc._sampling.proposal.flow import Flow
 from jmmc._sampling.proposal.noncentring import NonCentring
 from jmmc._sampling.proposal.shear import Shear
 
 # In the order of use. Those of one group are chosen together, as one may spoil what the next needs.
-MAPS: list[list[type[Map]]] = [[Box], [BoxCox, Shear], [NonCentring], [Flow]]
+MAPS: list[list[type[Map]]] = [[Centring], [Box], [BoxCox, Shear], [NonCentring], [Flow]]
 
 
 class Geometry(NamedTuple):
@@ -33,9 +34,13 @@ class Geometry(NamedTuple):
     def flow(self) -> Flow:
         return self.coordinates.of(Flow)
 
-    def padded(self, slots: int, with_box: bool, with_flow: bool) -> "Geometry":
+    def padded(
+        self, slots: int, with_box: bool, with_flow: bool, hierarchies: Centring | None
+    ) -> "Geometry":
         """In fixed shapes, which keep one compiled program."""
         room: dict[type, Map] = {}
+        if hierarchies and not self.coordinates.of(Centring).powers.any():
+            room[Centring] = hierarchies.idle()
         if with_box:
             room[Box] = self.coordinates.of(Box).padded(len(self.spread))
         if with_flow:
@@ -68,7 +73,7 @@ def fit_coordinates(sample: Sample) -> Coordinates:
 
     def candidates(kind: type[Map], sample: Sample) -> list[Map]:
         # A flow does better without the bends of the simpler maps.
-        is_wanted = sample.log_density is None or kind in (Box, Flow)
+        is_wanted = sample.log_density is None or kind in (Centring, Box, Flow)
         return kind.candidates(sample) if is_wanted else [kind.identity(sample.raw.shape[1])]
 
     options = [Coordinates(())]

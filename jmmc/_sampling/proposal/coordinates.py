@@ -64,7 +64,8 @@ class Sample:
     effective: float  # how many independent points they are worth
     is_intricate: bool = False  # whether the mixture has needed extra components
     is_final: bool = False  # at the posterior, with no special move in use
-    layers: Any = 0.0  # as `Target` has them
+    layers: Any = 0.0  # as `Target` has these two
+    hierarchies: Any = None
     log_density: np.ndarray | None = None  # at each point, if a flow is to learn it
     before: tuple[Map, ...] = ()
 

@@ -9,6 +9,7 @@ from jmmc._sampling.chains import Chains
 from jmmc._sampling.moves import MOVES
 from jmmc._sampling.proposal import Geometry, columns, fit_coordinates, mixture
 from jmmc._sampling.proposal.box import Box
+from jmmc._sampling.proposal.centring import Centring
 from jmmc._sampling.proposal.coordinates import Coordinates, Sample, few
 from jmmc._sampling.proposal.flow import MOST_POINTS, Flow, trained
 from jmmc._sampling.state import Landmarks, State, first_tuning
@@ -86,6 +87,7 @@ def _training_sample(
         np.asfortranarray(points[picks]),  # NumPy is slow along a short axis
         1 / (1 / effective + 1 / len(picks)),
         layers=chains.target.layers,
+        hierarchies=chains.target.hierarchies,
         log_density=terms.at(now)[picks] if state.settling.wants_flow else None,
     )
 
@@ -98,6 +100,7 @@ def _with_maps(chains: Chains, state: State, sample: Sample, rng: np.random.Gene
     coordinates = fit_coordinates(replace(sample, is_intricate=is_intricate, is_final=is_final))
     y, polish = coordinates.forward(sample.raw), 5 if state.phase == "settle" else 2
     is_alike = np.array_equal(coordinates.of(Box), before.coordinates.of(Box))
+    is_alike &= np.array_equal(*(x.of(Centring).powers for x in (coordinates, before.coordinates)))
     if is_alike and not tuning.regrow and not state.landmarks.x.size:
         fitted = mixture.updated(before.mixture, y, sample.effective, polish)
     else:
