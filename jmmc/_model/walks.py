@@ -90,6 +90,9 @@ class Walk:
     def _number(self, role: str, p: Mapping[str, Any]) -> Array:
         given, place = getattr(self.prior, role), f"The {role} of the RandomWalk {self.name!r}"
         found = call(place, given, p) if callable(given) else given
-        if not isinstance(found, numbers.Real | np.ndarray | Array) or getattr(found, "shape", ()) != ():
+        if (
+            not isinstance(found, numbers.Real | np.ndarray | Array)
+            or getattr(found, "shape", ()) != ()
+        ):
             raise InputError(f"{place} is {found!r}; give one number.")
         return jnp.asarray(found, float)

@@ -122,6 +122,7 @@ def block(
         def density(y: Array) -> Array:
             assert smooth
             terms = smooth(x := coordinates.inverse(y), shared.data)[0]
+            terms = _bridged(terms, shared.reference, x, first_alone=True)
             jacobian = coordinates.log_jacobian([*coordinates.path(x)[:-1], y])
             return terms.base + shared.beta * terms.likelihood - jacobian
 
@@ -172,20 +173,27 @@ def block(
     return run
 
 
-def _bridged(terms: Terms, reference: Mixture | None, x: Array) -> Terms:
-    """The terms of the path from the reference to the posterior, if the reference is in use."""
+def _bridged(terms: Terms, reference: Mixture | None, x: Array, first_alone: bool = False) -> Terms:
+    """The terms of the path from the reference to the posterior, if the reference is in use.
+
+    A gradient need not be exact, and sees only the reference's heaviest component.
+    """
     if reference is None:
         return terms
     parts = jax.tree.map(jnp.asarray, reference)
 
-    def add(k: Array, total: Array) -> Array:
+    def log_part(k: Any) -> Array:
         distance = ((parts.inverse[k] @ (x - parts.mean[k])) ** 2).sum()
         fall = (parts.df[k] + len(x)) / 2 * jnp.log1p(distance / parts.df[k])
-        return jnp.logaddexp(total, parts.log_height[k] - fall)
+        return parts.log_height[k] - fall
 
-    log_reference = over_components(parts, add, jnp.full((), -jnp.inf, x.dtype))
-    base = jnp.where(jnp.isfinite(parts.log_weight[0]), log_reference, terms.base)
-    return Terms(base, jnp.where(base == terms.base, 0, terms.base - base) + terms.likelihood)
+    def add(k: Array, total: Array) -> Array:
+        return jnp.logaddexp(total, log_part(k))
+
+    nothing = jnp.full((), -jnp.inf, x.dtype)
+    log_reference = log_part(0) if first_alone else over_components(parts, add, nothing)
+    base = jnp.where(is_used := jnp.isfinite(parts.log_weight[0]), log_reference, terms.base)
+    return Terms(base, jnp.where(is_used, terms.base - base, 0) + terms.likelihood)
 
 
 def _padded(vector: Array, size: int) -> Array:

@@ -15,6 +15,9 @@ SECOND = 5e9  # under XLA; a target's `speed` says how much more its own program
 _LEAST_CAP, _LONGEST, _ENOUGH_STEPS = 1e12, 500.0, 5e7  # the cap: as work, in seconds, in steps
 # In seconds. `effort` multiplies these.
 _BUDGETS = {"climbs": 12.0, "witness": 4.0, "bridges": 20.0, "patience": 60.0}
+# Beyond these a bridge needs more stages, and κ is fitted to no more points, as too few of them
+# would be independent.
+MANY_DIMENSIONS = 32
 _UNIT = 2.0  # seconds of work between two checkpoints
 _CHAINS, _LEG_CHAINS = (64, 1024), (32, 1024)
 _STEPS_EACH = 150  # for each dimension, that a chain should take within the patience
@@ -82,6 +85,7 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
     work_cap = np.clip(_ENOUGH_STEPS * dearest, _LEAST_CAP, _LONGEST * second)
     work_cap = float(work_cap) * effort * max(1, population / _CHAINS[1])
     budgets = {name: seconds * second * effort for name, seconds in _BUDGETS.items()}
+    budgets["bridges"] *= max(1, d / MANY_DIMENSIONS)
 
     def leg_chains(budget: float, fewest: float) -> int:
         return min(_power_of_two(max(budget / price / _LEG_STEPS, fewest), _LEG_CHAINS), population)

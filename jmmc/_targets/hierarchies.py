@@ -27,7 +27,11 @@ def hierarchies(
     """`x` are draws from the priors."""
     places = split(np.arange(space.size), space.free)
     laws = space.shared_laws()
-    blocks = [places[k].ravel() for k, law in laws.items() if _is_standardised(law)]
+    sd, blocks = np.ones(space.size), []
+    for name, law in laws.items():
+        if (scale := _standard_scale(law)) is not None:
+            sd[places[name]] = scale
+            blocks.append(places[name].ravel())
     if sum(map(len, blocks)) < _FEWEST_EFFECTS or len(blocks) > _MOST_BLOCKS:
         return None
     singles = {int(places[k]): law for k, law in laws.items() if not places[k].ndim}
@@ -45,20 +49,22 @@ def hierarchies(
     # A parameter that is one number may be a scale or an effect, but not both.
     found, effects = dict[int, np.ndarray](), np.zeros(space.size, bool)
     for i, scale in enumerate(scales):
-        is_free = ~members[:, scales[[i, *found]]].any(1)
+        is_free = ~members[:, scales[[i, *found]]].any(1) & ~members[:, effects].any(1)
         powers = _powers(by_scale[:, i], by_block[:, is_free]) @ members[is_free]
-        if np.count_nonzero(powers) >= _FEWEST_EFFECTS and not effects[scale]:
+        is_one_power = len(np.unique(powers[powers != 0])) == 1
+        if is_one_power and np.count_nonzero(powers) >= _FEWEST_EFFECTS and not effects[scale]:
             found[i], effects = powers, effects | (powers != 0)
-    rows = list(found)
-    powers = np.array(list(found.values()))
-    return Centring(unit[scales[rows]], 1.0 * is_logit[rows], powers) if found else None
+    rows, powers = list(found), np.array(list(found.values()))
+    whole = Centring(unit[scales[rows]], 1.0 * is_logit[rows], powers, unit / sd, unit * sd)
+    return whole if found else None
 
 
-def _is_standardised(law: Any) -> bool:
+def _standard_scale(law: Any) -> Any:
+    """The scale of a prior that is centred on 0 in the chains' coordinates; else None."""
     while isinstance(law, dist.ExpandedDistribution | dist.Independent):
         law = law.base_dist
-    is_centred = isinstance(law, dist.Normal | dist.StudentT | dist.Cauchy | dist.Laplace)
-    return isinstance(law, NonCentred) or (is_centred and not np.any(law.loc))
+    kinds = dist.Normal | dist.StudentT | dist.Cauchy | dist.Laplace | NonCentred
+    return law.scale if isinstance(law, kinds) and not np.any(law.loc) else None
 
 
 def _slopes(

@@ -12,7 +12,7 @@ from jmmc._accuracy.audit import AUDITED
 from jmmc._accuracy.solvers import Solvers
 from jmmc._accuracy.step_costs import step_costs
 from jmmc._compile import store
-from jmmc._compile.devices import ParallelMap, batch_size, is_native
+from jmmc._compile.devices import ParallelMap, batch_size
 from jmmc._compile.store import Source, source_of
 from jmmc._compile.tracing import digest, trace
 from jmmc._compile.xla.hints import kept
@@ -108,10 +108,10 @@ class SolvedTarget(PriorTarget):
             model.options, spans, costs, row_cost, self.inspect, finest, forced.fewest_steps
         )
         passes = 2.0 + 2.0 * (driving + use_filter * (space.size - driving))
-        # Reverse mode knows the solver's own loop, and no other. XLA would copy its tape.
+        # Reverse mode knows the solver's own loop, and no other.
         has_loops = has_loops or is_steady or rows.design.restarts is not None
         is_foreign = use_filter or model.options.solver or traced.has_own_rules
-        self._is_reversed = is_native() and passes > _REVERSE and not (has_loops or is_foreign)
+        self._is_reversed = passes > _REVERSE and not (has_loops or is_foreign)
         passes = _REVERSE if self._is_reversed else passes
         self.gradient_cost = (
             passes if traced.has_gradient and tails_have_gradient(problem) else None

@@ -55,7 +55,7 @@ class SpecialMove(mmc.Proposal):
 
     @classmethod
     def fit(cls, rng: np.random.Generator, points: np.ndarray, effective: float) -> Self:
-        """From positions that are worth `effective` independent ones."""
+        """From positions, after any `Centring`, that are worth `effective` independent ones."""
         raise NotImplementedError
 
 

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jmmc import mmc
 from jmmc._sampling.moves.base import Candidate, SpecialMove
 from jmmc._sampling.proposal import Geometry, columns, mixture
+from jmmc._sampling.proposal.centring import Centring
 
 _STRONG = 2.0  # the summed squares of the log ratios of spread, across the funnel
 _FEWEST = 20  # independent points for each coordinate
@@ -26,8 +27,8 @@ _SHARE = 0.5
 class Funnel(SpecialMove):
     """In the coordinates `inverse` @ (x − `centre`), a shift δ scales each by exp(`rates` · δ).
 
-    Shifts by δ and −δ undo each other, so the Hastings term is just the Jacobian. It works in the
-    chains' own coordinates, since the fitted ones would hide the funnel.
+    Shifts by δ and −δ undo each other, so the Hastings term is just the Jacobian. Of the fitted
+    maps it sees only the centring, since the others would hide the funnel.
     """
 
     axis: Any  # the change in x for δ = 1
@@ -44,15 +45,21 @@ class Funnel(SpecialMove):
         shift = noise.normal[0] * (0.1 + noise.uniform[0])
 
         def shifted() -> Array:
-            scaled = jnp.exp(self.rates * shift) * (self.inverse @ (current.extras.x - self.centre))
-            x = self.centre + self.basis @ scaled + shift * self.axis
+            centring = moments.coordinates.of(Centring)
+            gap = centring.forward(current.extras.x) - self.centre
+            scaled = jnp.exp(self.rates * shift) * (self.inverse @ gap)
+            x = centring.inverse(self.centre + self.basis @ scaled + shift * self.axis)
             return moments.coordinates.forward(x)
 
         return Candidate.at(lax.cond(self.share > 0, shifted, lambda: current.x)), shift
 
     def log_correction(self, current: Any, proposed: Any, moments: Any, note: Any) -> Array:
-        jacobians = proposed.extras.log_jacobian - current.extras.log_jacobian
-        return note * self.rates.sum() + jacobians
+        centring = moments.coordinates.of(Centring)
+        before, after = (
+            point.extras.log_jacobian - centring.log_jacobian(point.extras.x)
+            for point in (current, proposed)
+        )
+        return note * self.rates.sum() + after - before
 
     @classmethod
     def idle(cls, d: int) -> "Funnel":

@@ -13,6 +13,7 @@ from jmmc._sampling.proposal.centring import Centring
 from jmmc._sampling.proposal.coordinates import Coordinates, Sample, few
 from jmmc._sampling.proposal.flow import MOST_POINTS, Flow, trained
 from jmmc._sampling.state import Landmarks, State, first_tuning
+from jmmc._sampling.strategy import MANY_DIMENSIONS
 from jmmc._sampling.weights import effective_size, normalised, resample
 
 _SECONDS_EACH, _TRAINING_SECONDS = 3e-6, 2.0  # for each number that is fitted to, and of a flow
@@ -35,7 +36,7 @@ def work_of_a_refit(chains: Chains, state: State) -> float:
 def _points_wanted(chains: Chains, state: State) -> int:
     if state.settling.wants_flow:
         return MOST_POINTS
-    n = 150 * max(10, chains.target.size, state.tuning.capacity)
+    n = 150 * max(10, min(chains.target.size, MANY_DIMENSIONS), state.tuning.capacity)
     return 3 * n if state.phase == "settle" else n
 
 
@@ -93,14 +94,15 @@ def _training_sample(
 
 
 def _with_maps(chains: Chains, state: State, sample: Sample, rng: np.random.Generator) -> State:
-    before, some, tuning = state.geometry, few(sample.raw), state.tuning
+    before, tuning = state.geometry, state.tuning
+    some = Centring.candidates(sample)[0].forward(few(sample.raw))
     moves = tuple(kind.fit(rng, some, min(sample.effective, len(some))) for kind in MOVES)
     is_intricate = tuning.capacity > first_tuning(chains.target.size).capacity
     is_final = state.phase == "settle" and not any(move.share for move in moves)
     coordinates = fit_coordinates(replace(sample, is_intricate=is_intricate, is_final=is_final))
     y, polish = coordinates.forward(sample.raw), 5 if state.phase == "settle" else 2
     is_alike = np.array_equal(coordinates.of(Box), before.coordinates.of(Box))
-    is_alike &= np.array_equal(*(x.of(Centring).powers for x in (coordinates, before.coordinates)))
+    is_alike &= not sample.hierarchies  # their centring moves all points with each fit
     if is_alike and not tuning.regrow and not state.landmarks.x.size:
         fitted = mixture.updated(before.mixture, y, sample.effective, polish)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jmmc._sampling.block import SURPRISE
 from jmmc._sampling.chains import Chains
-from jmmc._sampling.modes import laplace
+from jmmc._sampling.modes import laplace, marginal
 from jmmc._sampling.modes.gauss_newton import Climbs
 from jmmc._sampling.state import Ensemble, History, Landmarks, Legs, State, Tempering
 from jmmc._sampling.target import Setting
@@ -65,6 +65,8 @@ def approximation(
         _DRAWS[0] if is_tight or chains.deadline.is_overdue else n, chains.strategy.bridge_chains
     )
     look = chains.look(state, search.setting)
+    if chains.target.hierarchies and chains.target.has_residuals and not is_tight:
+        peaks = marginal.at_the_mass(look, peaks, search.prior_sd, chains.target.hierarchies)
     return laplace.approximate(look, peaks, search.prior_sd, n, rng, is_tight)
 
 

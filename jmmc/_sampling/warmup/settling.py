@@ -64,6 +64,7 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     )
     if rounds >= _MOST_ROUNDS or not may_tune_on(chains):
         return frozen(chains, state, moved)
+    state = tuning.with_a_gradient(chains, state, moved)
     is_improving = moved.tally.macro_rate > _IMPROVEMENT * record.best_rate
     if chains.target.is_update and moved.tally.macro_rate > GOOD:
         is_improving = False
@@ -80,14 +81,15 @@ def restarted(record: Settling, wants_flow: bool) -> Settling:
     )
 
 
-def rise(record: Settling) -> float:
-    """The rise of the log evidence over the last third of the rounds, beyond its noise."""
+def rise(record: Settling, errors: float = 2) -> float:
+    """The rise of the log evidence over the last third of the rounds, beyond so many errors."""
     if (n := len(record.log_evidence)) < 2:
         return 0.0
     first, found = 2 * n // 3 - 1, record.log_evidence
     # One poorly trained flow must not pass for the end of the rise.
     last = max(n - 1, max(n - 2, first + 1), key=lambda i: found[i])
-    return float(found[last] - found[first] - 2 * np.hypot(*record.evidence_error[[first, last]]))
+    noise = np.hypot(*record.evidence_error[[first, last]]) if errors else 0
+    return float(found[last] - found[first] - errors * noise)
 
 
 def recall(chains: Chains, state: State, ess: float, rng: np.random.Generator) -> State:
@@ -150,10 +152,21 @@ def _is_worth_a_flow(chains: Chains, state: State, moved: Round) -> bool:
     """Only under a flow is the evidence precise enough to show that a ridge has been covered."""
     strategy, rate = chains.strategy, moved.tally.macro_rate
     work = AIM * moved.steps_to_forget * chains.step_cost(state) / len(state.ensemble.x)
-    reaches_bounds = len(state.geometry.coordinates.of(Box).before) > 0
-    may_have_arms = reaches_bounds or rate < _WORTH_A_FLOW / 2 or rise(state.settling) > _LEVEL
+    if state.tuning.micro == "gradient" and not _reaches_bounds(state):
+        return False
+    keeps_rising = _has_been_patient(chains, state.settling) and rise(state.settling) > _LEVEL
+    may_have_arms = _reaches_bounds(state) or rate < _WORTH_A_FLOW / 2 or keeps_rising
     is_slow = work > FLOW_SECONDS * strategy.second
     return rate < _WORTH_A_FLOW and (is_slow or (strategy.is_costly and may_have_arms))
+
+
+def _reaches_bounds(state: State) -> bool:
+    return len(state.geometry.coordinates.of(Box).before) > 0
+
+
+def _has_been_patient(chains: Chains, record: Settling) -> bool:
+    """Plain rounds get as much work as a flow would take, to end a rise of the evidence."""
+    return record.work > FLOW_SECONDS * chains.strategy.second
 
 
 def _fewest_steps(chains: Chains, state: State) -> float:
@@ -170,7 +183,8 @@ def _has_arrived(chains: Chains, state: State, moved: Round) -> bool:
     fewest_rounds = 1 if chains.target.is_update else _FEWEST_ROUNDS
     fewest_rounds = _FLOW_ROUNDS if record.wants_flow else fewest_rounds
     is_late = record.work > chains.strategy.work_cap / 2
-    if record.rounds < fewest_rounds or rise(record) >= (TOLERATED_RISE if is_late else _LEVEL):
+    has_risen = rise(record) if _has_been_patient(chains, record) else rise(record, errors=0)
+    if record.rounds < fewest_rounds or has_risen >= (TOLERATED_RISE if is_late else _LEVEL):
         return False
     if record.wants_flow:  # the mass that it covers tells more than the chains' own moments
         return True

@@ -15,7 +15,7 @@ from jmmc._sampling.state import Ensemble, History, State, Tempering, Tuning, fi
 from jmmc._sampling.target import Setting, Terms
 from jmmc._sampling.warmup.fitting import refit
 from jmmc._sampling.warmup.mixing import correlation, has_shifted, snapshot
-from jmmc._sampling.warmup.tuning import ROUND, adapt, strengthen
+from jmmc._sampling.warmup.tuning import ROUND, adapt, strengthen, with_a_gradient
 from jmmc._sampling.weights import GROUPS, effective_size, log_mean_exp, next_beta, resample_groups
 
 FEWEST_ANCESTORS = 2 * GROUPS  # fewer may have lost a mode
@@ -151,6 +151,7 @@ def _mix(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State,
         thin = int(np.clip(state.tuning.thin, 1, max(1, left // ROUND)))
         before = state.ensemble.terms.likelihood
         state, moved = adapt(chains, state, thin)
+        state = with_a_gradient(chains, state, moved) if record.is_bridge else state
         if is_first:  # aim for about two rounds a stage
             wanted = round(thin * np.log(aim) / np.log(moved.autocorrelation) / 2)
             state = state.tuned(thin=int(np.clip(wanted, 1, 2 * thin)))

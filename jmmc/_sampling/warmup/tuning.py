@@ -27,6 +27,7 @@ _DECLINE = 0.8  # of the acceptance that a fresh mixture had
 _UNCOVERED = 0.004  # the share of surprising points that may be a minor mode
 _RACERS = 256
 _SLOW, _MARGIN = 8, 2.0  # a thinning, and a gain at best, for which HMC is worth compiling
+_SURE_MARGIN = 2.5  # a gain at best, for which it is taken without a race
 _SCATTERING = 24  # dimensions, beyond which a stage's rough fit always misses some chains
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
@@ -115,8 +116,7 @@ def _retuned(chains: Chains, state: State, moved: Round) -> State:
         leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _HMC_ACCEPTANCE))
         state = state.tuned(leap=float(leap), gradients=tally.gradients / tries)
     if tuning.micro == "gradient" and tuning.zeta < 1:  # it rests while the macro move does well
-        is_needed = tally.macro_rate < _POOR and state.phase != "bridge"
-        state = state.tuned(every=ROUND if is_needed else 0)
+        state = state.tuned(every=ROUND if tally.macro_rate < GOOD else 0)
     return state
 
 
@@ -129,12 +129,27 @@ def strengthen(chains: Chains, state: State, moved: Round) -> State:
         state = state.tuned(capacity=4 * capacity)
     if rate > GOOD and used <= usual // 2:
         state = state.tuned(capacity=usual)  # the intricate shape was that of an earlier stage
-    may_try = chains.strategy.proposal in ("auto", "gradient") and not state.tuning.tried_gradient
-    # At best a gradient is worth about d^(2/3) random steps.
-    may_pay = d ** (2 / 3) > _MARGIN * chains.target.gradient_cost_at(state.ensemble.setting)
-    if may_try and may_pay and rate < _FAILING and moved.thin >= _SLOW:
+    if rate < _FAILING and moved.thin >= _SLOW and _gain_of_a_gradient(chains, state) > _MARGIN:
         return _race(chains, state, moved.steps_to_forget * chains.step_cost(state))
     return state
+
+
+def with_a_gradient(chains: Chains, state: State, moved: Round) -> State:
+    """In many dimensions, take up the Hamiltonian move as soon as the macro move does poorly.
+
+    A race would not be fair there. Without that move the chains soon forget their start within κ's
+    reach, but never learn how far the posterior extends.
+    """
+    if moved.tally.macro_rate < _POOR / 2 and _gain_of_a_gradient(chains, state) > _SURE_MARGIN:
+        return state.tuned(micro="gradient", every=ROUND, tried_gradient=True)
+    return state
+
+
+def _gain_of_a_gradient(chains: Chains, state: State) -> float:
+    """At best a gradient is worth about d^(2/3) random steps. 0 if it is not to be tried."""
+    if chains.strategy.proposal not in ("auto", "gradient") or state.tuning.tried_gradient:
+        return 0.0
+    return chains.target.size ** (2 / 3) / chains.target.gradient_cost_at(state.ensemble.setting)
 
 
 def _race(chains: Chains, state: State, to_beat: float) -> State:
