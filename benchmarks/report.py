@@ -155,6 +155,18 @@ def _networks(runs):
     return _table("Stiff networks, µs of one core for a solve", header, rows)
 
 
+def _epidemic(runs):
+    rows = [
+        [
+            *(name, f"{r['seconds']:.0f}", f"{r['ess']:,.0f}", f"{r['ess_per_second']:.0f}"),
+            *(r.get("ok", ""), "{:.3f} ({:.3f})".format(*r["moments"]["step"])),
+        ]
+        for name, r in runs.items()
+    ]
+    header = ["", "seconds", "smallest ESS", "a second", "ok", "mean (sd) of step"]
+    return _table("An epidemic under a random walk, from process start", header, rows)
+
+
 def tables(results):
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     parts = [f"{results['hardware']}; {versions}.\n"]
@@ -166,6 +178,7 @@ def tables(results):
     parts += [_timings(title, results[name]) for name, title in titles.items() if name in results]
     parts += [_events(results["tables"])] if "tables" in results else []
     parts += [_populations(results["populations"])] if "populations" in results else []
+    parts += [_epidemic(results["epidemic"])] if "epidemic" in results else []
     parts += [_networks(results["networks"])] if "networks" in results else []
     return "\n".join(parts)
 

@@ -2,9 +2,10 @@
 
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
-The parts are published, solves, inference, proposals, command, scaling, tables, populations and
-networks. The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
-Warfarin needs its data, under $JMMC_CASES.
+The parts are published, solves, inference, proposals, command, scaling, tables, populations,
+epidemic and networks.
+The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
+Warfarin and the epidemic need their data, under $JMMC_CASES.
 Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
@@ -21,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import networks, problems, published, report, samplers, solves
+from benchmarks import epidemic, networks, problems, published, report, samplers, solves
 
 ROOT = Path(__file__).parent.parent
 
@@ -105,6 +106,11 @@ def run_populations():
         )
 
 
+def run_epidemic():
+    for entrant in epidemic.ENTRANTS * ("JMMC_CASES" in os.environ):
+        yield entrant, worker("epidemic", entrant, time.time())
+
+
 PARTS = {
     "published": lambda names: run_published(),
     "solves": lambda names: run_solves(),
@@ -114,6 +120,7 @@ PARTS = {
     "scaling": lambda names: run_scaling(),
     "tables": lambda names: run_tables(),
     "populations": lambda names: run_populations(),
+    "epidemic": lambda names: run_epidemic(),
     "networks": lambda names: ((name, worker("network", name)) for name in networks.names()),
 }
 

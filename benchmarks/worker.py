@@ -100,6 +100,12 @@ def warfarin(entrant, launched):
     return (warfarin.by_jmmc if entrant == "jmmc" else warfarin.by_nuts)(float(launched))
 
 
+def epidemic(entrant, launched):
+    from benchmarks import epidemic
+
+    return epidemic.measure(entrant, float(launched))
+
+
 def table(kind, count):
     from benchmarks import tables
 
@@ -126,7 +132,7 @@ def posterior(name, entrant, launched, cap):
 
 
 JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
-JOBS += (warfarin,)
+JOBS += warfarin, epidemic
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

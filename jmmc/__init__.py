@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jmmc._model.priors import PerExperiment, PerOccasion
     from jmmc._model.special_laws import Hazard
     from jmmc._model.states import SteadyState
+    from jmmc._model.triggers import Event
     from jmmc._model.walks import RandomWalk
     from jmmc._petab.read import read_petab
     from jmmc._results.prediction import Prediction
@@ -27,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Dose",
     "DoseRows",
+    "Event",
     "Hazard",
     "InputError",
     "Model",
@@ -50,6 +52,7 @@ __all__ = [
 _HOMES = {
     "Dose": "_model.doses",
     "DoseRows": "_model.doses",
+    "Event": "_model.triggers",
     "Hazard": "_model.special_laws",
     "Model": "_model.model",
     "PerExperiment": "_model.priors",

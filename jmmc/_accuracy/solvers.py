@@ -62,6 +62,7 @@ class Solvers:
     fewest_steps: float = 0.0  # that are sure to meet the forcing
     pace: float = 1.0  # the quantile of the steps that a batch of solves pays for
     interpolates: bool = False  # whether a tolerance between two decades is worth another trial
+    may_fix: bool = True  # fixed steps gain nothing where events and kinks cut them short
 
     @property
     def budget(self) -> float:
@@ -143,7 +144,7 @@ class Solvers:
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
         if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
             allowed = min(allowed, current.setting.cost)  # its program is compiled already
-        may_fix = may_fix and self.options == Options()
+        may_fix = may_fix and self.may_fix and self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
         is_hard = steps > _HARD + 2 * self.spans.shape[1]

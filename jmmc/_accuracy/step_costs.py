@@ -22,6 +22,7 @@ class Costs(NamedTuple):
     events: int
     tabled: list[str]  # the kinds whose step runs from tables
     has_loops: bool  # of unknown length, besides the solver's own
+    is_hybrid: bool  # whether there are events, switches on the state or delays
 
 
 def step_costs(model: Definition) -> Costs:
@@ -50,7 +51,11 @@ def step_costs(model: Definition) -> Costs:
         stops = 2 * len(dose_list(dynamics.doses, dynamics.at(0.0, p))) + len(events.breakpoints)
         tabled = [str(m.kind) for m, x in zip(methods, systems, strict=True) if m.takes_tables(x)]
         has_loops = "while" in primitives(trace(lambda p: dynamics.motion(jnp.zeros(()), p), p))
-        found.append(Costs(costs, systems[0].size, driving, stops, tabled, has_loops))
+        size, gaps = systems[1].size, systems[1].gap_count
+        if is_hybrid := bool(gaps or dynamics.delays):
+            more = 100 + 60 * size + 60 * gaps + len(dynamics.delays) * (400 + 200 * size)
+            costs = {kind: more + costs["adaptive" if kind == "fixed" else kind] for kind in costs}
+        found.append(Costs(costs, size, driving, stops, tabled, has_loops, is_hybrid))
 
     jax.eval_shape(look, {name: jnp.zeros(shape) for name, shape in model.shapes.items()})
     return found[0]

@@ -20,6 +20,7 @@ from jmmc._model.priors import Space, split
 from jmmc._model.regrouping import at_times, merged, places_of
 from jmmc._model.rows import Rows, padded
 from jmmc._model.special_laws import Factor
+from jmmc._model.triggers import present
 from jmmc._ode.stepping import Control, Method
 from jmmc._results.record import Record
 from jmmc._targets.priors import PriorTarget
@@ -165,7 +166,7 @@ def simulated(
         else:
             found, lot, *_ = on_table.padded_states(problem, lot)
         made = on_table.measured(problem, lot, found, keys[0])
-        for whole, part in zip(*map(jax.tree.leaves, (states, found)), strict=True):
+        for whole, part in zip(*map(jax.tree.leaves, (states, present(found))), strict=True):
             whole[some] = part = np.asarray(part)[:, *places]
             failed[some] |= ~np.isfinite(part).reshape(size, -1).all(1)
         for name, law in traced.laws.items():

@@ -145,6 +145,12 @@ class Definition:
             )
         for row in np.flatnonzero(np.isinf(table.times) & bool(self.dynamics.accumulators))[:1]:
             raise table.error(row, None, "accumulators have no steady state. Remove this row.")
+        if self.dynamics.delays and (rows.design.restarts or rows.design.is_steady is not None):
+            raise InputError(
+                f"{table.cells.source} has a reset, a dose at steady state or a row at time inf, "
+                "which delays cannot take: they leave no past to look at. List the doses with "
+                "ADDL, and give each stretch after a reset a label of its own."
+            )
         traced.check_doses(rows.origin.max())
         warnings = table.warnings + doubts.about_the_zone(self.t0, table)
         warnings += doubts.about_doses(self.dynamics, self.example(), table)

@@ -12,8 +12,9 @@ from jmmc._compile.tracing import as_function, dependencies, digest, trace_with_
 from jmmc._compile.xla.hints import kept, map_rows
 from jmmc._errors import InputError
 from jmmc._model.definition import Problem
-from jmmc._model.dynamics import Params, check_real
+from jmmc._model.dynamics import Params
 from jmmc._model.priors import check_name
+from jmmc._model.states import check_real
 from jmmc._model.user import call
 
 _AT_ONCE = 2**15  # pairs of a draw and an experiment

@@ -2,9 +2,10 @@
 
 import functools
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,10 +20,13 @@ from jmmc._model.doses import DoseRows, factors, listed_events
 from jmmc._model.laws import has_noise
 from jmmc._model.rows import Design
 from jmmc._model.special_laws import as_column_law
-from jmmc._model.states import SteadyState, flat_indices
+from jmmc._model.states import SteadyState, check_real, flat_indices, shaped_like
+from jmmc._model.triggers import Lagged, Triggers, delay_lengths
 from jmmc._model.user import call
 from jmmc._model.walks import Walk
-from jmmc._ode.events import Events
+from jmmc._ode import foreign
+from jmmc._ode.events import Delays, Events
+from jmmc._ode.interval import Interval, lasting
 from jmmc._ode.solve import Solution, solve
 from jmmc._ode.steady import equilibrium
 from jmmc._ode.stepping import Control, Method
@@ -50,10 +54,25 @@ class Dynamics:
     accumulators: dict[Any, float | None]  # each one's window; None from row to row
     actions: Actions | None = None
     walks: tuple[Walk, ...] = ()
+    triggers: Triggers | None = None
+    delays: dict[str, Any] = field(default_factory=dict)
+    history: Any = None
 
     def at(self, t: Any, p: Params) -> dict[str, Any]:
         """`p` as the user's functions see it: with each walk's value at `t` for its knots."""
         return {**p, **{x.name: x.value_at(t, p) for x in self.walks if jnp.ndim(p[x.name])}}
+
+    def seen(self, t: Any, y: Any, p: Params) -> tuple[Any, dict[str, Any]]:
+        """`y` and `p` for the user's functions. A past that is not given is the present."""
+        y, past = y if isinstance(y, Lagged) else (y, {})
+        return y, dict.fromkeys(self.delays, y) | self.at(t, p) | past
+
+    def past(self, t: Any, y0: Any, p: Params) -> Any:
+        """The state at a time before the origin, at which it is `y0`."""
+        if self.history is None:
+            return y0
+        found = call("history", self.history, t, p) if callable(self.history) else self.history
+        return shaped_like("history", found, y0, "the whole state")
 
     def start(self, p: Params) -> Any:
         """The initial state, or the guess at a steady one."""
@@ -86,33 +105,44 @@ class Dynamics:
 
     def initial_state(
         self, system: System, p: Params, origin: Array, events: Events, rtol: Any
-    ) -> Any:
+    ) -> tuple[Any, Any]:
+        """Also returns the sides that the events on the state have had until then."""
         if not isinstance(self.initial, SteadyState):
-            return self.start(p)
-        args, guess = system.arguments({**p, **self.before(p)}), system.pack(self.start(p))
+            return self.start(p), events.sides
+        args = system.arguments(self.seen(origin, self.start(p), {**p, **self.before(p)})[1])
+        guess = system.pack(self.start(p))
         is_wanted = self.actions.settles(p) if self.actions else True
-
-        def field(t: Array, y: Any) -> Any:
-            # In an imported model, time runs from 0 on the way there.
-            return system.field(t if self.actions else origin, y, args)
-
-        found = equilibrium(system, field, guess, rtol, events.accumulators, is_wanted)
-        return system.unpack(jax.tree.map(functools.partial(jnp.where, is_wanted), found, guess))
+        # In an imported model, time runs from 0 on the way there.
+        way = Interval(
+            *(system, args, 0 * origin if self.actions else origin, lasting(origin)),
+            holds_time=not self.actions,
+            ignored=events.accumulators,
+        )
+        found, sides = equilibrium(way, guess, rtol, is_wanted, sides=events.sides)
+        y = system.unpack(jax.tree.map(functools.partial(jnp.where, is_wanted), found, guess))
+        return y, sides
 
     def slope(self, t: Array, y: Any, p: Params) -> Any:
-        slope = _like(call("rhs", self.rhs, t, y, self.at(t, p)), y)
-        check_real("rhs", slope)
-        shapes = [jax.tree.map(jnp.shape, tree) for tree in (slope, y)]
-        structures: list[Any] = [jax.tree.structure(tree) for tree in (slope, y)]
-        if structures[0] != structures[1] or shapes[0] != shapes[1]:
-            raise InputError(
-                f"rhs returned the shape {shapes[0]}, but the state from initial has the shape "
-                f"{shapes[1]}. Return one derivative for each state, in the same structure."
-            )
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), slope)
+        slope = call("rhs", self.rhs, t, *self.seen(t, y, p))
+        return shaped_like("rhs", slope, y, "one derivative for each state")
+
+    def gaps(self, t: Array, y: Any, p: Params) -> Any:
+        """The `when` of each event."""
+        return list(self.triggers.gaps(t, *self.seen(t, y, p))) if self.triggers else []
+
+    def extras(self, t: Array, y: Any, p: Params) -> Any:
+        """What the events and the delays say at one time and state. Empty without them."""
+        gaps, found = self.gaps(t, y, p), []
+        if self.triggers:
+            which = [jnp.ones((), bool)] * len(gaps)
+            found += [gaps, self.triggers.fire(which, t, *self.seen(t, y, p))]
+        if self.delays:
+            p = self.at(t, p)
+            found += [delay_lengths(self.delays, p), self.past(t, y, p)]
+        return found
 
     def observed(self, t: Array, y: Any, p: Params) -> dict[str, Any]:
-        laws = call("observe", self.observe, t, y, self.at(t, p))
+        laws = call("observe", self.observe, t, *self.seen(t, y, p))
         if not isinstance(laws, Mapping) or not laws:
             found = "an empty dict" if isinstance(laws, Mapping) else f"a {type(laws).__name__}"
             raise InputError(
@@ -168,6 +198,7 @@ class Dynamics:
             windows=tuple((state, length) for state, length in lengths.items() if length),
             rank=0.0 if design.rank is None else design.rank,
             is_steady=design.is_steady,
+            sides=self.triggers and self.triggers.sides,
         )
 
     def _jump_times(self, p: Params) -> Any:
@@ -184,8 +215,13 @@ class Dynamics:
         p = self.at(t, p)
         y = self.start(p)
         doses = factors(self.doses, p) if isinstance(self.doses, DoseRows) else ()
-        acts = (self.actions.act(t, t, y, p), self.actions.settles(p)) if self.actions else ()
-        return y, self.slope(t, y, p), self.events(y, p, 0.0), self.before(p), doses, acts
+        acts = (
+            (self.actions.act(t, t, *self.seen(t, y, p)), self.actions.settles(p))
+            if self.actions
+            else ()
+        )
+        events = self.events(y, p, 0.0), self.extras(t, y, p)
+        return y, self.slope(t, y, p), events, self.before(p), doses, acts
 
     def prepared(
         self, method: Method, control: Control, p: Params, origin: Any, design: Design
@@ -193,10 +229,11 @@ class Dynamics:
         """What a solve starts from: the equations, the initial state and the events."""
         driving, whole, p = self.driving(p), p, self.at(origin, p)
         system, events = self.system(p, method), self.events(self.start(p), p, origin, design)
+        seen = self.seen(origin, self.start(p), p)[1]
         knots = {k: v for k, v in (design.knots or {}).items() if k in driving}
         walks = {x.name: x.knots(whole, origin) for x in self.walks if x.name in driving}
         events = events._replace(
-            inputs=tuple((system.position(p, k), v) for k, v in (knots | walks).items())
+            inputs=tuple((system.position(seen, k), v) for k, v in (knots | walks).items())
         )
 
         def initial(time: Any, inputs: Params) -> Any:
@@ -205,11 +242,19 @@ class Dynamics:
 
         if restarts := events.restarts:
             own = {name: restarts.inputs[name] for name in knots}
-            restarts = restarts._replace(inputs={system.position(dict(p), k): own[k] for k in own})
+            restarts = restarts._replace(inputs={system.position(seen, k): own[k] for k in own})
             if self._starts_by(own, p):
-                state = jax.lax.map(lambda row: system.pack(initial(*row)), (restarts.time, own))
+                state = jax.lax.map(lambda row: system.pack(initial(*row)[0]), (restarts.time, own))
                 restarts = restarts._replace(state=state)
-        return system, initial(0.0, {}), events._replace(restarts=restarts)
+        y, sides = initial(0.0, {})
+        events = events._replace(restarts=restarts, sides=sides)
+        if not self.delays:
+            return system, y, events
+        lengths = tuple(delay_lengths(self.delays, p).values())
+        delays = Delays(lengths, lambda time: system.pack(self.past(origin + time, y, p)))
+        is_valid = jnp.array(lengths).min() >= 0
+        y = jax.tree.map(lambda leaf: jnp.where(is_valid, leaf, jnp.nan), y)
+        return system, y, events._replace(delays=delays)
 
     def _starts_by(self, names: Collection[str], p: Params) -> bool:
         """Whether the initial state may depend on one of these entries of p."""
@@ -219,13 +264,28 @@ class Dynamics:
         return any(name in names for i, name in enumerate(sorted(p)) if i in used)
 
     def system(self, p: Params, method: Method) -> System:
-        p = self.at(-np.inf, p)
-        return System(self.slope, self.start(p), p, method.kind == "fixed", method.kind == "scipy")
+        y, p = self.seen(-np.inf, self.start(p), p)
+        has_interpolant = method.solver is None or foreign.is_itself(
+            method.solver, diffrax.AbstractERK
+        )
+        return System(
+            *(self.slope, y, p),
+            is_fixed=method.kind == "fixed" and not (self.triggers or self.delays),
+            is_plain=method.kind == "scipy",
+            pasts=sorted(self.delays),
+            triggers=self.triggers,
+            # An imported model names the times of its switches.
+            finds_switches=not self.actions and (has_interpolant or method.kind != "fixed"),
+        )
 
     def slope_program(self, p: Params) -> Any:
-        """The trace of rhs, whose first input is time. `p` may hold only shapes."""
+        """The trace of rhs and the events' gaps, with time first. `p` may hold only shapes."""
+
+        def both(t: Array, y: Any, p: Params) -> Any:
+            return self.slope(t, y, p), self.gaps(t, y, p)
+
         p = {**p, **{x.name: jnp.zeros((), float) for x in self.walks}}
-        return trace(self.slope, jnp.zeros((), float), trace_with_shapes(self.start, p)[1], p)
+        return trace(both, jnp.zeros((), float), trace_with_shapes(self.start, p)[1], p)
 
     def driving(self, p: Params) -> list[str]:
         """The parameters that the trajectory depends on. A noise level, for one, is not."""
@@ -242,7 +302,7 @@ class Dynamics:
         origin: Any,
         design: Design = NO_DESIGN,
     ) -> Solution:
-        """The states at sorted `times`, which count from `origin`."""
+        """The states at sorted `times`, which count from `origin`; with delays, as `Lagged`."""
         driving = self.driving(p)
         idle = {name: np.zeros(jnp.shape(p[name])) for name in p if name not in driving}
         fixed_origin = origin if isinstance(origin, float) else None
@@ -251,9 +311,10 @@ class Dynamics:
             params, times, origin, control, design = inputs
             params, start = {**idle, **params}, origin if fixed_origin is None else fixed_origin
             system, y, events = self.prepared(method, control, params, start, design)
-            params = self.at(start, params)
+            params = self.seen(start, y, params)[1]
             act = self.actions and functools.partial(self.actions.act, p=params)
-            return solve(method, system, y, params, times, origin, events, control, act)
+            found, past = solve(method, system, y, params, times, origin, events, control, act)
+            return found._replace(states=Lagged(found.states, past)) if past else found
 
         inputs = {name: p[name] for name in driving}, times, origin, control, design
         inputs = jax.tree.map(lambda x: jnp.asarray(x, float), inputs)
@@ -262,23 +323,3 @@ class Dynamics:
             if method.is_reversed or method.kind == "scipy"
             else forward_differentiated(run)(inputs)
         )
-
-
-def check_real(place: str, values: Any) -> None:
-    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
-        raise InputError(
-            f"{place} gives a complex number, and jmmc solves in real ones. Make the real and "
-            "the imaginary part two states, or two parameters."
-        )
-
-
-def _like(slope: Any, y: Any) -> Any:
-    """Lists, tuples and vectors stand in for each other, as they do in SciPy."""
-    if isinstance(slope, list | tuple) and not isinstance(y, list | tuple | dict):
-        leaves = jax.tree.leaves(slope)
-        same = len(leaves) == len(slope) and len(set(map(jnp.shape, leaves))) == 1
-        return jnp.stack(leaves) if same else slope
-    is_sequence = isinstance(slope, list | tuple) or getattr(slope, "ndim", 0) > 0
-    if isinstance(y, list | tuple) and is_sequence and len(slope) == len(y):
-        return type(y)(*slope) if hasattr(y, "_fields") else type(y)(slope)
-    return slope

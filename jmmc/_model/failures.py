@@ -15,6 +15,8 @@ from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.rows import Design
 from jmmc._model.states import SteadyState
 from jmmc._model.traced import TracedModel
+from jmmc._model.triggers import delay_lengths
+from jmmc._ode import history
 
 _ORDERINGS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round"}
 _AT_THE_START = (
@@ -22,12 +24,18 @@ _AT_THE_START = (
     "a dose is invalid. Its time must not be before t0, and its fraction, lag, rate and duration "
     "must not be negative. At a steady state, what functions of p add to its lag and duration "
     f"must stay under {SPARE_INTERVALS} intervals.",
+    "a delay is negative, or not a number. Give it a prior on the positive numbers.",
     "rhs is not finite at the initial state. Look for 0 / 0, or a root of a negative number.",
 )
 SLIDING = (
     "rhs switches on a state, and a solution that slides along such a threshold takes endless "
     "steps. Smooth the switch, as with jax.nn.sigmoid((y - threshold) / width)."
 )
+_PILING = (
+    "Or events pile up, as those of a ball that comes to rest do. Let the last of them end the "
+    "motion, or move the state well away from its threshold."
+)
+_LONG_PAST = f"Or a delay spans over {history.STEPS:,} steps. Loosen rtol, or shorten the delay."
 
 
 def reason(
@@ -44,7 +52,7 @@ def reason(
     found = ["the solution goes to infinity, or leaves the range in which rhs is finite."]
     if is_stuck:
         found = ["the solver ran out of steps. Look for a blow-up, or a very fast oscillation."]
-        found += [SLIDING] * switches_on_a_state(model)
+        found += why_stuck(model)
     has_steady_doses = design.restarts is not None and design.restarts.earlier is not None
     if (
         isinstance(dynamics.initial, SteadyState)
@@ -56,19 +64,26 @@ def reason(
 
 
 def _is_sound(dynamics: Dynamics, p: Params, origin: Array, design: Design) -> list[Array]:
-    """Whether the initial state, the doses, and the first slope are."""
+    """Whether the initial state, the doses, the delays and the first slope are."""
     y = dynamics.start(p)
     events = dynamics.events(y, p, origin, design)
     amounts = [each.amount for each in (events.deliveries, events.restarts) if each]
     if doses := events.deliveries:
         amounts += [jnp.sqrt(doses.time), jnp.sqrt(doses.duration)]
-    parts = y, amounts, dynamics.slope(origin, y, p)
+    lengths = delay_lengths(dynamics.delays, dynamics.at(origin, p))
+    parts = y, amounts, jax.tree.map(jnp.sqrt, lengths), dynamics.slope(origin, y, p)
     return [
         jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(part)])) for part in parts
     ]
 
 
-def switches_on_a_state(model: Definition) -> bool:
+def why_stuck(model: Definition) -> list[str]:
+    """What in this model may have made a solve run out of steps."""
+    causes = {SLIDING: _switches_on_a_state(model), _PILING: model.dynamics.triggers}
+    return [text for text, has in (causes | {_LONG_PAST: model.dynamics.delays}).items() if has]
+
+
+def _switches_on_a_state(model: Definition) -> bool:
     """Whether rhs compares or rounds something that depends on the state."""
     program, found = model.dynamics.slope_program(model.example()), list[bool]()
 

@@ -23,7 +23,8 @@ from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.likelihood import Scorer, Scores
 from jmmc._model.rows import Rows
 from jmmc._model.traced import Law
-from jmmc._ode.schedule import Stop, cross, schedule
+from jmmc._ode.interval import Stop
+from jmmc._ode.schedule import cross, schedule
 from jmmc._ode.stepping import Control, Method, Progress, begin
 from jmmc._ode.system import System
 
@@ -50,6 +51,8 @@ def check_filter(dynamics: Dynamics, laws: dict[str, Law], names: Any, rows: Row
         "censored values": rows.censored,
         "resets or doses at steady state": rows.design.restarts,
         "events that assign to states": dynamics.actions,
+        "events": dynamics.triggers,
+        "delays": dynamics.delays,
         "a RandomWalk": dynamics.walks,
         "rows at time inf": rows.design.is_steady is not None,
     }

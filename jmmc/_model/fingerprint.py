@@ -45,11 +45,15 @@ def fingerprint(
         y = unflatten(0.8 * flat + size * (1.5 + np.cos(2.4 * np.arange(len(flat)))))
         laws = dynamics.observed(t, y, p)
         events = dynamics.events(start, p, 0.0)
-        doses = factors(dynamics.doses, p) if isinstance(dynamics.doses, DoseRows) else ()
+        doses = (
+            factors(dynamics.doses, dynamics.at(t, p))
+            if isinstance(dynamics.doses, DoseRows)
+            else ()
+        )
         parts = (
             [space.prior_of(name, p).log_prob(p[name]) for name in sorted(space.priors)],
             {name: _described(law) for name, law in laws.items()},
-            (start, dynamics.slope(t, y, p), dynamics.before(p), doses),
+            (start, dynamics.slope(t, y, p), dynamics.before(p), doses, dynamics.extras(t, y, p)),
             (events.resets, events.windows, model.t0 if isinstance(model.t0, float) else 0.0),
         )
         return jnp.concatenate([jnp.asarray(x, float).ravel() for x in jax.tree.leaves(parts)])

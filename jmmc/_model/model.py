@@ -30,6 +30,7 @@ from jmmc._model.priors import Space
 from jmmc._model.rows import Design
 from jmmc._model.solving import Options, run_job
 from jmmc._model.traced import TracedModel
+from jmmc._model.triggers import Event, checked_delays, present, triggers_of
 from jmmc._ode.stepping import Control, Method
 
 _TABLES = pd.DataFrame, Mapping, str, os.PathLike
@@ -55,6 +56,10 @@ class Model:
     accumulators: states that a row sees the gain of: a list for the gain since the row before,
         or a dict from each state to the length of its window.
     derived: a function of `p` that returns a dict of quantities, which join a result's draws.
+    events: a list of `Event`, each of which changes the state when a function of it rises through 0.
+    delays: a dict from names to constant delays: numbers, parameters' names or functions of `p`.
+        `p[name]` is then the whole state that long ago.
+    history: `history(t, p)`, the state before `t0`; unset, the initial state.
     """
 
     def __init__(
@@ -74,6 +79,9 @@ class Model:
         breakpoints: Sequence[float] | Callable[..., Any] = (),
         accumulators: Sequence[Any] | Mapping[Any, float] = (),
         derived: Callable[..., Mapping[str, Any]] | None = None,
+        events: Sequence[Event] = (),
+        delays: Mapping[str, Any] | None = None,
+        history: Any = None,
     ) -> None:
         for name, function in (("rhs", rhs), ("observe", observe)):
             if not callable(function):
@@ -88,8 +96,22 @@ class Model:
             breakpoints = tuple(_as_times("breakpoints", _as_tuple(breakpoints)).tolist())
         doses = () if doses is None else doses
         windows, walks = _windows_of(accumulators), tuple(space.walks.values())
-        dynamics = Dynamics(rhs, initial, observe, doses, breakpoints, windows, walks=walks)
+        dynamics = Dynamics(
+            rhs,
+            initial,
+            observe,
+            doses,
+            breakpoints,
+            windows,
+            None,
+            walks,
+            triggers_of(events),
+            checked_delays(delays, history, [*priors, *kinds]),
+            history,
+        )
         options = Options.checked(solver, rtol, atol, dt)
+        if dynamics.triggers or dynamics.delays:
+            options.check_interpolates()
         t0 = _checked_t0(t0)
         start = 0.0 if t0 is None else t0 if isinstance(t0, float) else None
         self._own = Definition(
@@ -127,7 +149,7 @@ class Model:
                 warn(filter(None, [failure]))
         with np.errstate(over="ignore"):
             return jax.tree.map(
-                lambda y: jax.device_put((y if batched else y[0]).astype(dtype)), states
+                lambda y: jax.device_put((y if batched else y[0]).astype(dtype)), present(states)
             )
 
     def simulate(
@@ -234,7 +256,9 @@ class Model:
         )
         forced = traced.forcing.control(origin, origin + elapsed[-1], design.is_steady is not None)
         control = own.options.control(forced, len(elapsed))
-        states, is_stuck = run_job(job, own.options, programs, sets, shared, control, traced.states)
+        states, is_stuck = run_job(
+            job, own.options, programs, sets, shared, control, traced.footprint
+        )
         if is_traced() or not (found := failures.first_failure(states, 2)):
             return states, batched, None
         (i, at), count = found
@@ -266,6 +290,8 @@ class Model:
         is_steady = np.isinf(elapsed)
         if is_steady.any() and self._own.dynamics.accumulators:
             raise InputError("times has inf, and accumulators have no steady state. Remove it.")
+        if is_steady.any() and self._own.dynamics.delays:
+            raise InputError("times has inf, which delays cannot take. Ask for a late time.")
         elapsed = np.maximum.accumulate(np.where(is_steady, 0, elapsed))
         inverse = None if (np.diff(order) > 0).all() else np.argsort(order)
         return (

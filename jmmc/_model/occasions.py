@@ -42,7 +42,11 @@ def picking(dynamics: Dynamics, names: list[str]) -> Dynamics:
     def with_fields(owner: Any, *fields: str) -> Any:
         return dataclasses.replace(owner, **{k: wrapped(getattr(owner, k)) for k in fields})
 
-    found = with_fields(dynamics, "rhs", "initial", "observe", "doses", "breakpoints")
+    found = with_fields(dynamics, "rhs", "initial", "observe", "doses", "breakpoints", "history")
+    found = dataclasses.replace(found, delays={k: wrapped(x) for k, x in dynamics.delays.items()})
+    if triggers := found.triggers:
+        triggers = triggers._replace(gaps=wrapped(triggers.gaps), fire=wrapped(triggers.fire))
+        found = dataclasses.replace(found, triggers=triggers)
     if isinstance(found.doses, DoseRows):
         doses = with_fields(found.doses, "fraction", "lag", "rate", "duration")
         found = dataclasses.replace(found, doses=doses)

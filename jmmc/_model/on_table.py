@@ -16,11 +16,12 @@ from jmmc._errors import InputError, listed, one_of, suggestion, warn
 from jmmc._model import failures
 from jmmc._model.checks import needs_of
 from jmmc._model.definition import Definition, Problem
-from jmmc._model.dynamics import Params, check_real
+from jmmc._model.dynamics import Params
 from jmmc._model.likelihood import each_experiment, simulated, trajectory_scorer
 from jmmc._model.regrouping import places_of
 from jmmc._model.rows import Rows
 from jmmc._model.solving import run_job
+from jmmc._model.states import check_real
 from jmmc._ode.stepping import Control, Method
 
 
@@ -111,7 +112,7 @@ def run(
     control = model.options.control(traced.forcing.control(*rows.span), 2 * rows.moments.shape[1])
     programs = kept(traced.programs, name, dict)
     own = sets | (shared or {}) | (local or {})
-    results, is_stuck = run_job(job, model.options, programs, own, rows, control, traced.states)
+    results, is_stuck = run_job(job, model.options, programs, own, rows, control, traced.footprint)
     return Run(results, sets, batched, is_stuck)
 
 
@@ -124,8 +125,8 @@ def log_likelihood(problem: Problem, params: Params) -> Any:
 
     values, _, batched, is_stuck = run(problem, params, "log_likelihood", score)
     if not in_transform and is_stuck.any():
-        hint = f" {failures.SLIDING}" * failures.switches_on_a_state(problem.model)
-        warn([f"The solver ran out of steps, so the log likelihood is -inf.{hint}"])
+        text = "The solver ran out of steps, so the log likelihood is -inf."
+        warn([" ".join([text, *failures.why_stuck(problem.model)])])
     xp: Any = jnp if in_transform else np
     values = xp.where(xp.isnan(values), -np.inf, values).sum(1)
     return values if batched else values[0] if in_transform else float(values[0])

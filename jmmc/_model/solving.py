@@ -47,6 +47,14 @@ class Options:
         given = {"rtol": rtol, "atol": atol, "dt": dt}
         return cls(solver, *(v if v is None else positive_number(k, v) for k, v in given.items()))
 
+    def check_interpolates(self) -> None:
+        """Events and delays need the inside of each step."""
+        if self.dt and self.solver and not foreign.is_itself(self.solver, diffrax.AbstractERK):
+            raise InputError(
+                f"Events and delays cannot take fixed steps of {type(self.solver).__name__}. Use "
+                "an explicit Runge-Kutta method such as diffrax.Heun(), or leave dt unset."
+            )
+
     def summary(self) -> str:
         return f"{type(self.solver).__name__}, rtol={self.rtol}, atol={self.atol}, dt={self.dt}"
 
@@ -80,15 +88,16 @@ def run_job(
     sets: Any,
     shared: Any,
     control: Control,
-    states: int,
+    footprint: int,
 ) -> Any:
     """Do `job` for each of the `sets`. Those that run out of steps get the implicit solver.
 
+    `footprint` counts the numbers that a solve holds of its states.
     Returns the results, and for each set whether it ran out of steps in the end.
     """
     traced = is_traced()
     # The stages of a large state must stay in a CPU's cache.
-    size = 128 if states > 12 and jax.default_backend() == "cpu" else 1024
+    size = 128 if footprint > 12 and jax.default_backend() == "cpu" else 1024
 
     attempts, n = options.attempts(control, control), len(jax.tree.leaves(sets)[0])
     piece = size * (not traced and n >= _PROBED * size)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmmc._errors import InputError, listed
@@ -47,3 +48,37 @@ def flat_indices(place: str, y: Any, state: Any) -> list[int]:
         known = listed(y) if isinstance(y, dict) else f"the indices 0 to {ends[-1] - 1}"
         raise InputError(f"{place} names the state {state!r}; use one of {known}.") from None
     return [int(i) for leaf in jax.tree.leaves(part) for i in np.ravel(leaf)]
+
+
+def shaped_like(role: str, found: Any, y: Any, wanted: str) -> Any:
+    """What a function has returned, checked to have the state's structure."""
+    found = _like(found, y)
+    check_real(role, found)
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (found, y)]
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (found, y)]
+    if structures[0] != structures[1] or shapes[0] != shapes[1]:
+        raise InputError(
+            f"{role} returned the shape {shapes[0]}, but the state from initial has the shape "
+            f"{shapes[1]}. Return {wanted}, in the same structure."
+        )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), found)
+
+
+def check_real(place: str, values: Any) -> None:
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(values)):
+        raise InputError(
+            f"{place} gives a complex number, and jmmc solves in real ones. Make the real and "
+            "the imaginary part two states, or two parameters."
+        )
+
+
+def _like(slope: Any, y: Any) -> Any:
+    """Lists, tuples and vectors stand in for each other, as they do in SciPy."""
+    if isinstance(slope, list | tuple) and not isinstance(y, list | tuple | dict):
+        leaves = jax.tree.leaves(slope)
+        same = len(leaves) == len(slope) and len(set(map(jnp.shape, leaves))) == 1
+        return jnp.stack(leaves) if same else slope
+    is_sequence = isinstance(slope, list | tuple) or getattr(slope, "ndim", 0) > 0
+    if isinstance(y, list | tuple) and is_sequence and len(slope) == len(y):
+        return type(y)(*slope) if hasattr(y, "_fields") else type(y)(slope)
+    return slope

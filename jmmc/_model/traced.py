@@ -20,6 +20,7 @@ from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.forcing import Forcing
 from jmmc._model.laws import has_noise, log_prob
 from jmmc._model.special_laws import Factor, Hazard
+from jmmc._ode import history
 
 _OPEN = type(dist.constraints.positive), dist.constraints.greater_than, dist.constraints.less_than
 _MOST_STATES = 150  # that the solvers are made for
@@ -76,6 +77,8 @@ class TracedModel:
     calls_back: bool
     has_own_rules: bool  # for rhs's derivatives, which no trace of the values shows
     has_gradient: bool  # of the noise laws, in reverse mode; rhs always has one
+
+    footprint: int  # the numbers that a solve holds of its states
 
     @property
     def dose_times(self) -> list[float]:
@@ -155,6 +158,7 @@ def trace_model(
         calls_back=calls_back(program),
         has_own_rules=kept(programs, "rules", lambda: _has_rules(slope)),
         has_gradient=not is_doubtful or _has_gradient(dynamics, example),
+        footprint=sum(sizes) * (history.NUMBERS if dynamics.delays else 1),
     )
 
 

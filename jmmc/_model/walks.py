@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import distributions as dist
 
 from jmmc._errors import InputError, positive_number
 from jmmc._model.non_centred import NonCentred
@@ -35,14 +36,17 @@ class RandomWalk:
 
     def __post_init__(self) -> None:
         positive_number("RandomWalk's every", self.every)
+        for role in ("start", "sd"):
+            if isinstance(law := getattr(self, role), dist.Distribution):
+                raise InputError(
+                    f"RandomWalk's {role} is a {type(law).__name__}. To estimate it, give it a "
+                    f'prior of its own, and write {role}=lambda p: p["name"].'
+                )
         if not callable(self.sd):
             positive_number("RandomWalk's sd", self.sd)
         is_number = isinstance(self.start, numbers.Real | np.ndarray | Array)
         if not (callable(self.start) or (is_number and np.isfinite(self.start).all())):
-            raise InputError(
-                f"RandomWalk's start is {self.start!r}; give a number, or a function of p. To "
-                "estimate it, give it a prior of its own."
-            )
+            raise InputError(f"RandomWalk's start is {self.start!r}; give a number or a function.")
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,9 @@ class Walk:
     def knots(self, p: Mapping[str, Any], origin: Any) -> Knots:
         values = self._values(p)
         return Knots(
-            self.times - origin, values, jnp.append(jnp.diff(values), 0) / self.prior.every
+            jnp.asarray(self.times - origin),
+            values,
+            jnp.append(jnp.diff(values), 0) / self.prior.every,
         )
 
     def _values(self, p: Mapping[str, Any]) -> Array:

@@ -1,5 +1,6 @@
 """What happens during a solve, besides the equations. Times count from its origin."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +57,13 @@ class Knots(NamedTuple):
     slope: Any
 
 
+class Delays(NamedTuple):
+    """In the order of the system's pasts."""
+
+    lengths: tuple[Array, ...]
+    history: Callable[[Array], Any]  # the state before the origin, in the system's layout
+
+
 class Events(NamedTuple):
     deliveries: Deliveries | None = None
     restarts: Restarts | None = None
@@ -70,6 +78,8 @@ class Events(NamedTuple):
     inputs: tuple[tuple[int, Knots], ...] = ()  # with their positions among the arguments
     rank: Any = 0.0  # of each time that is asked for
     is_steady: Any = None  # for each of those, whether it stands for infinity
+    delays: Delays | None = None
+    sides: Any = None  # of the events on the state, before the origin; None if they take their own
 
     def with_breakpoints(self, times: Any, origin: Any) -> "Events":
         if not len(times):

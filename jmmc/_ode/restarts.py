@@ -6,9 +6,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._ode import steady
+from jmmc._ode import hybrid, steady
 from jmmc._ode.events import Events
-from jmmc._ode.schedule import Stop, emptied
+from jmmc._ode.interval import Stop
+from jmmc._ode.schedule import emptied
 from jmmc._ode.stepping import Progress
 from jmmc._ode.system import Parts, System
 
@@ -33,7 +34,7 @@ def restarted(
         held = {i: (value, jnp.zeros_like(value)) for i, value in restart.inputs.items()}
         return cross(progress, Stop(stop.start + stop.span + time, span, rates, {}, {}, held))
 
-    new = progress._replace(y=first if restart.state is None else restart.state)
+    new = hybrid.after(stop, progress)._replace(y=first if restart.state is None else restart.state)
     trough = functools.partial(
         steady.trough, system, run, new, events.targets, events.accumulators, rtol
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmmc._ode.dense import INSIDE
 from jmmc._ode.linearised import Linearised, finite, linearised
 from jmmc._ode.solvers import Field, Stateless, combined, plus
 from jmmc._ode.sparse import Pattern, eliminations
@@ -32,6 +33,12 @@ _C = (
     (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136,
      -6.058818238834054),
 )  # fmt: skip
+_DENSE = (
+    (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823,
+     1.025137723295662),
+    (-0.6762803392801253, 6.087714651678606, 16.43084320892478, 24.76722511418386,
+     -6.594389125716872),
+)  # fmt: skip
 
 
 class Rodas4(Stateless):
@@ -51,6 +58,17 @@ class Rodas4(Stateless):
         return 4
 
     def attempt(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts]:
+        new, stages = self._staged(f, t, h, y)
+        return new, stages[-1]
+
+    def densely(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts, list[Parts]]:
+        """An attempt, with the points inside it that `dense` interpolates. They are of order 3."""
+        new, stages = self._staged(f, t, h, y)
+        whole, bend, twist = np.array([_A[-1], *_DENSE])
+        rows = [np.append(s * (whole + (1 - s) * (bend + s * twist)), s) for s in INSIDE]
+        return new, stages[-1], [plus(y, 1, combined(row, stages)) for row in rows]
+
+    def _staged(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, list[Parts]]:
         if y[0].ndim:
             return _looped(f if isinstance(f, Linearised) else linearised(f, y), t, h, y[0])
         slope, by_time = jax.jvp(lambda t: f(t, y), (t,), (jnp.ones_like(t),))
@@ -69,10 +87,10 @@ class Rodas4(Stateless):
             stage = plus(y, 1, combined(a, stages))
             right = plus(f(t + time * h, stage), rate, combined(c, stages))
             stages.append(_substitute(self.pattern, factors, plus(right, h * gamma, by_time)))
-        return plus(stage, 1, stages[-1]), stages[-1]
+        return plus(stage, 1, stages[-1]), stages
 
 
-def _looped(f: Linearised, t: Array, h: Array, y: Array) -> tuple[Parts, Parts]:
+def _looped(f: Linearised, t: Array, h: Array, y: Array) -> tuple[Parts, list[Parts]]:
     """The same stages, as a loop with one copy of the equations and of the substitution."""
     factors, by_time = f.factorised(t, y, 1 / (_GAMMAS[0] * h))
     count, rate = len(_GAMMAS), 1 / h
@@ -92,7 +110,8 @@ def _looped(f: Linearised, t: Array, h: Array, y: Array) -> tuple[Parts, Parts]:
 
     zeros = jnp.zeros((count, len(y)), y.dtype)
     stages = lax.scan(add_stage, zeros, (np.arange(count, dtype=np.int32), rows))[0]
-    return (y + sum(w * stages[j] for j, w in enumerate((*_A[-1], 1.0))),), (stages[-1],)
+    new = y + sum(w * stages[j] for j, w in enumerate((*_A[-1], 1.0)))
+    return (new,), [(stages[j],) for j in range(count)]
 
 
 def written_out_size(pattern: Pattern, slope: int) -> int:

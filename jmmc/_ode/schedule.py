@@ -1,31 +1,17 @@
 """The stops of a solve: observation times and events, merged, with what happens at each."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jmmc._ode.events import LAST, Deliveries, Events, Knots, Restarts, nudged
-from jmmc._ode.solvers import Field
-from jmmc._ode.stepping import Control, Method, Progress, advance
+from jmmc._ode import hybrid
+from jmmc._ode.events import LAST, Deliveries, Events, Knots, nudged
+from jmmc._ode.interval import Interval, Stop, cleared
+from jmmc._ode.stepping import Control, Method, Progress
 from jmmc._ode.system import Parts, System
-
-
-class Stop(NamedTuple):
-    """An interval, and what happens at its end. In a schedule each leaf has a leading axis."""
-
-    start: Array
-    span: Array
-    rates: dict[int, Array]
-    jumps: dict[int, Array]
-    resets: dict[int, Array]
-    inputs: dict[int, tuple[Array, Array]]  # the value at the start, and the slope
-    restart: tuple[Array, Restarts] | None = None  # whether there is one, and which
-    action: Array | None = None  # its number from 1, or 0 for none
-    off: dict[int, tuple[Array, Array]] | None = None  # for a state: in the interval, and after it
 
 
 def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
@@ -38,7 +24,8 @@ def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
     moments = _moments(times, events)
     if len(moments) == 1:
         starts = jnp.append(0, times[:-1])
-        return Stop(starts, times - starts, {}, {}, dict.fromkeys(events.resets, closes), {}), {}
+        stop = Stop(starts, times - starts, {}, {}, dict.fromkeys(events.resets, closes), {})
+        return stop._replace(is_smooth=jnp.ones(len(times), bool)), {}
     time, key, rank = (
         jnp.concatenate([jnp.broadcast_to(kind[i], kind[0].shape) for kind in moments.values()])
         for i in range(3)
@@ -67,6 +54,8 @@ def schedule(times: Array, events: Events) -> tuple[Stop, dict[Any, Array]]:
             i: _input(knots, _before(placed(("knots", i), 1)), starts) for i, knots in events.inputs
         },
     )
+    seen = ["rows", *{length for _, length in events.windows}]
+    stop = stop._replace(is_smooth=sum(placed(kind, 1) for kind in seen) > 0)
     if len(events.actions):
         stop = stop._replace(action=placed("actions", 1 + np.arange(len(events.actions))))
     if events.restarts:
@@ -170,8 +159,8 @@ def cross(
     stop: Stop,
 ) -> Progress:
     """Solve up to one stop and deliver its boluses."""
-    field = field_of(system, args, origin, len(events.breakpoints) > 0, stop)
-    progress = advance(method, system, field, progress, stop.span, control)
+    interval = Interval(system, args, origin, stop, len(events.breakpoints) > 0, events.delays)
+    progress = hybrid.advance(method, interval, progress, stop.span, control)
     y = progress.y
     for state, jump in stop.jumps.items():
         y = system.change(y, state, jump.__add__)
@@ -179,34 +168,8 @@ def cross(
 
 
 def emptied(system: System, y: Parts, stop: Stop) -> Parts:
-    return _cleared(system, y, {state: after for state, (_, after) in (stop.off or {}).items()})
+    return cleared(system, y, {state: after for state, (_, after) in (stop.off or {}).items()})
 
 
 def reset(system: System, y: Parts, stop: Stop) -> Parts:
-    return _cleared(system, y, stop.resets)
-
-
-def _cleared(system: System, y: Parts, conditions: dict[int, Array]) -> Parts:
-    for state, condition in conditions.items():
-        y = system.change(y, state, functools.partial(jnp.where, condition, 0))
-    return y
-
-
-def field_of(
-    system: System, args: Parts, origin: Array, has_breakpoints: bool, stop: Stop
-) -> Field:
-    first = origin + stop.start
-    last = first + stop.span
-    margin = 4 * jnp.finfo(first.dtype).eps * (jnp.abs(origin) + stop.start + stop.span)
-
-    def field(elapsed: Array, y: Parts) -> Parts:
-        t = first + elapsed
-        if has_breakpoints:  # a stage at either end must see this interval's side of the jump
-            t = jnp.clip(t, first + margin, last - margin)
-        now = {i: value + slope * elapsed for i, (value, slope) in stop.inputs.items()}
-        slope = system.field(t, y, tuple(now.get(i, arg) for i, arg in enumerate(args)))
-        for state, rate in stop.rates.items():
-            slope = system.change(slope, state, rate.__add__)
-        return _cleared(system, slope, {state: off for state, (off, _) in (stop.off or {}).items()})
-
-    return field
+    return cleared(system, y, stop.resets)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jmmc._ode import steady, tolerance
+from jmmc._ode import hybrid, steady, tolerance
 from jmmc._ode.events import Events
+from jmmc._ode.interval import Interval, Stop
 from jmmc._ode.restarts import restarted
-from jmmc._ode.schedule import Stop, cross, field_of, reset, schedule
-from jmmc._ode.stepping import Control, Method, Progress, advance, begin
-from jmmc._ode.system import Parts, System
+from jmmc._ode.schedule import cross, reset, schedule
+from jmmc._ode.stepping import Control, Method, Progress, begin
+from jmmc._ode.system import System
 
 
 class Solution(NamedTuple):
@@ -30,9 +31,10 @@ def solve(
     events: Events,
     control: Control,
     act: Any = None,
-) -> Solution:
+) -> tuple[Solution, dict[str, Any]]:
     """`times` are sorted and count from `origin`, so a large origin costs them no precision.
 
+    The past states at those times come too, by the delays' names.
     `act(number, t, y)` gives the state after one of the events' actions, and `y` for number 0.
     """
     events = events.with_breakpoints(control.switches, origin)
@@ -41,10 +43,11 @@ def solve(
     first = steady.zeroed(system, system.pack(y0), windowed)
 
     def smoothly(progress: Progress, part: Stop) -> Progress:
-        field = field_of(system, args, origin, False, part)
-        return advance(method, system, field, progress, part.span, control)
+        interval = Interval(system, args, origin, part)
+        end = hybrid.advance(method, interval, progress, part.span, control)
+        return hybrid.after(part._replace(is_smooth=False), end)
 
-    def to_next_stop(progress: Progress, stop: Stop) -> tuple[Progress, Parts]:
+    def to_next_stop(progress: Progress, stop: Stop) -> tuple[Progress, Any]:
         if events.is_steady is not None:  # then stops may lie far beyond the last finite row
             reached = lax.stop_gradient(stop.start + stop.span)
             progress = progress._replace(duration=jnp.maximum(progress.duration, reached))
@@ -55,9 +58,13 @@ def solve(
         if stop.restart:
             progress = restarted(system, events, smoothly, first, control.rtol, progress, stop)
         y = steady.zeroed(system, reset(system, progress.y, stop), windowed)
-        return progress._replace(y=y), progress.y
+        past = progress.memory.past if events.delays else ()
+        return hybrid.after(stop, progress._replace(y=y)), (progress.y, past)
 
-    end, at_stops = lax.scan(to_next_stop, begin(first, times[-1], control.first_step), stops)
+    start = begin(first, times[-1], control.first_step)
+    start = hybrid.remembering(system, start, events.sides, events.delays)
+    end, (at_stops, pasts) = lax.scan(to_next_stop, start, stops)
+    pasts = jax.tree.map(lambda x: x[places["rows"]], pasts) if places else pasts
     parts = tuple(part[places["rows"]] for part in at_stops) if places else at_stops
     for state, length in events.windows:
         gains = _sums(system.entry(at_stops, state), places[length], places["rows"])
@@ -66,18 +73,20 @@ def solve(
         last = {i: (knots.value[-1], 0.0) for i, knots in events.inputs}
         rest = Stop(stops.start[-1] + stops.span[-1], jnp.zeros_like(origin), {}, {}, {}, last)  # type: ignore[arg-type]
         off = {state: (after[-1], after[-1]) for state, (_, after) in (stops.off or {}).items()}
-        field = field_of(system, args, origin, False, rest._replace(off=off))
+        field = Interval(system, args, origin, rest._replace(off=off))
         forced = jnp.where(
             control.fewest_steps > 0, jnp.where(end.duration > 0, end.duration, 1), 0
         )
         is_wanted = events.is_steady.any()
-        limit = steady.equilibrium(system, field, end.y, control.rtol, (), is_wanted, forced)
+        sides = end.memory and end.memory.sides
+        limit = steady.equilibrium(field, end.y, control.rtol, is_wanted, forced, sides)[0]
         parts = tuple(
             jnp.where(events.is_steady.reshape(-1, *[1] * y.ndim) > 0, y, part)
             for y, part in zip(limit, parts, strict=True)
         )
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, jnp.nan), system.unpack(parts))
-    return Solution(states, end.steps, tolerance.largest(end.peak))
+    found = Solution(states, end.steps, tolerance.largest(end.peak))
+    return found, dict(zip(system.pasts, map(system.unpack, pasts), strict=True))
 
 
 def _sums(gains: Array, after: Array, until: Array) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jmmc._ode import dense
 from jmmc._ode.system import Parts
 
 Field = Callable[[Array, Parts], Parts]
@@ -79,6 +80,17 @@ class Unrolled(Stateless):
             stages.append(f(t + float(c) * h, plus(y, h, combined(weights, stages))))
         error = tuple(h * e for e in combined(tableau.b_error, stages))
         return plus(y, h, combined(tableau.b_sol, stages)), error
+
+    def densely(self, f: Field, t: Array, h: Array, y: Parts) -> tuple[Parts, Parts, list[Parts]]:
+        """An attempt, with the points inside it that `dense` interpolates."""
+        tableau = self.method.tableau
+        rows = [*tableau.a_lower] + [tableau.b_sol] * (not tableau.ssal)
+        stages = [f(t, y)]
+        for weights, c in zip(rows, [*tableau.c, 1.0], strict=False):
+            stages.append(f(t + float(c) * h, plus(y, h, combined(weights, stages))))
+        error = tuple(h * e for e in combined(tableau.b_error, stages))
+        inside = [plus(y, h, combined(row, stages)) for row in dense.continuous_weights(rows)]
+        return plus(y, h, combined(tableau.b_sol, stages)), error, inside
 
     def stepping(self, f: Field, h: Array) -> Field:
         """With `h` in the weights, a stage waits for just one operation after the last slope."""

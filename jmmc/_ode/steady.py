@@ -3,6 +3,7 @@
 One that is not reached gives NaN, as a failed solve does.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jmmc._ode import tolerance
+from jmmc._ode import hybrid, tolerance
 from jmmc._ode.events import Restarts
-from jmmc._ode.solvers import Field
-from jmmc._ode.stepping import Control, Method, Progress, advance, begin
+from jmmc._ode.interval import Interval
+from jmmc._ode.stepping import Control, Method, Progress, begin
 from jmmc._ode.system import Parts, System
 
 _STILL = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}  # a relative change
@@ -30,15 +31,14 @@ _NEVER = 1e30  # a time after every switch
 
 
 def equilibrium(
-    system: System,
-    field: Field,
+    field: Interval,
     y: Parts,
     rtol: Any,
-    ignored: Sequence[int],
     is_wanted: Any = True,
     forced: Any = 0.0,
-) -> Parts:
-    """Where y′ = `field` leads from `y`, by the implicit solver. `ignored` states stand still.
+    sides: Any = None,
+) -> tuple[Parts, Any]:
+    """Where y′ = `field` leads from `y`, by the implicit solver, and the events' sides there.
 
     If `field` may hold a pulse, `forced` is the scale of its times. The solve then goes far beyond
     that, and in short steps, before it believes that the state is at rest.
@@ -49,9 +49,6 @@ def equilibrium(
     most = _MOST_STEPS * jnp.minimum(1, 100 * still / rtol) ** 0.3
     control = Control(rtol=rtol, max_steps=most)
 
-    def moving(t: Array, y: Parts) -> Parts:
-        return zeroed(system, field(t, y), ignored)
-
     def is_balanced(t: Array, y: Parts, scale: Parts) -> Array:
         """Whether each slope is tiny beside what a change of the states would make of it."""
         sizes = np.cumsum([x.size for x in y])
@@ -59,7 +56,7 @@ def equilibrium(
         near = tuple(
             x + 1e-3 * s * w.reshape(x.shape) for x, s, w in zip(y, scale, signs, strict=True)
         )
-        pairs = zip(moving(t, y), moving(t, near), strict=True)
+        pairs = zip(field(t, y), field(t, near), strict=True)
         return _all(abs(a) <= 1e3 * still * abs(b - a) for a, b in pairs)
 
     def unfinished(carry: Any) -> Array:
@@ -73,9 +70,8 @@ def equilibrium(
         is_watched = elapsed < _WATCHED * forced
         old = old._replace(duration=jnp.maximum(span, forced))
         watchful = control._replace(fewest_steps=jnp.where(is_watched, _WATCHFUL_STEPS, 0))
-        new = advance(
-            Method("stiff"), system, lambda t, y: moving(elapsed + t, y), old, span, watchful
-        )
+        later = dataclasses.replace(field, offset=elapsed)
+        new = hybrid.advance(Method("stiff"), later, old, span, watchful)
         held, scale = lax.stop_gradient((new.y, _scale(new)))
         is_calm = tolerance.largest(_changes(old.y, new)) <= still
         is_calm &= is_balanced(elapsed + span, held, scale)
@@ -83,8 +79,10 @@ def equilibrium(
         return new, elapsed + span, jnp.where(is_calm & ~is_watched, calm + 1, 0)
 
     zero = jnp.zeros((), y[0].dtype)
-    end, _, calm = lax.while_loop(unfinished, longer, (begin(y, zero + 1), zero, zero))
-    return tuple(jnp.where(calm >= _CALM_ROUNDS, x, jnp.nan) for x in end.y)
+    start = hybrid.remembering(field.system, begin(y, zero + 1), sides, None)
+    end, _, calm = lax.while_loop(unfinished, longer, (start, zero, zero))
+    y = tuple(jnp.where(calm >= _CALM_ROUNDS, x, jnp.nan) for x in end.y)
+    return y, end.memory and end.memory.sides
 
 
 def trough(

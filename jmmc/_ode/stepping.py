@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jmmc._compile.reverse import reversible_while
 from jmmc._compile.xla.hints import cut_derivatives, together, together_or_cut
-from jmmc._ode import foreign, scipy_steps, tolerance
+from jmmc._ode import dense, foreign, scipy_steps, tolerance
 from jmmc._ode.linear import Squaring
 from jmmc._ode.linearised import linearised
 from jmmc._ode.rosenbrock import Rodas4, written_out_size
@@ -71,6 +71,14 @@ class Progress(NamedTuple):
     steps: Array
     peak: Parts
     duration: Array
+    memory: Any = None  # of events on the state, and of delays
+
+
+class Attempt(NamedTuple):
+    y: Parts
+    squared: Array  # the mean square error, in units of the tolerance
+    price: Any  # in steps, beyond its own
+    inside: Any = ()  # the points that `dense` interpolates, if they were asked for
 
 
 def begin(y: Parts, duration: Array, first_step: Any = _FIRST_STEP) -> Progress:
@@ -85,7 +93,7 @@ def advance(
     if system.is_plain:
         longest = jnp.where(start.duration > 0, start.duration / control.fewest_steps, jnp.inf)
         y = scipy_steps.crossed(f, start.y, span, longest)
-        return start._replace(y=y, peak=_peaks(start.peak, y))
+        return start._replace(y=y, peak=peaks(start.peak, y))
     solver = method.stepper(system)
     if method.kind == "linear":
         return start._replace(y=solver.attempt(f, jnp.zeros_like(span), span, start.y)[0])
@@ -150,45 +158,7 @@ def _adaptive(
     solver: Any, f: Field, start: Progress, span: Array, control: Control, is_reversed: bool
 ) -> Progress:
     """diffrax's PIDController would join the scalars into a vector and call pow at every step."""
-    is_own = isinstance(solver, Unrolled | Rodas4)
-    eps = jnp.finfo(span.dtype).eps
-    order = solver.order(None) if is_own else max(2, foreign.order_of(solver))
-    rtol, atol = control.rtol, control.atol
-    size = sum(part.size for part in start.y)
     longest = jnp.where(start.duration > 0, start.duration / control.fewest_steps, jnp.inf)
-
-    def attempt(t: Array, dt: Array, y: Parts, peak: Parts) -> tuple[Parts, Array, Any]:
-        """The new state, its mean square error in units of the tolerance, and its further price."""
-        held = lax.stop_gradient(y)
-        floor = tolerance.floors(peak, rtol, atol)
-        noise = _each(lambda x: dt * x, tolerance.rounding(f, t, held))
-        if is_own:
-            new, error = solver.attempt(f, t, dt, y)
-        else:
-            slack = tolerance.excused(noise, peak, rtol, atol)
-            allowed = _each(lambda low, more, a: low + more + rtol * abs(a), floor, slack, held)
-            new, error = foreign.attempt(solver, f, t, dt, y, *lax.stop_gradient((rtol, allowed)))
-        if len(y) > 1 and not is_reversed:
-            both = together((*new, *error))
-            new, error = both[: len(y)], both[len(y) :]
-        # A state that rises from 0 has no scale yet, so it takes the one that it is heading for.
-        ahead = rtol * span / (t + dt)
-        rising = _each(lambda first, b: jnp.where(first == 0, ahead * abs(b), 0), start.y, new)
-        slack = tolerance.excused(_each(jnp.add, noise, rising), _peaks(peak, new), rtol, atol)
-
-        def squares(e: Array, a: Array, b: Array, low: Array, more: Array) -> Array:
-            scaled = e / (low + more + rtol * jnp.maximum(abs(a), abs(b))) + 0 * b
-            return (scaled**2).sum() if scaled.ndim else scaled**2
-
-        total: Any = sum(_each(squares, error, y, new, floor, slack))
-        if control.stiff_steps is None or not isinstance(solver, Unrolled):
-            return new, lax.stop_gradient(total / size), 0
-        # At the edge of stability the error lies along the fastest mode (Hairer and Wanner, IV.2).
-        near = f(t, _each(jnp.add, held, lax.stop_gradient(error)))
-        change = _each(lambda a, b: dt * (a - b), near, f(t, held))
-        is_stiff = sum(_each(squares, change, y, new, floor, slack)) > _UNSTABLE**2 * total
-        is_stiff &= (total > 1e-3) & (start.duration > dt * control.stiff_steps)
-        return new, lax.stop_gradient(total / size), is_stiff * control.max_steps / _STIFF_IN_PROOF
 
     def unfinished(carry: Any) -> Array:
         t, _, steps, _, _ = carry
@@ -196,23 +166,19 @@ def _adaptive(
 
     def step(carry: Any) -> Any:
         t, h, steps, y, peak = carry
-        h, peak = jnp.minimum(h, longest), _peaks(peak, y)
+        h, peak = jnp.minimum(h, longest), peaks(peak, y)
         last = h >= span - t
         dt = jnp.where(last, span - t, h)
-        new, squared, price = attempt(t, dt, y, peak)
-        finite = ~jnp.isnan(squared)
-        # A step at the resolution of t is taken as it is: that crosses an undeclared jump.
-        shortest = 8 * eps * (t + 1e-7 * span)
-        good = finite & ((squared <= 1) | (dt <= shortest))
-        factor = 0.9 * jnp.exp(jnp.log(squared.astype(jnp.float32)) * (-0.5 / order))
-        # The count is of the steps that the error asks for, not of those that the bound adds.
-        steps += jnp.where(good & (dt == longest), jnp.minimum(1 / factor, 1), 1) + price
-        resized = dt * jnp.where(finite, jnp.clip(factor, 0.2, 10), 0.2).astype(dt.dtype)
-        h = jnp.maximum(jnp.where(last & good, jnp.maximum(h, resized), resized), shortest / 2)
-        dead = ~finite & (dt <= shortest)
+        so_far = start._replace(peak=peak)
+        tried = _attempt(solver, f, so_far, span, control, t, dt, y, not is_reversed)
+        finite, least = ~jnp.isnan(tried.squared), shortest(t, span)
+        good = finite & ((tried.squared <= 1) | (dt <= least))
+        resized, price = _resized(solver, tried, dt, good & (dt == longest))
+        h = jnp.maximum(jnp.where(last & good, jnp.maximum(h, resized), resized), least / 2)
+        dead = ~finite & (dt <= least)
         t = jnp.where(dead | (good & last), span, jnp.where(good, t + dt, t))
-        y = _each(lambda a, b: jnp.where(good, b, jnp.where(dead, jnp.nan, a)), y, new)
-        h = lax.stop_gradient(h)
+        y = _each(lambda a, b: jnp.where(good, b, jnp.where(dead, jnp.nan, a)), y, tried.y)
+        h, steps = lax.stop_gradient(h), steps + price
         if not (y[0].ndim or is_reversed):
             t, h, steps, *parts = together((t, h, steps, *y))
             y = tuple(parts)
@@ -223,15 +189,119 @@ def _adaptive(
     t, h, steps, y, peak = (reversible_while if is_reversed else lax.while_loop)(
         unfinished, step, first
     )
-    peak = _each(lambda top, x: jnp.fmax(top, lax.stop_gradient(abs(x))), peak, y)
-    y = tolerance.without_negative_noise(y, tolerance.floors(peak, rtol, atol))
-    y = _each(lambda x: jnp.where(t >= span, x, jnp.nan), y)
-    return Progress(y, h, steps, peak, start.duration)
+    return ended(start._replace(y=y, h=h, steps=steps, peak=peak), t >= span, control)
+
+
+def densely(
+    method: Method,
+    system: System,
+    f: Field,
+    so_far: Progress,
+    span: Array,
+    control: Control,
+    t: Array,
+    dt: Array,
+    y: Parts,
+) -> Attempt:
+    """One attempt with its interpolant. `so_far` has the interval's first state, and the peaks."""
+    solver, is_joined = method.stepper(system), system.is_split and method.takes_tables(system)
+
+    def joined(y: Parts) -> Parts:
+        return (jnp.stack(y),) if is_joined else y
+
+    def apart(y: Parts) -> Parts:
+        return tuple(y[0]) if is_joined else y
+
+    if method.takes_tables(system):
+        is_implicit = isinstance(solver, Rodas4)
+        f = linearised(lambda t, y, f=f: joined(f(t, apart(y))), joined(y), is_implicit)  # type: ignore[misc]
+    if method.kind == "fixed":
+        new, _, inside = solver.densely(f, t, dt, joined(y))
+        tried = Attempt(new, 0 * lax.stop_gradient(sum(x.sum() for x in new)), 0, inside)
+    else:
+        so_far = so_far._replace(y=joined(so_far.y), peak=joined(so_far.peak))
+        tried = _attempt(solver, f, so_far, span, control, t, dt, joined(y), False, True)
+    return tried._replace(y=apart(tried.y), inside=list(map(apart, tried.inside)))
+
+
+def _attempt(
+    solver: Any,
+    f: Field,
+    so_far: Progress,
+    span: Array,
+    control: Control,
+    t: Array,
+    dt: Array,
+    y: Parts,
+    is_fused: bool,
+    is_dense: bool = False,
+) -> Attempt:
+    rtol, atol, peak, held = control.rtol, control.atol, so_far.peak, lax.stop_gradient(y)
+    size, floor = sum(part.size for part in y), tolerance.floors(peak, rtol, atol)
+    noise = _each(lambda x: dt * x, tolerance.rounding(f, t, held))
+    if not isinstance(solver, Unrolled | Rodas4):
+        slack = tolerance.excused(noise, peak, rtol, atol)
+        allowed = _each(lambda low, more, a: low + more + rtol * abs(a), floor, slack, held)
+        new, error = foreign.attempt(solver, f, t, dt, y, *lax.stop_gradient((rtol, allowed)))
+        inside = dense.hermite(y, new, f(t, y), f(t + dt, new), dt) if is_dense else []
+    elif is_dense:
+        new, error, inside = solver.densely(f, t, dt, y)
+    else:
+        (new, error), inside = solver.attempt(f, t, dt, y), []
+    if len(y) > 1 and is_fused:
+        both = together((*new, *error))
+        new, error = both[: len(y)], both[len(y) :]
+    # A state that rises from 0 has no scale yet, so it takes the one that it is heading for.
+    ahead = rtol * span / (t + dt)
+    rising = _each(lambda first, b: jnp.where(first == 0, ahead * abs(b), 0), so_far.y, new)
+    slack = tolerance.excused(_each(jnp.add, noise, rising), peaks(peak, new), rtol, atol)
+
+    def squares(e: Array, a: Array, b: Array, low: Array, more: Array) -> Array:
+        scaled = e / (low + more + rtol * jnp.maximum(abs(a), abs(b))) + 0 * b
+        return (scaled**2).sum() if scaled.ndim else scaled**2
+
+    total: Any = sum(_each(squares, error, y, new, floor, slack))
+    tried = Attempt(new, lax.stop_gradient(total / size), 0, inside)
+    if control.stiff_steps is None or not isinstance(solver, Unrolled):
+        return tried
+    # At the edge of stability the error lies along the fastest mode (Hairer and Wanner, IV.2).
+    near = f(t, _each(jnp.add, held, lax.stop_gradient(error)))
+    change = _each(lambda a, b: dt * (a - b), near, f(t, held))
+    is_stiff = sum(_each(squares, change, y, new, floor, slack)) > _UNSTABLE**2 * total
+    is_stiff &= (total > 1e-3) & (so_far.duration > dt * control.stiff_steps)
+    return tried._replace(price=is_stiff * control.max_steps / _STIFF_IN_PROOF)
+
+
+def shortest(t: Array, span: Array) -> Array:
+    """A step at the resolution of t is taken as it is: that crosses an undeclared jump."""
+    return 8 * jnp.finfo(span.dtype).eps * (t + 1e-7 * span)
+
+
+def resized(method: Method, system: System, tried: Attempt, dt: Array, longest: Array) -> Any:
+    """The next step's length, and what this one counts for."""
+    is_bounded = (tried.squared <= 1) & (dt == longest) & (method.kind != "fixed")
+    return _resized(method.stepper(system), tried, dt, is_bounded)
+
+
+def _resized(solver: Any, tried: Attempt, dt: Array, is_bounded: Array) -> tuple[Array, Array]:
+    is_own = isinstance(solver, Unrolled | Rodas4)
+    order = solver.order(None) if is_own else max(2, foreign.order_of(solver))
+    factor = 0.9 * jnp.exp(jnp.log(tried.squared.astype(jnp.float32)) * (-0.5 / order))
+    # The count is of the steps that the error asks for, not of those that the bound adds.
+    price = jnp.where(is_bounded, jnp.minimum(1 / factor, 1), 1) + tried.price
+    factor = jnp.where(jnp.isnan(tried.squared), 0.2, jnp.clip(factor, 0.2, 10))
+    return dt * factor.astype(dt.dtype), price
+
+
+def ended(last: Progress, is_done: Array, control: Control) -> Progress:
+    peak = _each(lambda top, x: jnp.fmax(top, lax.stop_gradient(abs(x))), last.peak, last.y)
+    y = tolerance.without_negative_noise(last.y, tolerance.floors(peak, control.rtol, control.atol))
+    return last._replace(y=_each(lambda x: jnp.where(is_done, x, jnp.nan), y), peak=peak)
 
 
 def _each(function: Callable[..., Array], *parts: Parts) -> Parts:
     return tuple(map(function, *parts))
 
 
-def _peaks(peak: Parts, y: Parts) -> Parts:
+def peaks(peak: Parts, y: Parts) -> Parts:
     return _each(lambda top, x: jnp.maximum(top, lax.stop_gradient(abs(x))), peak, y)

@@ -21,7 +21,7 @@ from jmmc._model.likelihood import trajectory_scorer
 from jmmc._model.priors import joined
 from jmmc._model.regrouping import by_row
 from jmmc._model.rows import Rows
-from jmmc._ode.scipy_steps import Evaluation
+from jmmc._ode.scipy_evaluation import Evaluation
 from jmmc._ode.stepping import Method
 from jmmc._targets.likelihood import Likelihood
 from jmmc._targets.ode import OdeTarget

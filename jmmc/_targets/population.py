@@ -249,10 +249,12 @@ class PopulationTarget(OdeTarget, Population):
 
 def _is_linear(model: Definition) -> bool:
     dynamics, found = model.dynamics, []
+    if dynamics.delays or dynamics.walks:
+        return False
 
     def look(p: Any) -> None:
         system = dynamics.system(p, Method("linear"))
-        found.append(linear.is_linear(system, system.arguments(p)))
+        found.append(not system.gap_count and linear.is_linear(system, system.arguments(p)))
 
     jax.eval_shape(look, model.example())
     ramps = {name for name, kind in model.inputs.items() if kind == "linear"}

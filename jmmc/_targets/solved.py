@@ -20,7 +20,7 @@ from jmmc._errors import InputError
 from jmmc._model import filter as filtering
 from jmmc._model.checks import tails_have_gradient
 from jmmc._model.definition import Problem
-from jmmc._model.failures import SLIDING, switches_on_a_state
+from jmmc._model.failures import why_stuck
 from jmmc._model.priors import Space
 from jmmc._model.solving import Options
 from jmmc._model.states import SteadyState
@@ -87,7 +87,7 @@ class SolvedTarget(PriorTarget):
         self.earlier: np.ndarray | None = None
         self._solves, self._work = 0, 0.0
         counted = kept(programs, "costs", lambda: step_costs(model))
-        costs, size, driving, events, self._tabled, has_loops = counted
+        costs, size, driving, events, self._tabled, has_loops, is_hybrid = counted
         self.states = size
         row_cost = traced.row_cost * rows.times.size
         if use_filter:
@@ -105,11 +105,23 @@ class SolvedTarget(PriorTarget):
         spans = np.concatenate([spans, np.full((experiments, events), spans.max() * 1e-6)], 1)
         finest = 1e-6 if single_precision else 0.0
         self.solvers = Solvers(
-            model.options, spans, costs, row_cost, self.inspect, finest, forced.fewest_steps
+            model.options,
+            spans,
+            costs,
+            row_cost,
+            self.inspect,
+            finest,
+            forced.fewest_steps,
+            may_fix=not is_hybrid,
         )
         passes = 2.0 + 2.0 * (driving + use_filter * (space.size - driving))
         # Reverse mode knows the solver's own loop, and no other.
-        has_loops = has_loops or is_steady or rows.design.restarts is not None
+        has_loops = (
+            has_loops
+            or is_steady
+            or bool(model.dynamics.delays)
+            or rows.design.restarts is not None
+        )
         is_foreign = use_filter or model.options.solver or traced.has_own_rules
         self._is_reversed = passes > _REVERSE and not (has_loops or is_foreign)
         passes = _REVERSE if self._is_reversed else passes
@@ -117,7 +129,9 @@ class SolvedTarget(PriorTarget):
             passes if traced.has_gradient and tails_have_gradient(problem) else None
         )
         self.source = self._source()
-        self.bytes_per_chain = 16.0 * spans.size * (size + len(rows.values) + 1)
+        self.bytes_per_chain = (
+            16.0 * spans.size * (size + len(rows.values) + 1) + 8 * traced.footprint
+        )
 
     def _source(self) -> Source | None:
         """The trace of one solve, if nothing else of the user's can enter a program."""
@@ -353,7 +367,7 @@ class SolvedTarget(PriorTarget):
                 f"Every solve failed, or gave a likelihood of NaN, at all {n:,} draws from the "
                 "priors. The solution blows up, or leaves the domain of rhs or observe. Try "
                 "model.solve at plausible values, and move the priors to where it is finite."
-            ) + f" {SLIDING}" * switches_on_a_state(self._model)
+            ) + "".join(f" {text}" for text in why_stuck(self._model))
         return (
             f"The data are impossible under all {n:,} draws from the priors (as a positive "
             "value is, under log-normal noise around a state of 0). Check observe and the priors."

@@ -18,21 +18,23 @@ def target_of(model):
     return OdeTarget(definition_of(model).read(linear_data(), None, None, {}), False, False)
 
 
-@pytest.mark.parametrize("kind", ["fixed", "adaptive", "stiff"])
-def test_the_gradient_of_the_likelihood_is_that_of_the_closed_form(kind, double):
+@pytest.mark.parametrize(
+    "kind, native", [("fixed", True), ("adaptive", True), ("stiff", True), ("adaptive", False)]
+)
+def test_the_gradient_of_the_likelihood_is_that_of_the_closed_form(kind, native, double):
     target, x = target_of(LINEAR), np.random.default_rng(0).normal(size=(9, 2))
-    assert target.gradient_cost == (5 if is_native() else 6)  # reverse mode, and forward mode
+    assert target.gradient_cost == 5  # that of reverse mode
 
     def likelihood(u, data):
         terms, values = target.function(kind, True)(u, data)
         return terms.likelihood, values
 
-    program = ParallelMap(jax.grad(likelihood, has_aux=True), 16, native=True)
+    program = ParallelMap(jax.grad(likelihood, has_aux=True), 16, native=native)
     found, values = program(x, target.arguments(Setting(kind, 0.03, 1e-9, 1e4)))
     np.testing.assert_array_equal(values, x)
     exact = (linear_data()["y"] - x @ DESIGN.T) @ DESIGN / NOISE**2
     np.testing.assert_allclose(found, exact, rtol=1e-6)
-    assert program.has_run_natively == is_native()
+    assert program.has_run_natively == (native and is_native())
 
 
 def test_a_loop_of_the_users_keeps_to_forward_mode(double):

@@ -18,6 +18,7 @@ from jmmc._sampling.moves.crank_nicolson import PreconditionedCrankNicolson
 from jmmc._sampling.moves.funnel import Funnel
 from jmmc._sampling.proposal import Geometry, columns, fit_coordinates, mixture
 from jmmc._sampling.proposal.box_cox import BoxCox
+from jmmc._sampling.proposal.centring import Centring
 from jmmc._sampling.proposal.coordinates import Coordinates, Sample
 from jmmc._sampling.proposal.noncentring import NonCentring
 from jmmc._sampling.proposal.shear import Shear
@@ -164,7 +165,17 @@ def test_noise_levels_are_noncentred_and_that_needs_its_jacobian(broken, monkeyp
     points = noisy_draws(0, 3000)
     (found,) = NonCentring.candidates(Sample(points, len(points), is_final=True))
     assert found.rates.any(0).tolist() == [False] * 4 + [True] * 2
-    own, shared = inputs(noisy_draws(1, 12_000), points, 0.2, coordinates=Coordinates((found,)))
+    own, shared = inputs(
+        noisy_draws(1, 12_000),
+        points,
+        0.2,
+        coordinates=Coordinates(
+            (
+                Centring.identity(4),
+                found,
+            )
+        ),
+    )
     if broken:
         monkeypatch.setattr(NonCentring, "log_jacobian", lambda self, x, y: 0 * x[0])
     x, tally = moved(noisy, own, shared)
@@ -232,3 +243,30 @@ def test_order_statistics_are_numpy_s(n):
     np.testing.assert_allclose(columns.quantiles(before, levels), np.quantile(x, levels, axis=0))
     np.testing.assert_array_equal(columns.ranks(before), stats.rankdata(x, axis=0) - 1)
     np.testing.assert_array_equal(before, x)
+
+
+def sheet_draws(seed, n):
+    """A log scale, an effect whose product with it is known to 3%, and two that are unknown."""
+    z = np.random.default_rng(seed).standard_normal((n, 4))
+    return np.column_stack([z[:, 0] / 2, (1 + 0.03 * z[:, 1]) * np.exp(-z[:, 0] / 2), z[:, 2:]])
+
+
+def sheet(x, _):
+    seen = -(((x[1] * jnp.exp(x[0]) - 1) / 0.03) ** 2) / 2
+    return Terms(x[0] - 2 * x[0] ** 2 - (x[2:] ** 2).sum() / 2, seen), x
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_centring_flattens_what_the_data_fix_and_needs_its_jacobian(broken, monkeypatch):
+    unit, points = np.eye(4), sheet_draws(0, 3000)
+    whole = Centring(unit[:1], np.zeros(1), 1 - unit[:1], unit, unit)
+    coordinates = fit_coordinates(Sample(points, len(points), hierarchies=whole))
+    np.testing.assert_allclose(np.sort(coordinates.of(Centring).powers), [[0, 0, 0, 1]], atol=0.01)
+    own, shared = inputs(sheet_draws(1, 12_000), points, 0.5, coordinates=coordinates)
+    funnel = Funnel(np.array(0.5), unit[0] / 2, np.zeros(4), unit, unit, 0.2 * unit[3])
+    shared = shared._replace(geometry=shared.geometry._replace(moves=(funnel,)))
+    if broken:
+        monkeypatch.setattr(Centring, "log_jacobian", lambda *args: 0.0)
+    x, tally = moved(sheet, own, shared)
+    p = stats.kstest(2 * x[:, 0], "norm").pvalue
+    assert p < 1e-8 if broken else p > 1e-4 and tally.summed().macro_rate > 0.6

@@ -1,5 +1,7 @@
 """The Gauss–Newton climb, and a posterior that only it finds."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,11 +9,13 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import jmmc
+from jmmc._model.model import definition_of
 from jmmc._sampling.modes import gauss_newton, laplace, random_search
 from jmmc._sampling.modes.gauss_newton import Climbs
-from jmmc._sampling.target import Terms
+from jmmc._sampling.target import Setting, Terms
 from jmmc._sampling.warmup import legs
 from jmmc._sampling.weights import log_mean_exp
+from jmmc._targets.ode import OdeTarget
 
 
 def look_at(residuals):
@@ -110,3 +114,26 @@ def test_a_bridge_leads_to_a_mode_that_tempering_cannot_reach(broken, monkeypatc
     else:
         assert result.ok and gap < 5 * result.log_evidence_error + 0.01
         assert abs(inside - 0.5) < 5 * 0.5 / result.summary()["ess"].min() ** 0.5
+
+
+def test_parameters_that_share_no_value_are_nudged_together(double):
+    """Two rates, and a scale and a noise level for each of six experiments."""
+    priors = {"k": dist.LogNormal(), "u": dist.Normal()}
+    priors |= dict.fromkeys(["scale", "noise"], jmmc.PerExperiment(dist.LogNormal()))
+    model = jmmc.Model(
+        lambda t, y, p: p["u"] - p["k"] * y,
+        1.0,
+        lambda t, y, p: {"y": dist.Normal(p["scale"] * y, p["noise"])},
+        priors,
+    )
+    rng = np.random.default_rng(0)
+    table = {"id": np.repeat(range(6), 3), "t": np.tile([1, 2, 3], 6), "y": rng.normal(size=18)}
+    target = OdeTarget(definition_of(model).read(table, None, "id", {}), False, False)
+    target.prepare(None)
+    assert target.nudges == 5  # four colours, and the point itself
+    x, setting, sizes = rng.normal(size=(3, 14)), Setting("adaptive", 0, 1e-8, 1e4), np.ones(14)
+    look = functools.partial(target.look, setting)
+    terms, residuals = look(x)
+    singly = gauss_newton._nudged(look, terms.at(1.0), residuals, x, 0.1 * sizes)
+    for found, expected in zip(target.nudger(setting)(x, 0.1 * sizes), singly, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-9)

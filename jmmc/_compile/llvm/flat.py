@@ -21,6 +21,7 @@ Shape = tuple[int, ...]
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _IDENTITIES = {"copy", "name", "optimization_barrier", "stop_gradient", "xla_metadata_value"}
+_IDENTITIES |= {"in_any_chain"}
 _HINTS = {"together", "together_or_cut"}  # functions that are the identity, and speak to XLA
 _NO_MEANING = {"accuracy", "out_sharding", "precision", "sharding", "weak_type"}
 

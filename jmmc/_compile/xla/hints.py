@@ -11,7 +11,8 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Primitive, get_opaque_trace_state
+from jax.interpreters import batching, mlir
 
 from jmmc._compile.elementary import in_vector_arithmetic
 from jmmc._compile.fallbacks import is_plain
@@ -140,6 +141,22 @@ def _cut_jvp(primals: Any, tangents: Any) -> Any:
 
 
 together_or_cut.defjvp(_cut_jvp)
+
+
+_any_chain = Primitive("in_any_chain")
+_any_chain.def_impl(lambda x: x)
+_any_chain.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_any_chain, lambda _, x: [x])
+batching.primitive_batchers[_any_chain] = lambda x, axes: (in_any_chain(x[0].any(axes[0])), None)
+
+
+def in_any_chain(condition: Array) -> Array:
+    """The condition, or under `vmap` whether it holds for any member.
+
+    A loop with such a test must leave finished members unchanged itself. JAX would otherwise copy
+    all that the loop carries in every pass.
+    """
+    return _any_chain.bind(condition)
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
