@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jmmc._inference.match import match
     from jmmc._inference.predict import predict
     from jmmc._inference.sample import sample
+    from jmmc._model.autocorrelated import Autocorrelated
     from jmmc._model.doses import Dose, DoseRows
     from jmmc._model.model import Model
     from jmmc._model.priors import PerExperiment, PerOccasion
@@ -19,13 +20,14 @@ if TYPE_CHECKING:
     from jmmc._model.states import SteadyState
     from jmmc._model.triggers import Event
     from jmmc._model.walks import RandomWalk
-    from jmmc._petab.read import read_petab
+    from jmmc._petab.read import read_petab, read_sbml
     from jmmc._results.prediction import Prediction
     from jmmc._results.result import Result, load
     from jmmc._targets.black_box import black_box
 
 __version__ = "0.1.0"
 __all__ = [
+    "Autocorrelated",
     "Dose",
     "DoseRows",
     "Event",
@@ -45,11 +47,13 @@ __all__ = [
     "match",
     "predict",
     "read_petab",
+    "read_sbml",
     "sample",
 ]
 
 # Names load on first use, so that `jmmc --help` does not wait for JAX.
 _HOMES = {
+    "Autocorrelated": "_model.autocorrelated",
     "Dose": "_model.doses",
     "DoseRows": "_model.doses",
     "Event": "_model.triggers",
@@ -68,6 +72,7 @@ _HOMES = {
     "match": "_inference.match",
     "predict": "_inference.predict",
     "read_petab": "_petab.read",
+    "read_sbml": "_petab.read",
     "sample": "_inference.sample",
 }
 

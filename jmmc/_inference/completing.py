@@ -48,7 +48,7 @@ def _with_predictions(record: Record, found: Predicted) -> Record:
     extras = {"time": found.time, "quantiles": found.quantiles}
     if found.replicated:
         extras |= {"some chains": found.chains, "some draws": found.draws}
-    extras |= found.population
+    extras |= found.extras
     return dataclasses.replace(
         record,
         replicated=found.replicated,

@@ -11,6 +11,7 @@ from jmmc._compile.scalars import as_scalars
 from jmmc._compile.tracing import dependencies, trace
 from jmmc._data.table import Table
 from jmmc._errors import InputError, listed, warn
+from jmmc._model.autocorrelated import Autocorrelated
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.occasions import per_occasion
 from jmmc._model.special_laws import Hazard
@@ -39,6 +40,8 @@ def check_likelihood(problem: Problem) -> list[str]:
         )
     for name, law in traced.laws.items():
         _check_values(table, name, law)
+        if law.kind is Autocorrelated:
+            _check_series(table, name)
     for name in table.censored:
         _check_tail(model, table, name, traced.laws[name])
     needs = needs_of(model) if table.row_inputs or model.dynamics.accumulators else {}
@@ -73,6 +76,20 @@ def _check_values(table: Table, name: str, law: Law) -> None:
         problem = (
             f"the limit {values[row]:g} is not inside the range of {noise} noise. "
             "Give the limit of detection itself, or use another law."
+        )
+        raise table.error(row, name, problem)
+
+
+def _check_series(table: Table, name: str) -> None:
+    for row in np.flatnonzero(table.censored.get(name, 0))[:1]:
+        problem = "Autocorrelated cannot take a censored value. Empty the cell, or use a plain law."
+        raise table.error(row, name, problem)
+    rows = np.flatnonzero(~np.isnan(table.values[name]) & np.isfinite(table.times))
+    is_repeat = (np.diff(table.times[rows]) == 0) & (np.diff(table.experiment[rows]) == 0)
+    for row in rows[1:][is_repeat][:1]:
+        problem = (
+            f"there is another value at the time {table.times[row]:g}, and under Autocorrelated "
+            "both would have the same noise. Give each series of replicates its own label, by=."
         )
         raise table.error(row, name, problem)
 

@@ -15,6 +15,7 @@ from jmmc._compile.forward import forward_differentiated
 from jmmc._compile.tracing import dependencies, trace, trace_with_shapes
 from jmmc._compile.xla.hints import map_rows
 from jmmc._errors import InputError, listed
+from jmmc._model.autocorrelated import Autocorrelated, Series
 from jmmc._model.dose_rows import resets, row_events
 from jmmc._model.doses import DoseRows, factors, listed_events
 from jmmc._model.laws import has_noise
@@ -172,12 +173,28 @@ class Dynamics:
         }
 
     def measure_rows(
-        self, keys: Array, times: Array, states: Any, p: Params, inputs: Params
-    ) -> Any:
-        """`inputs` have a value for each row."""
-        return map_rows(lambda row: self.measure(row[0], row[1], row[2], {**p, **row[3]}))(
-            (keys, times, states, inputs)
-        )
+        self, keys: Array, times: Array, states: Any, p: Params, inputs: Params, is_linked: Array
+    ) -> dict[str, Array]:
+        """At sorted times. `inputs` have a value for each row."""
+
+        def one(row: Any) -> Any:
+            key, t, y, own = row
+            laws = self.observed(t, y, {**p, **own})
+            serial = {
+                name: (law, jax.random.normal(jax.random.fold_in(key, i)))
+                for i, (name, law) in enumerate(laws.items())
+                if isinstance(law, Autocorrelated)
+            }
+            return self.measure(key, t, y, {**p, **own}), serial
+
+        values, serial = map_rows(one)((keys, times, states, inputs))
+        for name, (laws, noise) in serial.items():
+            # A row whose law lacks an input has no time scale either.
+            is_seen = is_linked & (laws.time_scale > 0)
+            values[name] = laws.value_at(
+                Series(times, noise, laws.time_scale, is_seen).correlated()
+            )
+        return values
 
     def events(self, y: Any, p: Params, origin: Any, design: Design = NO_DESIGN) -> Events:
         p = self.at(origin, p)
@@ -312,7 +329,7 @@ class Dynamics:
             params, start = {**idle, **params}, origin if fixed_origin is None else fixed_origin
             system, y, events = self.prepared(method, control, params, start, design)
             params = self.seen(start, y, params)[1]
-            act = self.actions and functools.partial(self.actions.act, p=params)
+            act = self.actions and functools.partial(_last, self.actions.act, params)
             found, past = solve(method, system, y, params, times, origin, events, control, act)
             return found._replace(states=Lagged(found.states, past)) if past else found
 
@@ -323,3 +340,7 @@ class Dynamics:
             if method.is_reversed or method.kind == "scipy"
             else forward_differentiated(run)(inputs)
         )
+
+
+def _last(function: Callable[..., Any], p: Params, *args: Any) -> Any:
+    return function(*args, p)

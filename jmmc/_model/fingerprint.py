@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jmmc._compile.devices import ParallelMap
 from jmmc._compile.tracing import as_function, trace_with_shapes
 from jmmc._compile.xla.hints import kept
+from jmmc._model.autocorrelated import Autocorrelated
 from jmmc._model.definition import Definition
 from jmmc._model.doses import DoseRows, factors
 from jmmc._model.dynamics import Params
@@ -80,4 +81,5 @@ def agree(a: np.ndarray, b: np.ndarray) -> bool:
 def _described(law: Any) -> Params:
     if not has_noise(law):
         return {"value": law}
-    return {str(value): log_prob(law, jnp.asarray(value)) for value in (0.5, 1.0)}
+    found = {str(value): log_prob(law, jnp.asarray(value)) for value in (0.5, 1.0)}
+    return found | ({"time": law.time_scale} if isinstance(law, Autocorrelated) else {})

@@ -56,7 +56,7 @@ class Model:
     accumulators: states that a row sees the gain of: a list for the gain since the row before,
         or a dict from each state to the length of its window.
     derived: a function of `p` that returns a dict of quantities, which join a result's draws.
-    events: a list of `Event`, each of which changes the state when a function of it rises through 0.
+    events: a list of `Event`, which change the state when a function of it rises through 0.
     delays: a dict from names to constant delays: numbers, parameters' names or functions of `p`.
         `p[name]` is then the whole state that long ago.
     history: `history(t, p)`, the state before `t0`; unset, the initial state.
@@ -312,8 +312,14 @@ def _noisy(
     dynamics: Dynamics, key: Array, sets: Params, times: Array, states: Any
 ) -> dict[str, Array]:
     keys = jax.random.split(key, jax.tree.leaves(states)[0].shape[:2])
-    measure = dynamics.measure_rows
-    return map_rows(lambda one: measure(one[0], times, one[1], one[2], {}))((keys, states, sets))
+    order = jnp.argsort(times, stable=True)
+
+    def measure(one: Any) -> Any:
+        own, states = jax.tree.map(lambda x: x[order], one[:2])
+        found = dynamics.measure_rows(own, times[order], states, one[2], {}, order >= 0)
+        return jax.tree.map(lambda x: x[jnp.argsort(order)], found)
+
+    return map_rows(measure)((keys, states, sets))
 
 
 def _precision() -> Any:

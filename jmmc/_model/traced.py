@@ -15,6 +15,7 @@ from jmmc._compile.fallbacks import is_plain
 from jmmc._compile.tracing import calls_back, cost, dependencies, digest, primitives, trace
 from jmmc._compile.xla.hints import kept
 from jmmc._errors import InputError
+from jmmc._model.autocorrelated import marginal
 from jmmc._model.doses import dose_list
 from jmmc._model.dynamics import Dynamics, Params
 from jmmc._model.forcing import Forcing
@@ -43,6 +44,7 @@ class Law:
     def of(cls, law: Any) -> "Law":
         if not has_noise(law):
             return cls(None)
+        kind, law = type(law), marginal(law)
         low, high = (getattr(law.support, side, None) for side in ("lower_bound", "upper_bound"))
         low = low if isinstance(low, int | float) else -np.inf
         high = high if isinstance(high, int | float) else np.inf
@@ -51,7 +53,7 @@ class Law:
         is_open |= type(law.support) in _OPEN and getattr(law, "_validate_args", False)
         if is_open:
             low, high = np.nextafter(low, high), np.nextafter(high, low)
-        return cls(type(law), law.is_discrete, low, high)
+        return cls(kind, law.is_discrete, low, high)
 
     @property
     def is_measurement(self) -> bool:
@@ -136,7 +138,7 @@ def trace_model(
         columns = dynamics.observed(t, y, p) if observed else {}
         laws.update({name: Law.of(law) for name, law in columns.items()})
         scores = [log_prob(law, t) if has_noise(law) else law for law in columns.values()]
-        return motion, scores
+        return motion, scores, [getattr(law, "time_scale", ()) for law in columns.values()]
 
     dtype = jnp.result_type(float)
     example = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}

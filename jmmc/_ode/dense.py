@@ -19,7 +19,7 @@ def through(values: Sequence[Parts], nodes: Sequence[float] = NODES) -> Polynomi
     """From differences to the first value, which keeps a constant exact."""
     weights = np.linalg.inv(np.vander(nodes, increasing=True))[:, 1:].tolist()
     changes = [tuple(b - a for a, b in zip(values[0], each, strict=True)) for each in values[1:]]
-    found = [
+    found: Any = [
         tuple(
             sum(w * x for w, x in zip(row, part, strict=True))
             for part in zip(*changes, strict=True)
@@ -51,7 +51,9 @@ def continuous_weights(rows: Sequence[np.ndarray]) -> np.ndarray:
 
     They meet the conditions of order 4 (Hairer and others, II.6), or else of the highest that can.
     """
-    a = np.array([np.pad(row, (0, len(rows) + 1 - len(row))) for row in [(), *rows]], float)
+    a = np.zeros((len(rows) + 1,) * 2)
+    for i, row in enumerate(rows, 1):
+        a[i, : len(row)] = row
     c, s = a.sum(1), np.array(INSIDE)[:, None]
     trees = np.array([c**0, c, c**2, a @ c, c**3, c * (a @ c), a @ c**2, a @ a @ c])
     wanted = s ** np.array([1, 2, 3, 3, 4, 4, 4, 4]) / np.array([1, 2, 3, 6, 4, 8, 12, 24])

@@ -102,7 +102,7 @@ def during(
     last = marks.taken - jnp.where(has_tried, 0, 1)
 
     def of_a_delay(length: Array, first: Array) -> Polynomial:
-        def look(step: Array, share: Array) -> tuple[Array, Parts]:
+        def look(step: Array, share: Any) -> tuple[Array, Parts]:
             time = now + share * dt - length
             step = _step_at(ring, step, last, time)
             return step, _state(ring, delays, step, last, time, y)

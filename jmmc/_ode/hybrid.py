@@ -15,7 +15,7 @@ from jmmc._compile.reverse import reversible_while
 from jmmc._compile.xla.hints import in_any_chain
 from jmmc._ode import dense, history, locating, scipy_hybrid, stepping, tolerance
 from jmmc._ode.events import Delays
-from jmmc._ode.history import Marks, Ring
+from jmmc._ode.history import Ring
 from jmmc._ode.interval import Interval, Stop
 from jmmc._ode.locating import Crossed, Equations, any_of
 from jmmc._ode.stepping import Control, Method, Progress
@@ -34,8 +34,8 @@ class Memory(NamedTuple):
 
     sides: Parts  # of the events; 0 for one that takes its side without happening
     is_shaken: Parts
-    ring: Ring | None = None
-    marks: Marks | None = None
+    ring: Any = None  # a `Ring` and its `Marks`, if there are delays
+    marks: Any = None
     past: tuple[Parts, ...] = ()  # for each delay, at the end of the last interval
 
 
@@ -92,7 +92,7 @@ class _State(NamedTuple):
     turned: Array  # the time at which a side last did
     crowd: Array  # the turns in a row that have made no headway
     is_thawed: Array  # 1 while the switches are left free, as holding them gave no number
-    marks: Marks | None
+    marks: Any
     tries: Array  # at the present step, if it looks at itself
     tried: Parts  # where the last of those ended
 
@@ -118,9 +118,21 @@ class _Loop:
         sides = *memory.sides, *[zero] * (self.system.gap_count - self.system.event_count)
         is_shaken = tuple(jnp.where(is_alive, x, 0) for x in memory.is_shaken)
         state = _State(
-            *(jnp.where(is_alive, zero, self.span), start.h, start.steps, start.y, start.peak),
-            *(sides, is_shaken, zero + jnp.inf, zero, zero - jnp.inf, zero, zero),
-            *(memory.marks, zero, start.y if self.delays else ()),
+            t=jnp.where(is_alive, zero, self.span),
+            h=start.h,
+            steps=start.steps,
+            y=start.y,
+            peak=start.peak,
+            sides=sides,
+            is_shaken=is_shaken,
+            root=zero + jnp.inf,
+            reach=zero,
+            turned=zero - jnp.inf,
+            crowd=zero,
+            is_thawed=zero,
+            marks=memory.marks,
+            tries=zero,
+            tried=start.y if self.delays else (),
         )
         if self.delays:
             state, ring = lax.while_loop(self._any_unfinished, self._masked, (state, memory.ring))
@@ -177,7 +189,6 @@ class _Loop:
         h = jnp.where(is_last & is_good, jnp.maximum(h, resized), resized)
         h = jnp.where(is_idle, state.h, h)
         if self.delays:
-            assert state.marks
             place = self.interval.stop.start + t, dt, state.marks.rank
             ring = ring.with_step(state.marks.taken, place, dense.through(points))
             state, is_good, h = self._iterated(state, tried.y, is_good, is_finite & ~is_idle, dt, h)

@@ -46,9 +46,9 @@ class Interval:
     ignored: Sequence[int] = ()  # states that stand still
     offset: Any = None  # of the time that it is called with
 
-    def __call__(self, elapsed: Array, y: Parts, more: Arguments = {}) -> Parts:
+    def __call__(self, elapsed: Array, y: Parts, more: Arguments | None = None) -> Parts:
         system, stop = self.system, self.stop
-        t, args = self._at(elapsed, y, more)
+        t, args = self._at(elapsed, y, more or {})
         if self.has_breakpoints:  # a stage at either end must see this interval's side of the jump
             first = self.origin + stop.start
             margin = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(self.origin) + stop.start + stop.span)

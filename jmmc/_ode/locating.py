@@ -43,7 +43,8 @@ class Equations(NamedTuple):
     def rates(self, sides: Parts, t: Array, y: Parts) -> tuple[Parts, Parts, Parts]:
         """The slope, the gaps, and the rates at which those change along the solution."""
         slope, gaps = self.slope(sides, t, y), functools.partial(self.gaps, sides)
-        return slope, *jax.jvp(gaps, (t, y), (jnp.ones_like(t), slope))
+        values, rates = jax.jvp(gaps, (t, y), (jnp.ones_like(t), slope))
+        return slope, values, rates
 
     def _more(self, sides: Parts, t: Array) -> Arguments:
         system = self.interval.system
@@ -138,26 +139,27 @@ def crossed(
     )
     is_touched = [a != b for a, b in zip(*pairs, strict=True)]
     _, gaps, rates = equations.rates(turned, t, new)
-    sides = tuple(
-        _side_after(*each, fires[i] if i < events else None)
-        for i, each in enumerate(zip(turned, gaps, rates, is_touched, strict=True))
-    )
+    after = list(turned)
+    for i, gap in enumerate(gaps):
+        if i < events:  # one that leaves its gap at the root may have turned it back
+            turns_back = _is_near(strays[i], speeds[i], reach) & (rates[i] < 0)
+            after[i] = jnp.where(fires[i] & turns_back, -1, after[i])
+        is_lost = is_touched[i] & fires[i] if i < events else is_touched[i]
+        after[i] = jnp.where(is_lost, side_of(gap), after[i])
     is_shaken = tuple((a & ~b).astype(t.dtype) for a, b in zip(is_touched, fires, strict=False))
-    return Crossed(t, new, sides, is_shaken, any_of(turns).astype(t.dtype))
+    return Crossed(t, new, tuple(after), is_shaken, any_of(turns).astype(t.dtype))
+
+
+def _is_near(stray: Array, speed: Array, reach: Array) -> Array:
+    """Whether a gap passes through 0 within the reach."""
+    return (speed > 0) & jnp.isfinite(speed) & (abs(stray) <= speed * reach)
 
 
 def _wait(stray: Array, speed: Array, reach: Array) -> Array:
     """The time to a gap's root; 0 if it has jumped past that, and infinite if it is not near."""
-    is_smooth = (speed > 0) & jnp.isfinite(speed) & (abs(stray) <= speed * reach)
+    is_smooth = _is_near(stray, speed, reach)
     newton = -jnp.where(is_smooth, stray, 0) / jnp.where(is_smooth, speed, 1)
     return jnp.where(is_smooth, newton, jnp.where((stray > 0) & ~(speed < 0), 0, jnp.inf))
-
-
-def _side_after(side: Array, gap: Array, rate: Array, is_touched: Array, fires: Any) -> Array:
-    """`fires` is None for a switch. An event that leaves its gap at 0 may have turned it back."""
-    if fires is None:
-        return jnp.where(is_touched, side_of(gap), side)
-    return jnp.where(fires, jnp.where(is_touched, side_of(gap), jnp.where(rate < 0, -1, 1)), side)
 
 
 def _finite(x: Array) -> Array:

@@ -97,7 +97,7 @@ class Crossings:
             found = self._solve(slope, y, t, min([span, *(t + lengths)]), longest, roots)
             if len(lengths):
                 self._starts.append(start + t)
-                self._paths.append(lambda time, path=found.sol: path(time - start))  # type: ignore[misc]
+                self._paths.append(lambda time, path=found.sol: path(time - start))
             t, y = found.t[-1], found.y[:, -1] if found.success else np.nan * y
         return [y, np.where(is_above, 1.0, -1.0), pasts(t, y)]
 

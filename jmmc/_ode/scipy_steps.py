@@ -1,6 +1,5 @@
 """Cross an interval by SciPy's LSODA, in a program that is evaluated and never compiled."""
 
-
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive

@@ -76,7 +76,7 @@ class Progress(NamedTuple):
 
 class Attempt(NamedTuple):
     y: Parts
-    squared: Array  # the mean square error, in units of the tolerance
+    squared: Any  # the mean square error, in units of the tolerance
     price: Any  # in steps, beyond its own
     inside: Any = ()  # the points that `dense` interpolates, if they were asked for
 

@@ -31,20 +31,30 @@ def built(study: Study) -> tuple[Model, pd.DataFrame, dict[str, float]]:
         values = equations.values(t, y, p, means)
         return {name: observing.law_of(each, values) for name, each in observables.items()}
 
+    starts = {each.start for each in study.experiments.values()}
+    t0 = starts.pop() if len(starts) == 1 else "first"
+    model = model_of(equations, observe, priors, t0=t0, inputs=columns.kinds)
+    by = observing.EXPERIMENT if len(study.experiments) > 1 else None
+    model._own = dataclasses.replace(model._own, by=by)
+    return model, observing.table_of(study, measured, columns), nominal
+
+
+def model_of(equations: Equations, observe: Any, priors: Any, **options: Any) -> Model:
     initial: Any = equations.initial
     if equations.has_steady_start:
         initial, priors = SteadyState(initial, before={IS_SETTLED: 0}), priors | {IS_SETTLED: 1}
-    starts = {each.start for each in study.experiments.values()}
+    if delays := equations.delays:
+        # After a steady state, the past is that state.
+        history = None if equations.has_steady_start else equations.history
+        options |= {"delays": delays, "history": history}
     model = Model(
-        *(equations.rhs, initial, observe, priors),
-        t0=starts.pop() if len(starts) == 1 else "first",
-        inputs=columns.kinds,
-        breakpoints=equations.breakpoints,
+        equations.rhs, initial, observe, priors, breakpoints=equations.breakpoints, **options
     )
+    if equations.triggers:
+        model._own.options.check_interpolates()
     actions = Actions(equations.action_times, equations.act, equations.settles)
-    model._own = dataclasses.replace(
-        model._own,
-        dynamics=dataclasses.replace(model._own.dynamics, actions=actions),
-        by=observing.EXPERIMENT if len(study.experiments) > 1 else None,
+    dynamics = dataclasses.replace(
+        model._own.dynamics, actions=actions, triggers=equations.triggers
     )
-    return model, observing.table_of(study, measured, columns), nominal
+    model._own = dataclasses.replace(model._own, dynamics=dynamics)
+    return model

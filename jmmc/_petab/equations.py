@@ -3,7 +3,7 @@
 import functools
 import graphlib
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,11 +13,12 @@ import sympy as sp
 
 from jmmc._errors import InputError, listed
 from jmmc._model.dynamics import Params
-from jmmc._petab import switches
+from jmmc._model.triggers import Triggers
+from jmmc._petab import switches, triggers
 from jmmc._petab.columns import Columns, entry, name_of
 from jmmc._petab.evaluation import Values
-from jmmc._petab.mathml import TIME, constant, refuse, symbol
-from jmmc._petab.sbml import Formulas, expanded
+from jmmc._petab.mathml import TIME, Past, constant, refuse, symbol
+from jmmc._petab.sbml import Event, Formulas, Network, expanded, formulas_of
 from jmmc._petab.study import Experiment, Study
 from jmmc._petab.switches import Action
 
@@ -46,6 +47,10 @@ class Equations:
         settled = _targets(e.settled or {} for e in experiments.values())
         later = [changes for e in experiments.values() for _, changes in e.later]
         states = {*network.slopes, *_targets([*later, *(event.changes for event in events)])}
+        # Before the start, an initial assignment holds at each time.
+        pasts = {past for x in formulas_of(network) for past in x.atoms(Past)}
+        states |= _following_time(self._initial, self._rules) if pasts else set()
+        self._lags = _lags(pasts, self._rules, states)
         after = {x: self._after(f"{x} once settled", x, lambda e: e.settled or {}) for x in settled}
         while more := {
             x for x, value in after.items()
@@ -55,22 +60,31 @@ class Equations:
         self._after_settling = {x: value for x, value in after.items() if x not in states}
         self._slopes = {x: network.slopes.get(x, sp.S.Zero) for x in sorted(states, key=str)}
         self._sizes = network.sizes
-        self._breakpoints = switches.breakpoints(network, states)
-        # A state that only actions change can be the time of a switch too.
-        stepwise = switches.breakpoints(network, network.slopes)
-        self._moving_breakpoints = [x for x in stepwise if x not in self._breakpoints]
         self._actions = [
             Action(self._start, sp.true, {x: after[x] for x in settled if x in states})
         ]
         self._actions += map(self._period, range(max(len(e.later) for e in experiments.values())))
-        self._actions += (switches.action_of(each, network, states, self._start) for each in events)
+        self._located = self._adopt(events, network, states)
         self._actions = [action for action in self._actions if action.changes]
-        for event in events if self.has_steady_start else ():
-            refuse(f"events together with pre-equilibration, such as {event.name!r}")
-        for x in self._floors.keys() & _targets(action.changes for action in self._actions):
-            refuse(f"events that a state triggers, such as that of {str(x)!r}")
+        flowing = {x for x, slope in self._slopes.items() if slope != 0}
+        self._conditions = [triggers.checked(x, self._rules, flowing) for x in self._located]
+        self._breakpoints = switches.breakpoints(network, states, self._located)
+        # A state that only actions change can be the time of a switch too.
+        stepwise = switches.breakpoints(network, network.slopes, [])
+        self._moving_breakpoints = [x for x in stepwise if x not in self._breakpoints]
         if not states:
             self._slopes[_PLACEHOLDER] = self._initial[_PLACEHOLDER] = sp.S.Zero
+
+    def _adopt(self, events: list[Event], network: Network, states: set[Any]) -> list[Event]:
+        """Make actions of the events if all their times are known. Else the solver locates all."""
+        actions = [switches.action_of(each, network, states, self._start) for each in events]
+        changed = _targets([*(x.changes for x in self._actions), *(x.changes for x in events)])
+        may_act_early = events and self.has_steady_start
+        if all(actions) and not may_act_early and self._floors.keys().isdisjoint(changed):
+            self._actions += filter(None, actions)
+            return []
+        self._floors = {}
+        return network.events
 
     def _first_values(self, study: Study) -> Formulas:
         found = study.network.initial | {
@@ -101,17 +115,28 @@ class Equations:
             changes,
         )
 
-    def check_defined(self, formulas: list[Any]) -> None:
-        """That these, and all that a solve needs, rest on values, and on none in a circle."""
+    def check_defined(self, formulas: list[Any], may_be_unset: bool = False) -> None:
+        """That these, and all that a solve needs, rest on values, and on none in a circle.
+
+        With `may_be_unset`, one of these that nothing else needs is NaN if it has no value.
+        """
+        if may_be_unset:
+            self.check_defined([])
+            self._initial = (
+                dict.fromkeys(set(formulas) - self._rules.keys(), sp.nan) | self._initial
+            )
         defined, waiting = (
             self._initial | self._rules,
             [*formulas, *self._slopes, *self._slopes.values()],
         )
         waiting += [x for a in self._actions for x in (a.time, *a.changes.values())]
+        waiting += [x for e in self._located for x in (e.trigger, *e.changes.values())]
         graph: dict[Any, set[Any]] = {TIME: set()}
         while waiting:
             for x in waiting.pop().free_symbols - graph.keys():
-                if x != entry(name_of(x)) and defined.get(x, sp.nan) is sp.nan:
+                if x != entry(name_of(x)) and (
+                    x not in defined or (defined[x] is sp.nan and not may_be_unset)
+                ):
                     raise InputError(f"{x} has no value. Give it one, in the model or in a table.")
                 waiting.append(defined.get(x, TIME))
                 graph[x] = waiting[-1].free_symbols
@@ -121,11 +146,19 @@ class Equations:
             circle = listed(map(str, error.args[1][1:]))
             raise InputError(f"{circle} are defined by each other. Give one a value.") from None
 
-    def _at_start(self, p: Params) -> Values:
+    def _at_start(self, p: Params, time: Any = None) -> Values:
+        """Or at a `time` before it."""
         # The way to a steady state begins at time 0, whenever the period after it does.
         first = sp.Piecewise((0, self._settles > 0), (self._start, True))
         defined = self._initial | self._rules | {TIME: first}
-        return Values({}, defined, lambda x: p[name_of(x)])
+
+        def earlier(lag: Any) -> Values:
+            return self._at_start(p, values(TIME) - values(lag))
+
+        values = Values(
+            {} if time is None else {TIME: time}, defined, lambda x: p[name_of(x)], earlier
+        )
+        return values
 
     def values(self, t: Any, y: Any, p: Params, more: Formulas | None = None) -> Values:
         """Of formulas during a solve, which may use `more` definitions."""
@@ -136,11 +169,15 @@ class Equations:
                 return first(x)
             return jnp.where(p[IS_SETTLED] > 0, first(self._after_settling[x]), first(x))
 
-        sizes = Values(given | {TIME: t}, self._rules, other)
+        def earlier(lag: Any) -> Values:
+            return self.values(t - other_values(lag), p[self._lags[lag]], p)
+
+        other_values = Values({}, self._rules, other, earlier)
+        sizes = Values(given | {TIME: t}, self._rules, other, earlier)
         given |= {x: y[self._key(x)] / sizes(size) for x, size in self._sizes.items() if y}
         for x in self._floors.keys() & given.keys():
             given[x] = jnp.where(given[x] < float(self._floors[x]), 0, given[x])
-        return Values(given | {TIME: t}, self._rules | (more or {}), other)
+        return Values(given | {TIME: t}, self._rules | (more or {}), other, earlier)
 
     def _key(self, x: Any) -> str:
         """Where a size may jump the state is the amount, which does not."""
@@ -153,7 +190,10 @@ class Equations:
         }
 
     def initial(self, p: Params) -> dict[str, Any]:
-        values = self._at_start(p)
+        return self.history(None, p)
+
+    def history(self, t: Any, p: Params) -> dict[str, Any]:
+        values = self._at_start(p, t)
         found = {x: values(x) for x in self._slopes}
         for x, level in self._floors.items():  # such an event does not act on what starts below it
             found[x] = jnp.where((found[x] < float(level)) & (found[x] != 0), np.nan, found[x])
@@ -162,6 +202,28 @@ class Equations:
     def rhs(self, t: Any, y: Any, p: Params) -> dict[str, Any]:
         values = self.values(t, y, p)
         return self._as_state({x: values(slope) for x, slope in self._slopes.items()}, values)
+
+    @property
+    def delays(self) -> dict[str, Callable[[Params], Any]]:
+        return {name: lambda p, x=lag: self._at_start(p)(x) for lag, name in self._lags.items()}  # type: ignore[misc]
+
+    @property
+    def triggers(self) -> Triggers | None:
+        sides = tuple(-1.0 if event.is_armed else 0.0 for event in self._located)
+        return Triggers(self._gaps, self._fire, sides) if self._located else None
+
+    def _gaps(self, t: Any, y: Any, p: Params) -> list[Any]:
+        values = self.values(t, y, p)
+        return [jnp.asarray(triggers.gap_of(x, values), float) for x in self._conditions]
+
+    def _fire(self, which: Sequence[Any], t: Any, y: Any, p: Params) -> dict[str, Any]:
+        before, new = self.values(t, y, p), dict(y)
+        for event, happens in zip(self._located, which, strict=True):
+            values = before if event.uses_trigger_values else self.values(t, new, p)
+            changes = {x: values(v) for x, v in event.changes.items()}
+            changes = self._as_state(changes, self.values(t, new, p))
+            new |= {key: jnp.where(happens, value, new[key]) for key, value in changes.items()}
+        return new
 
     def _times(self, formulas: list[Any], p: Params, y: Any = None) -> list[Any]:
         values = self.values(np.nan, y or {}, p)
@@ -207,6 +269,29 @@ class Equations:
 
     def settles(self, p: Params) -> Any:
         return jnp.asarray(self._at_start(p)(self._settles) > 0)
+
+
+def _following_time(initial: Formulas, rules: Formulas) -> set[Any]:
+    """The symbols whose initial values rest on the time."""
+    found = {TIME}
+    while more := {
+        x for x, value in initial.items()
+        if x not in found and expanded(value, rules).free_symbols & found
+    }:  # fmt: skip
+        found |= more
+    return found - {TIME}
+
+
+def _lags(pasts: set[Any], rules: Formulas, states: set[Any]) -> dict[Any, str]:
+    """For each delay, the name of its past state in p."""
+    for past in sorted(pasts, key=str):
+        value, lag = (expanded(x, rules) for x in past.args)
+        if lag.free_symbols & {TIME, *states} or lag.has(Past):
+            refuse(f"delays that change in time, such as {past.args[1]}")
+        if value.has(Past):
+            refuse(f"delays within delays, such as that of {past.args[0]}")
+    lags = sorted({past.args[1] for past in pasts}, key=str)
+    return {lag: f"the past {i + 1}" for i, lag in enumerate(lags)}
 
 
 def _chosen(

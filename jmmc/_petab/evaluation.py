@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 import sympy as sp
 
-from jmmc._petab.mathml import refuse
+from jmmc._petab.mathml import Past, refuse
 
 _NAMES = {  # of NumPy's functions, which take one or two values
     **{getattr(sp, f + h): f + h for f in ("sin", "cos", "tan") for h in ("", "h")},
@@ -50,10 +50,18 @@ class Values:
     """Evaluates each part of a formula once. Parts that are plain numbers stay plain."""
 
     def __init__(
-        self, given: Mapping[Any, Any], defined: Mapping[Any, Any], others: Callable[[Any], Any]
+        self,
+        given: Mapping[Any, Any],
+        defined: Mapping[Any, Any],
+        others: Callable[[Any], Any],
+        earlier: Callable[[Any], "Values"],
     ) -> None:
-        """A symbol has a value in `given`, or else a formula in `defined`, or else `others`'."""
+        """A symbol has a value in `given`, or else a formula in `defined`, or else `others`'.
+
+        `earlier` gives the values as they were one delay before.
+        """
         self._known, self._defined, self._others = dict(given), defined, others
+        self._earlier = earlier
 
     def __call__(self, x: Any) -> Any:
         if x not in self._known:
@@ -68,6 +76,8 @@ class Values:
             return np.bool_(bool(x))
         if x.is_Atom:
             return np.float64(x if x.is_extended_real else np.nan)
+        if isinstance(x, Past):
+            return self._earlier(x.args[1])(x.args[0])
         if x.is_Add:
             return functools.reduce(self._added, x.args[1:], self(x.args[0]))
         if x.is_Mul:

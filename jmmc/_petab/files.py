@@ -1,6 +1,5 @@
 """A problem's files, loaded and linted by the `petab` library. Nothing is fetched."""
 
-import contextlib
 import io
 import logging
 import logging.handlers
@@ -10,7 +9,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import libsbml
 import pandas as pd
 import petab.v1 as v1
 import yaml
@@ -18,6 +16,7 @@ from petab.v1.models.sbml_model import SbmlModel
 
 from jmmc._errors import InputError
 from jmmc._petab import sbml
+from jmmc._petab.document import document_of, in_file, text_of
 from jmmc._petab.mathml import formula, refuse
 
 _KINDS = "measurement", "observable", "condition", "experiment", "mapping", "parameter"
@@ -30,7 +29,7 @@ class _Model(SbmlModel):
         model = self.sbml_model
         for each in (p for p in model.getListOfParameters() if not model.getRule(p.getId())):
             assignment = model.getInitialAssignmentBySymbol(each.getId())
-            if assignment is None:
+            if assignment is None or not assignment.isSetMath():
                 yield each.getId(), each.getValue()
             elif (value := formula(model, assignment)).is_number:
                 yield each.getId(), float(value)
@@ -40,7 +39,8 @@ def loaded(path: Path) -> tuple[int, Any, sbml.Network]:
     """The format's version, the library's problem, and its model."""
     version, model_path, files = _contents(path)
     with in_file(model_path):
-        model = _sbml(model_path)
+        document = document_of(text_of(model_path))
+        model = _Model(document.getModel(), None, document, model_id="model")
         network = sbml.network_of(model.sbml_model)
     try:
         with warnings.catch_warnings():
@@ -53,22 +53,8 @@ def loaded(path: Path) -> tuple[int, Any, sbml.Network]:
     return version, problem, network
 
 
-@contextlib.contextmanager
-def in_file(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _text(path: Path) -> str:
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Give a local path; jmmc fetches nothing.")
-    return path.read_text(encoding="utf-8-sig", errors="replace")
-
-
 def _contents(path: Path) -> tuple[int, Path, Files]:
-    text = _text(path)
+    text = text_of(path)
     try:
         config = yaml.safe_load(text)
         if not isinstance(config, dict) or "format_version" not in config:
@@ -97,27 +83,8 @@ def _contents(path: Path) -> tuple[int, Path, Files]:
             path.parent / models[0],
             *(each for paths in files.values() for each in paths),
         ):
-            _text(each)
+            text_of(each)
     return version, path.parent / models[0], files
-
-
-def _sbml(path: Path) -> Any:
-    text = _text(path)
-    if "<!DOCTYPE" in text or "<!ENTITY" in text:
-        raise InputError("The XML has a DOCTYPE, which could read other files. Remove it.")
-    reader = libsbml.SBMLReader()
-    document = reader.readSBMLFromString(text)
-    if document.getModel() is not None:
-        sbml.check_supported(document)
-        document.setConsistencyChecks(libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, False)
-        document.checkConsistency()
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            said = " ".join(error.getMessage().split())
-            raise InputError(f"On line {error.getLine()}, libSBML finds: {said} Correct it.")
-    if document.getModel() is None:
-        raise InputError("The file has no model. Add one.")
-    return _Model(document.getModel(), reader, document, model_id="model")
 
 
 def _format_1(model: Any, files: Files) -> tuple[Any, list[str]]:
@@ -171,7 +138,7 @@ def _located(finding: str, version: int, files: Files, problem: Any, path: Path)
         (f"{each}, line {number}", kind, lines[0], line)
         for kind, paths in files.items()
         for each in paths
-        for lines in [_text(each).splitlines()]
+        for lines in [text_of(each).splitlines()]
         for number, line in enumerate(lines[1:], 2)
         if line.strip()
     ]

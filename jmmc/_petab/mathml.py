@@ -16,6 +16,15 @@ def symbol(name: str) -> Any:
     return sp.Symbol(name, real=True)
 
 
+class Past(sp.Function):
+    """SBML's `delay`: its first argument's value, as long ago as the second says."""
+
+    is_real = True
+
+
+RATE_OF = "the rate of "  # before a symbol's name, for SBML's `rateOf`
+
+
 def refuse(what: str) -> NoReturn:
     raise InputError(
         f"jmmc does not support {what}. Restate the problem without that, or use another tool."
@@ -103,9 +112,12 @@ def _expression(model: Any, element: Any, local: Mapping[str, Any], node: Any) -
         function = model.getFunctionDefinition(node.getName())
         names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
         return convert(dict(zip(names, x, strict=True)), function.getBody())
+    if kind == libsbml.AST_FUNCTION_DELAY:
+        return Past(*map(_number, x)) if x[0].free_symbols and x[1] != 0 else x[0]
+    if kind == libsbml.AST_FUNCTION_RATE_OF and x[0].is_Atom:
+        return symbol(RATE_OF + x[0].name) if x[0].is_Symbol else sp.S.Zero
     if kind not in _OPERATIONS:
-        known = {libsbml.AST_FUNCTION_DELAY: "delays", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
-        refuse(f"{known.get(kind, node.getName())}, as in {place}")
+        refuse(f"{node.getName()}, as in {place}")
     operation, operand = _OPERATIONS[kind]
     return operation(*map(operand, x))
 

@@ -1,16 +1,15 @@
 """An SBML model as equations. A species' symbol is its concentration, or else its amount."""
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import libsbml
 import sympy as sp
 
-from jmmc._petab.mathml import TIME, condition, constant, formula, refuse, symbol
+from jmmc._petab.mathml import RATE_OF, TIME, Past, condition, constant, formula, refuse, symbol
 
 Formulas = dict[Any, Any]  # by symbol
-_HARMLESS = {"core", "l3v2extendedmath"}  # of the packages
 
 
 class Event(NamedTuple):
@@ -31,40 +30,41 @@ class Network(NamedTuple):
     sizes: Formulas  # for a concentration whose compartment may jump in size, that size
 
 
-def check_supported(document: Any) -> None:
-    model = document.getModel()
-    # Editors declare packages that a model does not use, so only their elements count.
-    used = {each.getPackageName() for each in document.getListOfAllElements()} - _HARMLESS
-    for name in sorted(filter(document.getPackageRequired, used)):
-        refuse(f"the SBML package {name!r}")
-    events = list(model.getListOfEvents())
-    unsupported = {
-        "algebraic rules": [rule for rule in model.getListOfRules() if rule.isAlgebraic()],
-        "fast reactions": [each for each in model.getListOfReactions() if each.getFast()],
-        "constraints": list(model.getListOfConstraints()),
-        "delays of events": [
-            e for e in events if e.isSetDelay() and formula(model, e.getDelay()) != 0
-        ],
-        "priorities of events": [event for event in events if event.isSetPriority()],
-    }
-    for what, elements in unsupported.items():
-        for element in elements:
-            refuse(f"{what}, as on line {element.getLine()}")
+def ids_of(model: Any) -> list[str]:
+    """Of all that has a value."""
+    listings = model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments()
+    references = [each for _, _, each in _participants(model)]
+    found = [
+        x.getId() for each in (*listings, model.getListOfReactions(), references) for x in each
+    ]
+    return list(filter(None, found))
 
 
-def network_of(model: Any) -> Network:
+def local_parameters(model: Any) -> list[str]:
+    laws = {each.getId(): each.getKineticLaw() for each in model.getListOfReactions()}
+    return [f"{k}.{x.getId()}" for k, law in laws.items() if law for x in law.getListOfParameters()]
+
+
+def network_of(model: Any, free: Collection[str] = ()) -> Network:
+    """Local parameters are numbers, unless they are `free`. An empty formula says nothing."""
+
     def of_rules(is_kind: Any) -> Formulas:
-        rules = filter(is_kind, model.getListOfRules())
+        rules = [rule for rule in model.getListOfRules() if is_kind(rule) and rule.isSetMath()]
         return {symbol(rule.getVariable()): formula(model, rule) for rule in rules}
 
     rules, slopes = of_rules(libsbml.Rule.isAssignment), of_rules(libsbml.Rule.isRate)
     for reaction in model.getListOfReactions():
         if (law := reaction.getKineticLaw()) is None:
             refuse(f"reactions without a kinetic law, such as {reaction.getId()!r}")
-        local = {each.getId(): constant(each.getValue()) for each in law.getListOfParameters()}
-        rules[symbol(reaction.getId())] = formula(model, law, local)
+        local = {
+            each.getId(): symbol(name) if name in free else constant(each.getValue())
+            for each in law.getListOfParameters()
+            for name in [f"{reaction.getId()}.{each.getId()}"]
+        }
+        rate = formula(model, law, local) if law.isSetMath() else sp.S.Zero
+        rules[symbol(reaction.getId())] = rate
     initial = _stated_values(model)
-    for each in model.getListOfInitialAssignments():
+    for each in filter(libsbml.InitialAssignment.isSetMath, model.getListOfInitialAssignments()):
         initial[symbol(each.getSymbol())] = formula(model, each)
     # An event without a trigger never happens.
     events = [_event(model, event) for event in model.getListOfEvents() if _has_trigger(event)]
@@ -75,7 +75,36 @@ def network_of(model: Any) -> Network:
         for listing in (model.getListOfSpecies(), model.getListOfCompartments())
     )
     initial = {k: v for k, v in initial.items() if k not in rules}
-    return Network(initial, rules, slopes | own, events, species, compartments, sizes)
+    events = [_keeping_amounts(model, event, slopes) for event in events]
+    return _with_rates(Network(initial, rules, slopes | own, events, species, compartments, sizes))
+
+
+def formulas_of(network: Network) -> list[Any]:
+    events = [x for event in network.events for x in (event.trigger, *event.changes.values())]
+    return [*network.initial.values(), *network.rules.values(), *network.slopes.values(), *events]
+
+
+def _with_rates(network: Network) -> Network:
+    """With a rule for each `rateOf`."""
+    used = {x for each in formulas_of(network) for x in each.free_symbols}
+    rules = dict(network.rules)
+    for rate in (x for x in used if x.name.startswith(RATE_OF)):
+        x = symbol(rate.name.removeprefix(RATE_OF))
+        if x in rules or network.sizes.get(x) in rules:
+            refuse(f"rateOf of what follows an assignment rule, such as {x.name!r}")
+        size = network.sizes.get(x, sp.S.One)
+        rules[rate] = network.slopes.get(x, 0) - x * network.slopes.get(size, sp.S.Zero) / size
+    return network._replace(rules=rules)
+
+
+def _keeping_amounts(model: Any, event: Event, rates: Formulas) -> Event:
+    """A concentration under a rate rule is its own state, so it changes with a compartment."""
+    changes = dict(event.changes)
+    for species in model.getListOfSpecies():
+        x, size = symbol(species.getId()), _size(model, species)
+        if x in rates and size in changes:
+            changes[x] = changes.get(x, x) * size / changes[size]
+    return event._replace(changes=changes)
 
 
 def expanded(x: Any, rules: Mapping[Any, Any]) -> Any:
@@ -119,7 +148,7 @@ def _participants(model: Any) -> list[tuple[Any, int, Any]]:
 
 
 def _stoichiometry(model: Any, reference: Any) -> Any:
-    if reference.isSetStoichiometryMath():
+    if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
         return formula(model, reference.getStoichiometryMath())
     is_stated = reference.isSetStoichiometry() or model.getLevel() < 3
     return constant(reference.getStoichiometry() if is_stated else 1)
@@ -157,7 +186,7 @@ def _species_slopes(
 
 def _may_jump(size: Any, moving: set[Any], assigned: set[Any]) -> bool:
     """Unless it is smooth, or is made of pieces that are seen to meet."""
-    if size.free_symbols & assigned:
+    if size.free_symbols & assigned or size.has(Past) or RATE_OF in str(size):
         return True
     if any(
         x.free_symbols & moving for x in size.atoms(sp.floor, sp.ceiling, sp.sign, sp.Min, sp.Max)
@@ -179,9 +208,8 @@ def _has_trigger(event: Any) -> bool:
 
 def _event(model: Any, event: Any) -> Event:
     name = event.getId() or f"on line {event.getLine()}"
-    changes = {
-        each.getVariable(): formula(model, each) for each in event.getListOfEventAssignments()
-    }
+    assignments = filter(libsbml.EventAssignment.isSetMath, event.getListOfEventAssignments())
+    changes = {each.getVariable(): formula(model, each) for each in assignments}
     trigger = event.getTrigger()
     return Event(
         *(name, condition(model, trigger), not trigger.getInitialValue()),

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from jmmc._petab.mathml import TIME, refuse
+from jmmc._petab.mathml import TIME, Past
 from jmmc._petab.sbml import Event, Formulas, Network, expanded
 
-_A_HAIR = 4e-15  # of a time: more than the schedule's own allowance for rounding
+A_HAIR = 4e-15  # of a time: more than the schedule's own allowance for rounding
 
 
 class Action(NamedTuple):
@@ -19,9 +19,9 @@ class Action(NamedTuple):
     uses_trigger_values: bool = False
 
 
-def breakpoints(network: Network, states: Iterable[Any]) -> list[Any]:
-    """Formulas for the times at which a slope or a rule switches, that use none of `states`."""
-    formulas = [*network.slopes.values(), *network.rules.values()]
+def breakpoints(network: Network, states: Iterable[Any], located: list[Event]) -> list[Any]:
+    """Formulas for the times at which a slope, a rule or a trigger switches, without `states`."""
+    formulas = [*network.slopes.values(), *network.rules.values(), *(x.trigger for x in located)]
     tests = {test for x in formulas for test in x.atoms(sp.core.relational.Relational)}
     roots = {_root(test, network.rules, {*states})[0] for test in tests}
     return sorted(roots - {None}, key=str)
@@ -30,7 +30,7 @@ def breakpoints(network: Network, states: Iterable[Any]) -> list[Any]:
 def _root(test: Any, rules: Formulas, states: set[Any]) -> tuple[Any, Any]:
     """When the two sides are equal, and the rate at which their difference grows; or None."""
     gap = expanded(test.lhs - test.rhs, rules)
-    if gap.free_symbols & states or TIME not in gap.free_symbols:
+    if gap.free_symbols & states or gap.has(Past) or TIME not in gap.free_symbols:
         return None, None
     rate = gap.diff(TIME)
     is_linear = TIME not in rate.free_symbols and rate != 0 and not gap.has(sp.Piecewise)
@@ -47,12 +47,11 @@ def floor_of(event: Event, network: Network) -> tuple[Any, Any] | None:
     return (test.lts, test.gts) if is_absorbed and test.gts.is_Number and test.gts > 0 else None
 
 
-def action_of(event: Event, network: Network, states: set[Any], start: Any) -> Action:
-    """Its trigger is the time's passing a value, perhaps with conditions that cannot turn true."""
-    if expanded(event.trigger, network.rules).free_symbols & states:
-        refuse(f"events that a state triggers, such as {event.name!r} at {event.trigger}")
-    if event.changes.keys() & network.compartments:
-        refuse(f"events that resize a compartment, such as {event.name!r}")
+def action_of(event: Event, network: Network, states: set[Any], start: Any) -> Action | None:
+    """None unless the time's passing a value triggers it, with conditions that stay as they are."""
+    trigger = expanded(event.trigger, network.rules)
+    if trigger.free_symbols & states or trigger.has(Past):
+        return None
     rising, others, is_plain = [], [], True
     for test in sp.And.make_args(event.trigger):
         if TIME not in expanded(test, network.rules).free_symbols:
@@ -64,11 +63,11 @@ def action_of(event: Event, network: Network, states: set[Any], start: Any) -> A
             is_plain = False
         elif isinstance(test, sp.Eq) or isinstance(test, sp.Gt | sp.Ge) == bool(rate > 0):
             is_strict = isinstance(test, sp.Lt | sp.Gt)
-            rising.append(root + is_strict * _A_HAIR * (abs(root) + _A_HAIR))
+            rising.append(root + is_strict * A_HAIR * (abs(root) + A_HAIR))
         else:
             others.append(test)
     if not is_plain or len(rising) > 1:
-        refuse(f"events with no one time, such as {event.name!r} at {event.trigger}")
+        return None
     time = rising[0] if rising else start
     is_on = sp.And(*others, event.is_armed or time > start)
     return Action(sp.Max(time, start), is_on, event.changes, True, event.uses_trigger_values)

@@ -16,6 +16,7 @@ import numpy as np
 from jmmc._compile.devices import ParallelMap, batch_size
 from jmmc._compile.tracing import as_function, trace_with_shapes
 from jmmc._compile.xla.hints import kept
+from jmmc._model.autocorrelated import Autocorrelated
 from jmmc._model.definition import Problem
 from jmmc._model.hierarchy import deviations, new_subject, typical_subject
 from jmmc._model.likelihood import simulated
@@ -44,7 +45,7 @@ class Predicted(NamedTuple):
     draws: np.ndarray
     replicated: dict[str, np.ndarray]  # (chains, draws, rows)
     log_likelihood: dict[str, np.ndarray]
-    population: dict[str, np.ndarray]  # extras, as docs/files.md lists them
+    extras: dict[str, np.ndarray]  # as docs/files.md lists them
 
 
 class _Places(NamedTuple):
@@ -66,6 +67,10 @@ def predicted(
     )
     n = len(places.rows[0])
     has_population = bool(n and space.local and len(table.labels) >= _FEWEST_SUBJECTS)
+    # Then the values' log likelihoods, each given all the others, do not add up to an experiment's.
+    needs_totals = not space.local and any(
+        x.kind is Autocorrelated for x in problem.traced.laws.values()
+    )
 
     def simulate(own: Any, arguments: tuple[Data, _Places]) -> Any:
         (p, seed, role), (data, places) = own, arguments
@@ -77,13 +82,15 @@ def predicted(
             p = with_subjects(space, other, p, data.rows, role)
         scores = likelihood.scores_at(setting.kind, False, p, data)
         keys = jax.vmap(jax.vmap(jax.random.fold_in, (None, 0)), (None, 0))(key, places.noise)
-        made = simulated(likelihood.dynamics, keys, p, space.local, data.rows, scores.states)
+        own = keys, p, space.local, data.rows, scores.states, places.noise > 0
+        made = simulated(likelihood.dynamics, *own)
         band = [jnp.take_along_axis(made[k].astype(float), places.band, 1) for k in columns]
         at_rows = jax.tree.map(
             lambda x: x[places.rows].astype("float32"),
-            (made, scores.columns or {}, (has_population and scores.centres) or {}),
+            (made, scores.left_out or {}, (has_population and scores.centres) or {}),
         )
-        return jnp.stack(band, 1), *at_rows, effects
+        totals = scores.rows.sum(1) if needs_totals else ()
+        return jnp.stack(band, 1), *at_rows, effects, totals
 
     wanted = min(_VALUES / max(1, n * len(columns), places.band.size / 16), _WORK / setting.cost)
     shape = next(iter(draws.values())).shape
@@ -108,7 +115,7 @@ def predicted(
     times = np.take_along_axis(np.asarray(rows.clock), places.band, 1)
 
     def compute() -> Predicted:
-        band, made, scores, centres, effects = program(own, arguments)
+        band, made, scores, centres, effects, totals = program(own, arguments)
         band = band[: total : max(1, total // _BAND_DRAWS)]
         # NaN sorts last, so failed solves are left out.
         band, solved = np.sort(np.moveaxis(band, 0, -1)), np.isfinite(band).sum(0)[..., None]
@@ -119,6 +126,9 @@ def predicted(
             for x in (made, scores)
         ]
         new = _of_population(columns, made, centres, effects, roles) if has_population else {}
+        if needs_totals:
+            new["by experiment"] = totals[:count].reshape(len(chains), len(each), -1)
+            new["by experiment draws"] = each
         return Predicted(times, levels.swapaxes(2, 3), chains, each, by_draw[0], by_draw[1], new)
 
     return compute

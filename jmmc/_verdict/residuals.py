@@ -9,14 +9,17 @@ from jmmc._verdict.facts import Facts, Finding
 _FEWEST = 8  # rows
 _SURPRISE, _HARMLESS = 4, (0.7, 1.4)  # of the mean square: in standard errors, and its own range
 _CORRELATED, _ERRORS = 0.3, 3.5  # the correlation from row to row, and its standard errors
+_FOR_CORRELATION = " If the noise itself is correlated, wrap its law in jmmc.Autocorrelated."
 
 
 def check(facts: Facts) -> Iterator[Finding]:
     for name, column in facts.solves.residuals.items() if facts.solves else ():
         if problems := contradictions(*column):
+            remedy = _FOR_CORRELATION if "correlated" in problems else ""
             yield Finding(
                 f"The residuals of {name!r} contradict the noise model: they {problems}. "
                 "The intervals assume the model, so check the equations and the noise level."
+                f"{remedy}"
             )
 
 

@@ -85,7 +85,7 @@ def test_the_solver_keeps_its_order(name):
             lambda t, y, p: -p["a"] * p["past"] * y, 1.0, delays={"past": "b"}, history=2.0
         )
     states = path(model, Method("fixed"))
-    steps = np.array([0.2, 0.1, 0.05, 0.025, 0.002])
+    steps = np.array([0.1, 0.05, 0.025, 0.0125, 0.001])
     found = ParallelMap(lambda dt, x: states(x, Control(dt=dt)), 8, native=True)(steps, POINT)
     errors = np.abs(found[:-1] - (found[-1] if name == "delay" else exact(*POINT))).max(1)
     assert np.polyfit(np.log(steps[:-1]), np.log(errors), 1)[0] > 4.5
