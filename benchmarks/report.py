@@ -155,6 +155,16 @@ def _networks(runs):
     return _table("Stiff networks, µs of one core for a solve", header, rows)
 
 
+def _hybrid(runs):
+    rows = []
+    for name, run in runs.items():
+        ours, peer = run["jmmc"]["microseconds"], run["peer"]["microseconds"]
+        ratio = f"{peer / ours:.1f}" if run["jmmc"]["ok"] and run["peer"]["ok"] else "wrong"
+        rows.append([name, f"{ours:,.0f}", f"{peer:,.0f}", ratio])
+    header = ["", "jmmc", "peer", "ratio"]
+    return _table("Delays and events, µs of one core for a solve", header, rows)
+
+
 def _epidemic(runs):
     rows = [
         [
@@ -180,6 +190,7 @@ def tables(results):
     parts += [_populations(results["populations"])] if "populations" in results else []
     parts += [_epidemic(results["epidemic"])] if "epidemic" in results else []
     parts += [_networks(results["networks"])] if "networks" in results else []
+    parts += [_hybrid(results["hybrid"])] if "hybrid" in results else []
     return "\n".join(parts)
 
 

@@ -3,7 +3,7 @@
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
 The parts are published, solves, inference, proposals, command, scaling, tables, populations,
-epidemic and networks.
+epidemic, networks and hybrid.
 The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Warfarin and the epidemic need their data, under $JMMC_CASES.
 Parts and problems that are not named keep the figures already in DIR/results.json.
@@ -22,7 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import epidemic, networks, problems, published, report, samplers, solves
+from benchmarks import epidemic, hybrid, networks, problems, published, report, samplers, solves
 
 ROOT = Path(__file__).parent.parent
 
@@ -122,6 +122,7 @@ PARTS = {
     "populations": lambda names: run_populations(),
     "epidemic": lambda names: run_epidemic(),
     "networks": lambda names: ((name, worker("network", name)) for name in networks.names()),
+    "hybrid": lambda names: ((name, worker("hybrid", name)) for name in hybrid.CASES),
 }
 
 

@@ -118,6 +118,12 @@ def network(name):
     return networks.measure(name)
 
 
+def hybrid(name):
+    from benchmarks import hybrid
+
+    return hybrid.measure(name)
+
+
 def first_fit(problem, launched):
     from benchmarks import problems, samplers
 
@@ -132,7 +138,7 @@ def posterior(name, entrant, launched, cap):
 
 
 JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
-JOBS += warfarin, epidemic
+JOBS += warfarin, epidemic, hybrid
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

@@ -8,6 +8,7 @@ from jmmc._errors import InputError
 
 if TYPE_CHECKING:
     from jmmc._inference.approximate import approximate
+    from jmmc._inference.designs import compare_designs
     from jmmc._inference.fit import fit
     from jmmc._inference.match import match
     from jmmc._inference.predict import predict
@@ -42,6 +43,7 @@ __all__ = [
     "SteadyState",
     "approximate",
     "black_box",
+    "compare_designs",
     "fit",
     "load",
     "match",
@@ -67,6 +69,7 @@ _HOMES = {
     "SteadyState": "_model.states",
     "approximate": "_inference.approximate",
     "black_box": "_targets.black_box",
+    "compare_designs": "_inference.designs",
     "fit": "_inference.fit",
     "load": "_results.result",
     "match": "_inference.match",

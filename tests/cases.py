@@ -159,7 +159,7 @@ def boarding_school(**options):
     return jmmc.fit(boarding_school_model(), folder("boarding_school") / "data.csv", **options)
 
 
-def herg(**options):
+def herg(is_correlated=False, **options):
     steps = np.array([250.1, 300.1, 500.1, 1500.1, 2000.1, 3000.1, 6500.1, 7000.1])
     levels = [-80, -120, -80, 40, -120, -80, None, -120, -80]
 
@@ -182,14 +182,41 @@ def herg(**options):
         return k1 / (k1 + k2), k4 / (k3 + k4)
 
     def observe(t, y, p):
-        return {"current": dist.Normal(p["g"] * y[0] * y[1] * (voltage(t) - reversal), p["sigma"])}
+        law = dist.Normal(p["g"] * y[0] * y[1] * (voltage(t) - reversal), p["sigma"])
+        return {"current": jmmc.Autocorrelated(law, p["memory"]) if is_correlated else law}
 
     signs, reversal = {1: 1, 3: -1, 5: 1, 7: -1}, 8314 * 294.55 / 96485 * np.log(4 / 130)
     priors = {f"p{i}": dist.LogUniform(1e-7, 1.0) for i in signs}
     priors |= {f"p{i + 1}": dist.Uniform(1e-7, 0.12) for i in signs}
     priors |= {"g": dist.Uniform(0.0612, 0.612), "sigma": dist.LogUniform(0.001, 1.0)}
+    priors |= {"memory": dist.LogUniform(0.1, 1000.0)} if is_correlated else {}
     model = jmmc.Model(rhs, initial, observe, priors, breakpoints=steps)
     return jmmc.fit(model, folder("herg") / "data.csv", **options)
+
+
+def herg_autocorrelated(**options):
+    return herg(is_correlated=True, **options)
+
+
+def blowflies_model():
+    return jmmc.Model(
+        lambda t, n, p: p["P"] * p["then"] * jnp.exp(-p["then"] / p["N0"]) - p["delta"] * n,
+        397.0,
+        lambda t, n, p: {"n": dist.LogNormal(jnp.log(n), p["sigma"])},
+        {
+            "P": dist.LogNormal(2, 1),
+            "N0": dist.LogNormal(6, 1),
+            "delta": dist.LogNormal(-1.8, 0.5),
+            "tau": dist.LogNormal(2.7, 0.2),
+            "sigma": dist.HalfNormal(1),
+        },
+        t0=14,
+        delays={"then": "tau"},
+    )
+
+
+def blowflies(**options):
+    return jmmc.fit(blowflies_model(), folder("blowflies") / "data.csv", **options)
 
 
 def lung(**options):

@@ -49,6 +49,10 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--draws", type=int, metavar="N", help="parameter sets; default: 1000")
     predict.add_argument("--by", metavar="COLUMN", help="of experiments; default: the result's")
     predict.add_argument("--given", type=Path, metavar="DATA", help="rows of new subjects")
+    predict.add_argument(
+        "--change", action="append", metavar="SCENARIO",
+        help="k=0.5,v=2, or the name of a dict or a function in MODEL.py; repeat it for several",
+    )  # fmt: skip
     _reading_flags(predict)
     _paper_flags(command("paper", "Herty and Ringhofer's Lorenz-63 experiments"))
     kinetic = command("kinetic", "particles against the kinetic equations")

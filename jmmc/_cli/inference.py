@@ -17,6 +17,8 @@ from jmmc._deadline import stopping_at_interrupt
 from jmmc._errors import InputError
 from jmmc._files import write_atomically
 
+_UNCHANGED = "as it is"
+
 
 def fit(model: Path, out: Path, data: Path | None = None, **options: Any) -> int:
     def prepare() -> tuple[Any, Any, dict[str, bytes]]:
@@ -47,19 +49,44 @@ def match(model: Path, data: Path, out: Path, **options: Any) -> int:
 def predict(
     model: Path, result: str, design: Path, out: Path, progress: bool, **options: Any
 ) -> int:
+    import pandas as pd
+
     from jmmc._progress import Progress
 
     earlier = None if result == "prior" else jmmc.load(result)
     with warnings.catch_warnings(), Progress(progress) as bar:
         warnings.simplefilter("ignore", UserWarning)  # the prediction prints them
         bar.say("predicting", 0.0)
-        found = jmmc.predict(_load_model(model), earlier, design, **options)
+        names = _names_in(model)
+        changes = {text: _scenario(text, names) for text in options.pop("change", ())}
+        found = {
+            label: jmmc.predict(names["model"], earlier, design, change=change, **options)
+            for label, change in ({_UNCHANGED: None} | changes).items()
+        }
         bar.say("drawing and saving", 1.0)
-        files = {"prediction.csv": csv_bytes(found.summary(), index=False)}
-        files["prediction.png"] = png_bytes(found.plot())
-    print(found, flush=True)
+        table = found[_UNCHANGED].summary()
+        if changes:
+            table = pd.concat({k: x.summary() for k, x in found.items()}, names=["scenario", None])
+            table = table.reset_index("scenario")
+        files = {"prediction.csv": csv_bytes(table, index=False)}
+        files["prediction.png"] = png_bytes(found[_UNCHANGED].plot(beside=found))
+    for label, each in found.items():
+        print(f"Scenario: {label}\n{each}\n" if changes else each, flush=True)
     _write(out, files)
     return 0 if earlier is None or earlier.ok else 3
+
+
+def _scenario(text: str, names: dict[str, Any]) -> Any:
+    if text in names:
+        return names[text]
+    try:
+        pairs = [part.split("=") for part in text.split(",")]
+        return {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise InputError(
+            f"--change is {text!r}; give values, as in k=0.5,v=2, or the name of a dict or a "
+            "function that the model file defines."
+        ) from None
 
 
 def _write(out: Path, files: dict[str, bytes]) -> None:
@@ -121,7 +148,9 @@ def _files(result: Any, clerk: Helper, painter: Helper) -> dict[str, bytes]:
         drawn["corner"] = painting.submit(painter.call, painted, draws_only, "corner")
         record = result._whole()
         netcdf = filing.submit(clerk.call, stored, record)
-        curves_only = dataclasses.replace(record, draws={}, stats={}, log_likelihood={})
+        curves_only = dataclasses.replace(
+            record, draws={}, stats={}, log_likelihood={}, log_prior={}
+        )
         for name in (name for name in report.figures_of(record) if name not in drawn):
             drawn[name] = painting.submit(painter.call, painted, curves_only, name)
         summary, figures = result.summary(), {name: png.result() for name, png in drawn.items()}
@@ -139,8 +168,13 @@ def _is_petab(path: Path) -> bool:
 
 
 def _load_model(path: Path) -> Any:
+    return _names_in(path)["model"]
+
+
+def _names_in(path: Path) -> dict[str, Any]:
+    """What a model file defines."""
     if _is_petab(path):
-        return jmmc.read_petab(path).model
+        return {"model": jmmc.read_petab(path).model}
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Give a Python file that defines `model`.")
     sys.path.insert(0, str(path.absolute().parent))  # as `python MODEL.py` would
@@ -156,4 +190,4 @@ def _load_model(path: Path) -> Any:
     if not isinstance(names.get("model"), jmmc.Model):
         found = f"a {type(names['model']).__name__} as" if "model" in names else "no"
         raise InputError(f"{path} defines {found} `model`. Add model = jmmc.Model(...) to it.")
-    return names["model"]
+    return names

@@ -14,9 +14,10 @@ from jmmc._model.fingerprint import fingerprint
 from jmmc._model.priors import split
 from jmmc._results.record import Arrays, Record, joined_values
 from jmmc._results.result import Result
+from jmmc._results.sensitivity import TOTAL, spaced
 from jmmc._sampling.weights import GROUPS
 from jmmc._targets.predictive import Predicted
-from jmmc._targets.priors import PriorTarget
+from jmmc._targets.priors import PriorTarget, SpaceTarget
 from jmmc._verdict.diagnostics import diagnose
 from jmmc._verdict.subjects import of_many
 
@@ -37,11 +38,28 @@ def result_of(
             extras = record.extras | {"model": numbers()}
             extras |= {name: array for each in more for name, array in each().items()}
             record = dataclasses.replace(record, extras=extras)
+            record = with_log_priors(record, target)
             return _with_predictions(record, predict()) if predict else record
 
     record = _with_derived(record, derived)
     # A callback may do something else later.
     return Result(finish(record)) if problem.traced.calls_back else Result(record, finish)
+
+
+def with_log_priors(record: Record, target: PriorTarget) -> Record:
+    """What power scaling needs. The draws of a match follow no likelihood."""
+    if "lp" not in record.stats:
+        return record
+    values = np.hstack([_rows(spaced(record.draws[name])) for name in target.shapes])
+    with jax.enable_x64(True):
+        base = SpaceTarget.values(target, target.positions(values))[1]
+        log_prior = target.log_priors(record.draws)
+    extras = record.extras | {TOTAL: spaced(record.stats["lp"]) - base}
+    return dataclasses.replace(record, log_prior=log_prior, extras=extras)
+
+
+def _rows(x: np.ndarray) -> np.ndarray:
+    return x.reshape(len(x), -1)
 
 
 def _with_predictions(record: Record, found: Predicted) -> Record:

@@ -16,6 +16,7 @@ from jmmc._model import on_table
 from jmmc._model.definition import Problem
 from jmmc._model.dynamics import Params
 from jmmc._model.hierarchy import laws_identity, new_subject
+from jmmc._model.outputs import Outputs
 from jmmc._model.priors import Space, split
 from jmmc._model.regrouping import at_times, merged, places_of
 from jmmc._model.rows import Rows, padded
@@ -34,6 +35,7 @@ class Simulated(NamedTuple):
     values: dict[str, np.ndarray]
     states: Any
     failed: np.ndarray
+    outputs: dict[str, np.ndarray]
 
 
 class Known(NamedTuple):
@@ -60,12 +62,17 @@ def fitted_sets(
     problem: Problem, record: Record | None, draws: int, seed: int
 ) -> dict[str, np.ndarray]:
     """Draws of the result, with all of its experiments, or of the shared parameters' priors."""
-    rng = np.random.default_rng(seed)
     if record is None:
-        return _from_priors(problem, rng, draws)
-    shape = next(iter(record.draws.values())).shape[:2]
-    picks = np.unravel_index(np.resize(rng.permutation(math.prod(shape)), draws), shape)
+        return _from_priors(problem, np.random.default_rng(seed), draws)
+    picks = picked(record, draws, seed)
     return {name: record.draws[name][picks] for name in record.parameter_shapes()}
+
+
+def picked(record: Record, draws: int, seed: int) -> tuple[np.ndarray, ...]:
+    """The chain and the number of each of so many draws, in a random order."""
+    shape = next(iter(record.draws.values())).shape[:2]
+    order = np.random.default_rng(seed).permutation(math.prod(shape))
+    return np.unravel_index(np.resize(order, draws), shape)
 
 
 def walked_on(problem: Problem, sets: dict[str, np.ndarray], seed: int) -> dict[str, np.ndarray]:
@@ -73,7 +80,7 @@ def walked_on(problem: Problem, sets: dict[str, np.ndarray], seed: int) -> dict[
     space = problem.model.space
     for i, (name, walk) in enumerate(space.walks.items()):
         n, known = sets[name].shape
-        shared = {key: sets[key] for key in space.shared}
+        shared = {key: sets[key] for key in sets if key not in space.local}
         sd = jax.vmap(lambda p, walk=walk: walk.law(space.complete(p)).scale)(shared)
         # Knot by knot, so that a longer design continues a shorter one's paths.
         steps = np.random.default_rng([seed, i]).standard_normal((walk.count - known, n)) * sd
@@ -126,7 +133,7 @@ def _new_subjects(problem: Problem, sets: Params, draws: int, seed: int) -> Para
 
     texts = [str(label).encode() for label in problem.table.labels.tolist()]
     numbers = np.frombuffer(b"".join(hashlib.sha256(t).digest()[:4] for t in texts), "<u4")
-    shared = {name: sets[name] for name in space.shared}
+    shared = {name: sets[name] for name in sets if name in problem.model.shapes}
     key = "new subjects", draws, laws_identity(problem.model)
     program = kept(problem.traced.programs, key, lambda: tuned_jit(new, "plain"))
     return program(shared, numbers, problem.table.inputs, np.uint32(seed))
@@ -157,6 +164,8 @@ def simulated(
     values, failed = {name: np.empty((n, len(order))) for name in traced.laws}, np.zeros(n, bool)
     size = int(np.clip(_AT_ONCE // (rows.times.size * (traced.states + len(values))), 1, n))
     lacking = {name: each[order] for name, each in on_table.lacking(problem).items()}
+    outputs = Outputs(model)
+    named = {name: np.empty((n, len(order))) for name in outputs.names}
     for first in range(0, n, size):
         some = np.minimum(np.arange(first, first + size), n - 1)  # one size compiles once
         lot: Params = {name: column[some] for name, column in sets.items()}
@@ -166,6 +175,8 @@ def simulated(
         else:
             found, lot, *_ = on_table.padded_states(problem, lot)
         made = on_table.measured(problem, lot, found, keys[0])
+        for name, part in _outputs_of(problem, outputs, lot, found).items():
+            named[name][some] = np.asarray(part)[:, *places]
         for whole, part in zip(*map(jax.tree.leaves, (states, present(found))), strict=True):
             whole[some] = part = np.asarray(part)[:, *places]
             failed[some] |= ~np.isfinite(part).reshape(size, -1).all(1)
@@ -174,9 +185,20 @@ def simulated(
             is_bad = ~np.isfinite(part) | (law.is_discrete & law.excludes(part))
             is_bad &= law.kind is not Factor  # which has no value to draw
             failed[some] |= (is_bad & ~lacking.get(name, np.False_)).any(1)
-    for array in jax.tree.leaves((values, states)):
+    for array in jax.tree.leaves((values, states, named)):
         array[failed] = np.nan
-    return Simulated(values, states, failed)
+    return Simulated(values, states, failed, named)
+
+
+def _outputs_of(problem: Problem, outputs: Outputs, sets: Params, states: Any) -> Params:
+    def at_rows(sets: Params, rows: Rows, states: Any) -> Any:
+        return jax.lax.map(lambda one: outputs.at_rows(one[0], rows, one[1]), (sets, states))
+
+    if not outputs.names:
+        return {}
+    key = "outputs", outputs.identity
+    program = kept(problem.traced.programs, key, lambda: tuned_jit(at_rows, "plain"))
+    return program(sets, problem.rows, states)
 
 
 def _after_filter(

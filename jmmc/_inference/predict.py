@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 import jax
@@ -15,12 +16,21 @@ from jmmc._data.labels import among
 from jmmc._data.occasions import INDEX, RUNS_ON
 from jmmc._data.reading import has_column
 from jmmc._errors import InputError, listed, seed_number, warn, whole_number
-from jmmc._inference import belonging, forecasting, individualising, recording, updating
+from jmmc._inference import (
+    belonging,
+    changes,
+    forecasting,
+    individualising,
+    measuring,
+    recording,
+    updating,
+)
 from jmmc._inference.forecasting import Known
+from jmmc._model import scenarios
 from jmmc._model.checks import check_likelihood
 from jmmc._model.definition import Definition, Problem
 from jmmc._model.doses import DoseRows
-from jmmc._model.model import Model, definition_of
+from jmmc._model.model import Model, checked_outputs, definition_of
 from jmmc._model.on_table import sample_rows
 from jmmc._results.prediction import Prediction
 from jmmc._results.record import Record
@@ -39,11 +49,13 @@ def predict(
     time: str | None = None,
     by: str | None = None,
     given: Any = None,
+    change: Mapping[str, Any] | Callable[..., Mapping[str, Any]] | None = None,
+    outputs: Callable[..., Mapping[str, Any]] | None = None,
     **reading: Unpack[Reading],
 ) -> Prediction:
     """Simulate a design under draws of the parameters, with noise.
 
-    model: the one that gave `result`. Only its list of doses and its solver may differ.
+    model: the one that gave `result`. Only its list of doses, solver and outputs may differ.
     result: of `fit` or `match`, or its path; None draws from the priors.
     design: a list of times, or a table that `fit` could read, whose observed columns may be absent.
         It holds the whole history of doses and inputs, from t0.
@@ -53,24 +65,29 @@ def predict(
         the result knows keeps its own parameters, and a new one is drawn from the population.
     given: the doses and measurements of new subjects, as a table that `fit` could read. Those of
         the design with the same labels get parameters that are conditioned on these rows.
+    change: a scenario. A dict of values, or a function `(t, p)` that returns one, whose entries
+        replace fixed or fitted parameters. Scenarios with one seed share their draws.
+    outputs: as in `Model`, in place of the model's own.
 
     `time` and the other arguments are those of `fit`.
     """
     own, draws, seed = definition_of(model), whole_number("draws", draws, 1), seed_number(seed)
     by = by or own.by
+    if checked_outputs(outputs):
+        own = own.with_outputs(outputs)
+    values_changed, changing = changes.split(change, own)
     record = None if result is None else updating.opened("result", result)._whole()
     with jax.enable_x64(True):
         if record:
             belonging.check_belongs(own, record)
             own = belonging.with_knots_of(own, record)
         measured = None if given is None else _read_given(own, record, given, time, by, reading)
-        problem, by = _read(own, record, design, time, by, reading, measured and measured[0])
+        problem, by = read_design(own, record, design, time, by, reading, measured and measured[0])
         known = np.full(len(problem.table.labels), -1)
         known = belonging.known_experiments(record, problem.table, by) if record else known
         forecasting.check_size(problem, draws)
         count = draws if measured is None else individualising.candidates(draws)
         sets = forecasting.fitted_sets(problem, record, count, seed)
-        sets = forecasting.walked_on(problem, sets, seed)
         sources, doubts = list[Known](), list[str]()
         conditioned = np.full(len(known), -1)
         if measured is not None:
@@ -80,7 +97,13 @@ def predict(
             sources.append(Known(values, conditioned, measured[0].table.occasions))
             known = np.where(conditioned >= 0, -1, known)
         sources += [Known(sets, known, record.info.get("occasions", []))] if record else []
+        # What a prior sees is changed before the walks go on, and new subjects are drawn.
+        sets = changes.applied(problem, sets, values_changed, draws, are_own=False)
+        sets = forecasting.walked_on(problem, sets, seed)
         sets = forecasting.parameter_sets(problem, sets, sources, draws, seed)
+        sets = changes.applied(problem, sets, values_changed, draws, are_own=True)
+        doubts += changes.unheeded(problem, values_changed, (known < 0) & (conditioned < 0))
+        problem = scenarios.changed(problem, changing) if changing else problem
         found = forecasting.simulated(problem, record, known, sets, seed)
     notes = _notes(problem, record, known, conditioned)
     doubts += _unheeded(problem, record, (known < 0) & (conditioned < 0))
@@ -90,14 +113,16 @@ def predict(
     warn(doubts)
     # Under the priors, draws that blow up are expected. Otherwise they keep their places, as NaN.
     kept = ~found.failed if record is None and found.failed.any() else slice(None)
-    values, states, sets = jax.tree.map(lambda x: x[kept], (found.values, found.states, sets))
-    values = {name: values[name] for name in found.values}
-    return Prediction(
-        _record(problem, by, values, notes + doubts, record), states, sets, int(found.failed.sum())
+    values, states, sets, named = jax.tree.map(
+        lambda x: x[kept], (found.values, found.states, sets, found.outputs)
     )
+    values, named = {k: values[k] for k in found.values}, {k: named[k] for k in found.outputs}
+    design = _record(problem, by, values, notes + doubts, record)
+    metrics = functools.partial(measuring.metrics, problem, sets, design)
+    return Prediction(design, states, sets, int(found.failed.sum()), named, metrics)
 
 
-def _read(
+def read_design(
     own: Definition,
     record: Record | None,
     design: Any,
@@ -154,7 +179,7 @@ def _read_given(
         )
     if not isinstance(given, pd.DataFrame | Mapping | str | os.PathLike):
         raise InputError(f"given is a {type(given).__name__}; give a table, as for fit.")
-    problem, by = _read(own, record, given, time, by, reading, purpose="fit")
+    problem, by = read_design(own, record, given, time, by, reading, purpose="fit")
     check_likelihood(problem)
     is_known = np.zeros(len(problem.table.labels), bool)
     if record and by:

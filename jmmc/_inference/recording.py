@@ -12,7 +12,9 @@ from jmmc._inference.belonging import reading_of
 from jmmc._inference.judging import Judged
 from jmmc._match.matcher import Matched, Matcher
 from jmmc._model.definition import Problem
+from jmmc._model.outputs import Outputs
 from jmmc._model.priors import split
+from jmmc._results.combinations import Combinations
 from jmmc._results.modes import BEST_FITS, Modes
 from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import library_versions
@@ -26,6 +28,7 @@ from jmmc._targets.priors import PriorTarget
 from jmmc._verdict import matching, priors
 from jmmc._verdict.facts import Failure, Finding, Marginals
 
+_MOST_RIDGES = 3  # in a note
 _CANDIDATES, _PEAKS = 64, 192  # for the best fits: the highest draws of each mode, and climbs
 _PRIOR_DRAWS, _PRIOR_VALUES = (256, 2048), 2**18  # that a result keeps: fewer, of many parameters
 
@@ -43,7 +46,9 @@ def of_run(sampler: Sampler, judged: Judged, labels: Any = ()) -> Record:
         count = int(np.clip(_PRIOR_VALUES // target.n_values, *_PRIOR_DRAWS))
         extras["prior"] = target.prior_draws(np.random.default_rng(0), count)[1]
         if "r_hat" in diagnostics or judged.solves:  # rough draws say nothing sure of the priors
-            findings += priors.notes(_marginals(target, draws, extras["prior"], labels))
+            findings += _on_the_priors(_marginals(target, draws, extras["prior"], labels))
+        ranges = zip(names_of(target, labels), target.ranges(), strict=True)
+        info |= {"flat": flat} if (flat := [name for name, x in ranges if x.is_flat]) else {}
     if isinstance(target, OdeTarget):
         solver = described(target.solvers.options, target.for_predicting(judged.setting))
         error = judged.solves.error if judged.solves else None
@@ -78,6 +83,19 @@ def _marginals(target: PriorTarget, draws: np.ndarray, prior: np.ndarray, labels
     k = k[~target.is_own] if isinstance(target, PopulationTarget) else k
     some = np.concatenate(draws[:, :: max(1, draws[..., 0].size // 4096), k])
     return Marginals([names[i] for i in k], some, prior[:, k], [ranges[i] for i in k])
+
+
+def _on_the_priors(marginals: Marginals) -> list[Finding]:
+    if not marginals.names:
+        return []
+    found = Combinations(*marginals[:3])
+    ridges = found.ridges()
+    said = " ".join(map(found.sentence, ridges[:_MOST_RIDGES]))
+    said += " result.combinations() has more." * (len(ridges) > _MOST_RIDGES)
+    ties = [[name for name in each.exponents if name in found.loose()] for each in ridges]
+    return [Finding(f"The data determine only combinations: {said}")] * bool(ridges) + [
+        *priors.notes(marginals, ties)
+    ]
 
 
 def _with_modes(record: Record, target: Target, state: State) -> Record:
@@ -162,6 +180,7 @@ def kinds_of(problem: Problem) -> dict[str, Any]:
         covariates[name] = [str(texts[int(code)]) for code in covariates[name]]
     found = {
         "unmeasured": [name for name, law in traced.laws.items() if not law.is_measurement],
+        "outputs": Outputs(model).names,
         "occasion": table.occasion_name,
         "occasions": table.occasions,
         "per_occasion": list(model.per_occasion),

@@ -11,6 +11,7 @@ from jmmc._inference.completing import result_of
 from jmmc._inference.request import Request
 from jmmc._model.definition import Problem
 from jmmc._model.derived import Derived
+from jmmc._model.outputs import Outputs
 from jmmc._progress import Progress
 from jmmc._results.record import Record
 from jmmc._results.result import Result
@@ -81,6 +82,7 @@ class Fitting:
     def _posterior(self, target: OdeTarget) -> Result:
         problem, request, earlier = self.problem, self.request, self.earlier
         table, derived = problem.table, Derived(problem)
+        Outputs(problem.model)  # which checks them before the work begins
         identity = {"data": table.fingerprint(), "solver": problem.model.options.summary()}
         identity |= self.options | {"start": str(earlier and earlier.log_evidence)}
         request.check_memory(request.chains or 64, target.n_values)

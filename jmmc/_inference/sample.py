@@ -1,5 +1,6 @@
 """`sample`: the same engine without an ODE."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 
 from jmmc._errors import InputError
 from jmmc._inference import judging, recording
+from jmmc._inference.completing import with_log_priors
 from jmmc._inference.recording import names_of
 from jmmc._inference.request import Request
 from jmmc._model.priors import Space
@@ -57,4 +59,6 @@ def sample(
         record = recording.of_run(
             sampler, judging.of_chains(sampler, sampler.run(), names_of(target))
         )
+    if isinstance(target, FromPriors):
+        return announce(Result(record, functools.partial(with_log_priors, target=target)))
     return announce(Result(record))

@@ -1,5 +1,6 @@
 """What a `Model` holds, in the form that the rest of jmmc works with."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -38,6 +39,7 @@ class Definition:
     occasion_start: float | None = 0.0  # on a clock that starts again; None for its first row
     per_occasion: tuple[str, ...] = ()  # parameters that `for_occasions` has made vectors
     walk_start: float | None = None  # where a result has fixed the time of the walks' first knot
+    seeing_ids: Any = None  # of an SBML model: calls a function of (t, y, p) with every id in y
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     @property
@@ -68,11 +70,16 @@ class Definition:
         def build() -> Any:
             constants = {name: 1.0 for name, kind in inputs.items() if kind == "constant"}
             space = occasions.with_vectors(self.space, count, constants)
-            return occasions.picking(self.dynamics, names), space, {}
+            return space, {}
 
-        dynamics, space, compiled = kept(self.compiled, ("occasions", count), build)
+        space, compiled = kept(self.compiled, ("occasions", count), build)
+        dynamics = occasions.picking(self.dynamics, names)
         changes = {"inputs": inputs, "per_occasion": tuple(names), "compiled": compiled}
         return replace(self, dynamics=dynamics, space=space, **changes)
+
+    def with_outputs(self, outputs: Any) -> "Definition":
+        outputs = functools.partial(self.seeing_ids, outputs) if self.seeing_ids else outputs
+        return replace(self, dynamics=replace(self.dynamics, outputs=outputs))
 
     def covering(self, first: float, last: float, least: Mapping[str, int] = {}) -> "Definition":
         """With knots for each RandomWalk between these times, and `least` so many by its name."""
@@ -83,10 +90,11 @@ class Definition:
         def build() -> Any:
             constants = {name: 1.0 for name, kind in self.inputs.items() if kind == "constant"}
             space = Space(self.space.priors | walks | self.space.fixed, inputs=constants)
-            return replace(self.dynamics, walks=tuple(walks.values())), space, {}
+            return space, {}
 
         key = "walks", first, *(each.count for each in walks.values())
-        dynamics, space, compiled = kept(self.compiled, key, build)
+        space, compiled = kept(self.compiled, key, build)
+        dynamics = replace(self.dynamics, walks=tuple(walks.values()))
         return replace(self, dynamics=dynamics, space=space, compiled=compiled)
 
     def read(

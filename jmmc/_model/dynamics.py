@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import diffrax
@@ -58,6 +58,32 @@ class Dynamics:
     triggers: Triggers | None = None
     delays: dict[str, Any] = field(default_factory=dict)
     history: Any = None
+    outputs: Any = None
+    watched: Any = None  # a function of (t, y, p), whose metrics a solve is to gather
+
+    def wrapped(self, wrap: Callable[[Any, int | None], Any]) -> "Dynamics":
+        """With `wrap(function, place)` for each function of p that the model has.
+
+        `place` is that of the time among the function's arguments, if it takes one.
+        """
+
+        def within(owner: Any, **places: int | None) -> Any:
+            own = {k: getattr(owner, k) for k in places}
+            new = {k: wrap(x, places[k]) for k, x in own.items() if callable(x)}
+            return owner._replace(**new) if hasattr(owner, "_replace") else replace(owner, **new)
+
+        found = within(self, rhs=0, observe=0, outputs=0, history=0)
+        found = within(found, initial=None, doses=None, breakpoints=None)
+        parts: dict[str, Any] = {
+            "delays": {k: wrap(x, None) for k, x in self.delays.items()},
+            "triggers": self.triggers and within(self.triggers, gaps=0, fire=1),
+            "actions": self.actions and within(self.actions, times=None, act=1, settles=None),
+        }
+        if isinstance(self.doses, DoseRows):
+            parts["doses"] = within(self.doses, fraction=None, lag=None, rate=None, duration=None)
+        if isinstance(self.initial, SteadyState):
+            parts["initial"] = within(self.initial, guess=None, before=None)
+        return replace(found, **parts)
 
     def at(self, t: Any, p: Params) -> dict[str, Any]:
         """`p` as the user's functions see it: with each walk's value at `t` for its knots."""
@@ -133,7 +159,7 @@ class Dynamics:
 
     def extras(self, t: Array, y: Any, p: Params) -> Any:
         """What the events and the delays say at one time and state. Empty without them."""
-        gaps, found = self.gaps(t, y, p), []
+        gaps, found = self.gaps(t, y, p), [self.watched(t, y, p)] if self.watched else []
         if self.triggers:
             which = [jnp.ones((), bool)] * len(gaps)
             found += [gaps, self.triggers.fire(which, t, *self.seen(t, y, p))]
@@ -291,6 +317,7 @@ class Dynamics:
             is_plain=method.kind == "scipy",
             pasts=sorted(self.delays),
             triggers=self.triggers,
+            watched=self.watched,
             # An imported model names the times of its switches.
             finds_switches=not self.actions and (has_interpolant or method.kind != "fixed"),
         )
@@ -299,7 +326,7 @@ class Dynamics:
         """The trace of rhs and the events' gaps, with time first. `p` may hold only shapes."""
 
         def both(t: Array, y: Any, p: Params) -> Any:
-            return self.slope(t, y, p), self.gaps(t, y, p)
+            return self.slope(t, y, p), self.gaps(t, y, p), self.watched and self.watched(t, y, p)
 
         p = {**p, **{x.name: jnp.zeros((), float) for x in self.walks}}
         return trace(both, jnp.zeros((), float), trace_with_shapes(self.start, p)[1], p)
@@ -309,6 +336,11 @@ class Dynamics:
         program = trace(lambda p: self.motion(jnp.zeros(()), p), dict(p))
         used = frozenset[int]().union(*dependencies(program))
         return [name for i, name in enumerate(sorted(p)) if i in used]
+
+    def acting(self, p: Params) -> Any:
+        """An imported model's actions, as `solve` takes them."""
+        actions = self.actions
+        return actions and (lambda number, t, y: actions.act(number, t, y, p))
 
     def trajectory(
         self,
@@ -329,8 +361,8 @@ class Dynamics:
             params, start = {**idle, **params}, origin if fixed_origin is None else fixed_origin
             system, y, events = self.prepared(method, control, params, start, design)
             params = self.seen(start, y, params)[1]
-            act = self.actions and functools.partial(_last, self.actions.act, params)
-            found, past = solve(method, system, y, params, times, origin, events, control, act)
+            act = self.acting(params)
+            found, past, _ = solve(method, system, y, params, times, origin, events, control, act)
             return found._replace(states=Lagged(found.states, past)) if past else found
 
         inputs = {name: p[name] for name in driving}, times, origin, control, design
@@ -340,7 +372,3 @@ class Dynamics:
             if method.is_reversed or method.kind == "scipy"
             else forward_differentiated(run)(inputs)
         )
-
-
-def _last(function: Callable[..., Any], p: Params, *args: Any) -> Any:
-    return function(*args, p)

@@ -60,6 +60,7 @@ class Model:
     delays: a dict from names to constant delays: numbers, parameters' names or functions of `p`.
         `p[name]` is then the whole state that long ago.
     history: `history(t, p)`, the state before `t0`; unset, the initial state.
+    outputs: `outputs(t, y, p)`, a dict of named quantities along the solution, without noise.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class Model:
         events: Sequence[Event] = (),
         delays: Mapping[str, Any] | None = None,
         history: Any = None,
+        outputs: Callable[..., Mapping[str, Any]] | None = None,
     ) -> None:
         for name, function in (("rhs", rhs), ("observe", observe)):
             if not callable(function):
@@ -108,6 +110,7 @@ class Model:
             triggers_of(events),
             checked_delays(delays, history, [*priors, *kinds]),
             history,
+            checked_outputs(outputs),
         )
         options = Options.checked(solver, rtol, atol, dt)
         if dynamics.triggers or dynamics.delays:
@@ -306,6 +309,12 @@ def definition_of(model: Any) -> Definition:
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}; pass a jmmc.Model, then the data.")
     return model._own
+
+
+def checked_outputs(outputs: Any) -> Any:
+    if outputs is not None and not callable(outputs):
+        raise InputError(f"outputs is {outputs!r}; give a function outputs(t, y, p) of a dict.")
+    return outputs
 
 
 def _noisy(

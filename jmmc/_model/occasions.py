@@ -3,7 +3,6 @@
 An input that steps from occasion to occasion picks the entry that the user's functions see.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +11,8 @@ import jax.numpy as jnp
 from numpyro import distributions as dist
 
 from jmmc._data.occasions import INDEX
-from jmmc._model.doses import DoseRows
 from jmmc._model.dynamics import Dynamics
 from jmmc._model.priors import PerExperiment, PerOccasion, Space
-from jmmc._model.states import SteadyState
 from jmmc._model.user import Parameters
 
 
@@ -36,23 +33,7 @@ def with_vectors(space: Space, count: int, inputs: dict[str, float]) -> Space:
 
 
 def picking(dynamics: Dynamics, names: list[str]) -> Dynamics:
-    def wrapped(function: Any) -> Any:
-        return functools.partial(_called, function, names) if callable(function) else function
-
-    def with_fields(owner: Any, *fields: str) -> Any:
-        return dataclasses.replace(owner, **{k: wrapped(getattr(owner, k)) for k in fields})
-
-    found = with_fields(dynamics, "rhs", "initial", "observe", "doses", "breakpoints", "history")
-    found = dataclasses.replace(found, delays={k: wrapped(x) for k, x in dynamics.delays.items()})
-    if triggers := found.triggers:
-        triggers = triggers._replace(gaps=wrapped(triggers.gaps), fire=wrapped(triggers.fire))
-        found = dataclasses.replace(found, triggers=triggers)
-    if isinstance(found.doses, DoseRows):
-        doses = with_fields(found.doses, "fraction", "lag", "rate", "duration")
-        found = dataclasses.replace(found, doses=doses)
-    if isinstance(found.initial, SteadyState):
-        found = dataclasses.replace(found, initial=with_fields(found.initial, "guess", "before"))
-    return found
+    return dynamics.wrapped(lambda function, _: functools.partial(_called, function, names))
 
 
 def _called(function: Callable[..., Any], names: list[str], *args: Any) -> Any:

@@ -1,7 +1,7 @@
 """A model at given parameters, on a table: its states, simulated values and log likelihood."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -87,7 +87,7 @@ class Run(NamedTuple):
 def run(
     problem: Problem,
     params: Params,
-    name: str,
+    name: Hashable,
     each: Callable[..., Any],
     shared: Any = None,
     local: Any = None,

@@ -1,5 +1,6 @@
 """Events on the state, and delays, as a model gives them."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -86,7 +87,7 @@ def _gap(role: str, when: Callable[..., Any], *args: Any) -> Array:
 
 
 def checked_delays(delays: Any, history: Any, names: Sequence[str]) -> dict[str, Any]:
-    """`names` are those of the priors and the inputs."""
+    """Each as a function of p. `names` are those of the priors and the inputs."""
     if delays is not None and not isinstance(delays, Mapping):
         raise InputError(f'delays is {delays!r}; give a dict, as in {{"past": "tau"}}.')
     if history is not None and not delays:
@@ -104,14 +105,19 @@ def checked_delays(delays: Any, history: Any, names: Sequence[str]) -> dict[str,
             )
         if not (isinstance(length, str) or callable(length)):
             positive_number(f"delays[{name!r}]", length)
-    return dict(delays or {})
+    return {name: _as_function(length) for name, length in (delays or {}).items()}
+
+
+def _as_function(length: Any) -> Callable[..., Any]:
+    if isinstance(length, str):
+        return operator.itemgetter(length)
+    return length if callable(length) else lambda p: length
 
 
 def delay_lengths(delays: Mapping[str, Any], p: Mapping[str, Any]) -> dict[str, Array]:
     found = {}
     for name, given in sorted(delays.items()):
-        length = call(f"delays[{name!r}]", given, p) if callable(given) else given
-        length = p[length] if isinstance(length, str) else length
+        length = call(f"delays[{name!r}]", given, p)
         if jnp.shape(length) != ():
             raise InputError(
                 f"delays[{name!r}] has the shape {jnp.shape(length)}; give one number, and a "

@@ -79,6 +79,7 @@ class Events(NamedTuple):
     rank: Any = 0.0  # of each time that is asked for
     is_steady: Any = None  # for each of those, whether it stands for infinity
     delays: Delays | None = None
+    window: Any = None  # for a watched function: the time from which, and the level above which
     sides: Any = None  # of the events on the state, before the origin; None if they take their own
 
     def with_breakpoints(self, times: Any, origin: Any) -> "Events":

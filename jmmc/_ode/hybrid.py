@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jmmc._compile.reverse import reversible_while
 from jmmc._compile.xla.hints import in_any_chain
-from jmmc._ode import dense, history, locating, scipy_hybrid, stepping, tolerance
+from jmmc._ode import dense, history, locating, scipy_hybrid, stepping, tolerance, watching
 from jmmc._ode.events import Delays
 from jmmc._ode.history import Ring
 from jmmc._ode.interval import Interval, Stop
@@ -37,15 +37,17 @@ class Memory(NamedTuple):
     ring: Any = None  # a `Ring` and its `Marks`, if there are delays
     marks: Any = None
     past: tuple[Parts, ...] = ()  # for each delay, at the end of the last interval
+    metrics: Any = None  # of the watched function, if there is one
 
 
 def remembering(system: System, start: Progress, sides: Any, delays: Delays | None) -> Progress:
     """`sides` are those that the events had before the start; None if they take their own."""
-    if not (system.event_count or delays):
+    if not (system.event_count or delays or system.watched):
         return start
     zero = jnp.zeros_like(start.steps)
     sides = (zero,) * system.event_count if sides is None else tuple(zero + x for x in sides)
     memory = Memory(sides, (zero + 1,) * system.event_count)
+    memory = memory._replace(metrics=system.watched and watching.Metrics.none(zero))
     if delays:
         ring, marks = history.empty(start.y, len(delays.lengths))
         memory = memory._replace(ring=ring, marks=marks, past=(start.y,) * len(delays.lengths))
@@ -72,7 +74,7 @@ def advance(
 ) -> Progress:
     """Solve from the interval's start for `span`. A failure gives NaN."""
     system = interval.system
-    if not (system.gap_count or interval.delays):
+    if not (system.gap_count or interval.delays or interval.window):
         return stepping.advance(method, system, interval, start, span, control)
     if system.is_plain:
         return scipy_hybrid.advance(interval, start, span, control)
@@ -95,6 +97,7 @@ class _State(NamedTuple):
     marks: Any
     tries: Array  # at the present step, if it looks at itself
     tried: Parts  # where the last of those ended
+    metrics: Any
 
 
 class _Loop:
@@ -133,6 +136,7 @@ class _Loop:
             marks=memory.marks,
             tries=zero,
             tried=start.y if self.delays else (),
+            metrics=memory.metrics,
         )
         if self.delays:
             state, ring = lax.while_loop(self._any_unfinished, self._masked, (state, memory.ring))
@@ -143,6 +147,7 @@ class _Loop:
             loop: Any = reversible_while if self.method.is_reversed else lax.while_loop
             state = loop(self._unfinished, lambda state: self._step(state, None)[0], state)
         memory = memory._replace(sides=state.sides[: len(memory.sides)], is_shaken=state.is_shaken)
+        memory = memory._replace(metrics=state.metrics)
         is_done = (state.t >= self.span) & ~any_of(x > 0 for x in state.is_shaken)
         end = Progress(state.y, state.h, state.steps, state.peak, start.duration)
         return stepping.ended(end, is_done, self.control)._replace(memory=start.memory and memory)
@@ -182,6 +187,15 @@ class _Loop:
             *(span, self.control, t, dt, y),
         )
         points = [y, *tried.inside, tried.y]
+        if self.interval.window:
+            values = [
+                self.interval.watched(time, point, equations.past(time))
+                for time, point in zip((t + s * dt for s in dense.NODES), points, strict=True)
+            ]
+            is_watched = self.interval.stop.start >= self.interval.window[0] - self.hair
+            error = watching.squared_error(values, state.metrics, self.control.rtol)
+            if not self.is_fixed:
+                tried = tried._replace(squared=jnp.maximum(tried.squared, is_watched * error))
         is_finite, is_idle = ~jnp.isnan(tried.squared), is_there | has_jumped
         shortest = stepping.shortest(t, span)
         is_good = is_finite & ((tried.squared <= 1) | (dt <= shortest)) & ~is_idle
@@ -204,6 +218,11 @@ class _Loop:
                 reach=jnp.where(is_found, reach, state.reach),
             )
             h = jnp.where(is_found, jnp.maximum(h, dt), h)
+        if self.interval.window:
+            now, level = self.interval.stop.start + t, self.interval.window[1]
+            both = watching.with_step(state.metrics, values, now, dt, level), state.metrics
+            keep = functools.partial(jnp.where, is_good & is_watched)
+            state = state._replace(metrics=jax.tree.map(keep, *both))
         thaws = ~is_finite & ~is_idle & ~is_free & (self.system.gap_count > events)
         is_dead = ~is_finite & ~is_idle & ~thaws & ((dt <= shortest) | self.is_fixed)
         state = state._replace(

@@ -42,6 +42,7 @@ class Interval:
     stop: Stop
     has_breakpoints: bool = False
     delays: Delays | None = None
+    window: Any = None  # as `Events` has it
     holds_time: bool = False  # at the interval's start
     ignored: Sequence[int] = ()  # states that stand still
     offset: Any = None  # of the time that it is called with
@@ -49,11 +50,7 @@ class Interval:
     def __call__(self, elapsed: Array, y: Parts, more: Arguments | None = None) -> Parts:
         system, stop = self.system, self.stop
         t, args = self._at(elapsed, y, more or {})
-        if self.has_breakpoints:  # a stage at either end must see this interval's side of the jump
-            first = self.origin + stop.start
-            margin = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(self.origin) + stop.start + stop.span)
-            t = jnp.clip(t, first + margin, first + stop.span - margin)
-        slope = system.field(t, y, args)
+        slope = system.field(self._inside(t), y, args)
         for state, rate in stop.rates.items():
             slope = system.change(slope, state, rate.__add__)
         for state in self.ignored:
@@ -67,6 +64,18 @@ class Interval:
     def fired(self, which: Sequence[Array], elapsed: Array, y: Parts, more: Arguments) -> Parts:
         t, args = self._at(elapsed, y, more)
         return self.system.fired(which, t, y, args)
+
+    def watched(self, elapsed: Array, y: Parts, more: Arguments) -> Array:
+        t, args = self._at(elapsed, y, more)
+        return self.system.watched(self._inside(t), y, args)[0]
+
+    def _inside(self, t: Array) -> Array:
+        """A stage at either end must see this interval's side of a jump."""
+        if not self.has_breakpoints:
+            return t
+        first, span = self.origin + self.stop.start, self.stop.span
+        margin = 4 * jnp.finfo(t.dtype).eps * (jnp.abs(self.origin) + self.stop.start + span)
+        return jnp.clip(t, first + margin, first + span - margin)
 
     def _at(self, elapsed: Array, y: Parts, more: Arguments) -> tuple[Array, Parts]:
         elapsed = elapsed if self.offset is None else self.offset + elapsed

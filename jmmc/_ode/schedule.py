@@ -159,7 +159,8 @@ def cross(
     stop: Stop,
 ) -> Progress:
     """Solve up to one stop and deliver its boluses."""
-    interval = Interval(system, args, origin, stop, len(events.breakpoints) > 0, events.delays)
+    has_breakpoints = len(events.breakpoints) > 0
+    interval = Interval(system, args, origin, stop, has_breakpoints, events.delays, events.window)
     progress = hybrid.advance(method, interval, progress, stop.span, control)
     y = progress.y
     for state, jump in stop.jumps.items():

@@ -31,10 +31,10 @@ def solve(
     events: Events,
     control: Control,
     act: Any = None,
-) -> tuple[Solution, dict[str, Any]]:
+) -> tuple[Solution, dict[str, Any], Any]:
     """`times` are sorted and count from `origin`, so a large origin costs them no precision.
 
-    The past states at those times come too, by the delays' names.
+    The past states at those times come too, by the delays' names, and any window's metrics.
     `act(number, t, y)` gives the state after one of the events' actions, and `y` for number 0.
     """
     events = events.with_breakpoints(control.switches, origin)
@@ -86,7 +86,8 @@ def solve(
         )
     states = jax.tree.map(lambda y: jnp.where(jnp.isfinite(y), y, jnp.nan), system.unpack(parts))
     found = Solution(states, end.steps, tolerance.largest(end.peak))
-    return found, dict(zip(system.pasts, map(system.unpack, pasts), strict=True))
+    pasts = dict(zip(system.pasts, map(system.unpack, pasts), strict=True))
+    return found, pasts, end.memory and end.memory.metrics
 
 
 def _sums(gains: Array, after: Array, until: Array) -> Array:

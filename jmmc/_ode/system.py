@@ -36,11 +36,13 @@ class System:
         pasts: Sequence[str] = (),
         triggers: Any = None,
         finds_switches: bool = False,
+        watched: Callable[..., Array] | None = None,
     ) -> None:
         """A system that `is_plain` keeps `rhs` as JAX traces it, and is solved by SciPy.
 
         `pasts` name the entries of `params` that are earlier states.
         `triggers` has the functions `gaps(t, y, params)` and `fire(which, t, y, params)`.
+        `watched(t, y, params)` is a number whose metrics a solve may gather.
         """
         self.is_plain = is_plain
         leaves, self._structure = jax.tree.flatten(y)
@@ -74,9 +76,14 @@ class System:
         self._count = len(self.arguments(params)) if switches else 0
         self._gaps = [self._of_entries(switches)] if switches else []
         self.event_count = 0
+
+        def traced(function: Callable[..., Any]) -> ClosedJaxpr:
+            t, sides = jnp.zeros((), float), [jnp.zeros((), float)] * self._switch_count
+            return trace(lambda t, y, p, _: function(t, y, p), t, y, params, sides)
+
+        self.watched: Any = watched and self._of_entries(traced(watched))
         if triggers:
-            t, free = jnp.zeros((), float), [jnp.zeros((), float)] * self._switch_count
-            gaps = trace(lambda t, y, p, _: triggers.gaps(t, y, p), t, y, params, free)
+            gaps = traced(triggers.gaps)
             self._gaps.insert(0, self._of_entries(gaps))
             self.event_count, self._fire = len(gaps.out_avals), triggers.fire
             self.sinks = []  # an event may depend on any state

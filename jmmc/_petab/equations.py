@@ -17,7 +17,7 @@ from jmmc._model.triggers import Triggers
 from jmmc._petab import switches, triggers
 from jmmc._petab.columns import Columns, entry, name_of
 from jmmc._petab.evaluation import Values
-from jmmc._petab.mathml import TIME, Past, constant, refuse, symbol
+from jmmc._petab.mathml import RATE_OF, TIME, Past, constant, refuse, symbol
 from jmmc._petab.sbml import Event, Formulas, Network, expanded, formulas_of
 from jmmc._petab.study import Experiment, Study
 from jmmc._petab.switches import Action
@@ -37,6 +37,8 @@ class Equations:
         self._rules = {symbol("time"): TIME} | network.rules
         self._initial = self._first_values(study)
         self._rules = {k: v for k, v in self._rules.items() if k not in self._initial}
+        pasts = {past for x in formulas_of(network) for past in x.atoms(Past)}
+        self._rules |= _rates_at_rest_before(self._start, self._rules) if pasts else {}
         network = network._replace(rules=self._rules)
         floors = {event.name: switches.floor_of(event, network) for event in network.events}
         self._floors = dict(filter(None, floors.values()))
@@ -48,7 +50,6 @@ class Equations:
         later = [changes for e in experiments.values() for _, changes in e.later]
         states = {*network.slopes, *_targets([*later, *(event.changes for event in events)])}
         # Before the start, an initial assignment holds at each time.
-        pasts = {past for x in formulas_of(network) for past in x.atoms(Past)}
         states |= _following_time(self._initial, self._rules) if pasts else set()
         self._lags = _lags(pasts, self._rules, states)
         after = {x: self._after(f"{x} once settled", x, lambda e: e.settled or {}) for x in settled}
@@ -218,10 +219,13 @@ class Equations:
 
     def _fire(self, which: Sequence[Any], t: Any, y: Any, p: Params) -> dict[str, Any]:
         before, new = self.values(t, y, p), dict(y)
-        for event, happens in zip(self._located, which, strict=True):
-            values = before if event.uses_trigger_values else self.values(t, new, p)
-            changes = {x: values(v) for x, v in event.changes.items()}
-            changes = self._as_state(changes, self.values(t, new, p))
+        for event, trigger, happens in zip(self._located, self._conditions, which, strict=True):
+            now = self.values(t, new, p)
+            if not event.is_persistent:
+                gap = triggers.gap_of(trigger, now)
+                happens = happens & ((gap > 0) | (gap >= triggers.gap_of(trigger, before)))
+            values = before if event.uses_trigger_values else now
+            changes = self._as_state({x: values(v) for x, v in event.changes.items()}, now)
             new |= {key: jnp.where(happens, value, new[key]) for key, value in changes.items()}
         return new
 
@@ -269,6 +273,12 @@ class Equations:
 
     def settles(self, p: Params) -> Any:
         return jnp.asarray(self._at_start(p)(self._settles) > 0)
+
+
+def _rates_at_rest_before(start: Any, rules: Formulas) -> Formulas:
+    """Before the start nothing moves, so `rateOf` is 0 there."""
+    rates = (x for x in rules if x.name.startswith(RATE_OF))
+    return {x: sp.Piecewise((0, start > TIME), (rules[x], True)) for x in rates}
 
 
 def _following_time(initial: Formulas, rules: Formulas) -> set[Any]:

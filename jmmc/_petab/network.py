@@ -1,5 +1,6 @@
 """An SBML model on its own: simulated as it stands, or made into a `Model` to fit."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -11,7 +12,7 @@ import pandas as pd
 
 from jmmc._errors import InputError, listed, suggestion, warn
 from jmmc._model.dynamics import Params
-from jmmc._model.model import Model
+from jmmc._model.model import Model, checked_outputs
 from jmmc._model.triggers import Lagged
 from jmmc._petab import document, sbml
 from jmmc._petab.building import model_of
@@ -95,9 +96,11 @@ class SbmlNetwork:
         def seeing_ids(function: Callable[..., Any], t: Any, y: Any, p: Params) -> Any:
             return function(t, _ById(self._ids, equations.values(t, y, p)), p)
 
-        if callable(options.get("outputs")):
-            options["outputs"] = functools.partial(seeing_ids, options["outputs"])
-        return model_of(equations, functools.partial(seeing_ids, observe), priors, **options)
+        outputs = checked_outputs(options.pop("outputs", None))
+        model = model_of(equations, functools.partial(seeing_ids, observe), priors, **options)
+        own = dataclasses.replace(model._own, seeing_ids=seeing_ids)
+        model._own = own.with_outputs(outputs) if outputs else own
+        return model
 
     def _equations(self, names: list[str], start: float = 0.0) -> Equations:
         network = sbml.network_of(self._document.getModel(), names)

@@ -18,6 +18,7 @@ class Event(NamedTuple):
     is_armed: bool  # whether it acts at the start, if its trigger then holds
     changes: Formulas
     uses_trigger_values: bool  # and not those that other events at its time have left
+    is_persistent: bool  # whether it acts though another at its time has undone its trigger
 
 
 class Network(NamedTuple):
@@ -215,4 +216,5 @@ def _event(model: Any, event: Any) -> Event:
         *(name, condition(model, trigger), not trigger.getInitialValue()),
         {symbol(target): value for target, value in changes.items()},
         event.getUseValuesFromTriggerTime(),
+        trigger.getPersistent(),
     )

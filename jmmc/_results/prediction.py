@@ -1,11 +1,13 @@
 """`Prediction`."""
 
 import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jmmc._errors import InputError, listed
 from jmmc._results.record import LEVELS, Record, dates_of
 
 if TYPE_CHECKING:
@@ -17,9 +19,23 @@ _AT_ONCE = 2**21  # numbers
 class Prediction:
     """What `predict` returns. Rows are the design's, in its order, less the dose rows."""
 
-    def __init__(self, record: Record, states: Any, parameters: Any, failed: int) -> None:
+    def __init__(
+        self,
+        record: Record,
+        states: Any,
+        parameters: Any,
+        failed: int,
+        outputs: dict[str, np.ndarray] | None = None,
+        measure: Callable[..., dict[str, np.ndarray]] | None = None,
+    ) -> None:
         self._record, self._states = record, states
         self._parameters, self._failed = parameters, failed
+        self._outputs, self._measure = outputs or {}, measure
+
+    def __reduce__(self) -> Any:
+        """The model's functions stay behind."""
+        own = self._record, self._states, self._parameters, self._failed, self._outputs
+        return Prediction, own
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -41,8 +57,29 @@ class Prediction:
         """How many draws blew up. From the priors they are left out, and from a result NaN."""
         return self._failed
 
+    @property
+    def outputs(self) -> dict[str, np.ndarray]:
+        """Each output → its values, without noise, of shape (draws, rows)."""
+        return self._outputs
+
+    def metrics(self, name: str, start: Any, end: Any, above: float | None = None) -> "Metrics":
+        """An output's `area`, `peak`, `peak_time` and `trough` from `start` to `end`.
+
+        With `above`, there is also the `time_above` that level. Each is (draws, experiments).
+        They come from a solve of their own, so the design's rows may lie anywhere.
+        A dose at `start` counts, and one at `end` does not.
+        """
+        if name not in self._outputs:
+            raise InputError(
+                f"There is no output {name!r}; there are {listed(self._outputs)}. Name it in "
+                "outputs=, of the Model or of predict."
+            )
+        if self._measure is None:
+            raise InputError("This copy of a prediction has no model to solve. Call predict again.")
+        return Metrics(self._measure(name, start, end, above))
+
     def summary(self) -> pd.DataFrame:
-        """For each column and row: the time, and the mean, sd and quantiles of the draws."""
+        """For each column or output, and each row: the time, and the mean, sd and quantiles."""
         record, parts = self._record, []
         times = record.constants.get("written time", record.constants["time"])
         place = {"time": dates_of(record, times)}
@@ -57,17 +94,35 @@ class Prediction:
 
     @functools.cached_property
     def _figures(self) -> dict[str, np.ndarray]:
-        return {name: _described(values) for name, values in self.draws.items()}
+        named = {f"{k} (output)" if k in self.draws else k: x for k, x in self._outputs.items()}
+        return {name: _described(values) for name, values in (self.draws | named).items()}
 
-    def plot(self, columns: Any = None, experiments: Any = None, *, log: bool = False) -> "Figure":
-        """The median and bands over time, and any data that the design holds.
+    def plot(
+        self,
+        columns: Any = None,
+        experiments: Any = None,
+        *,
+        log: bool = False,
+        beside: "Mapping[str, Prediction] | None" = None,
+    ) -> "Figure":
+        """The median and bands of the columns and outputs over time, and the design's data.
 
-        The arguments are those of `Result.plot_predictive`.
+        `beside` has further scenarios by their names, which are drawn side by side with this one.
+        The other arguments are those of `Result.plot_predictive`.
         """
         from jmmc._results.figures import curves
 
-        quantiles = {name: figures[2:] for name, figures in self._figures.items()}
-        return curves.prediction(self._record, quantiles, columns, experiments, log)
+        others = {} if beside is None else beside
+        if not isinstance(others, Mapping) or not all(
+            isinstance(x, Prediction) for x in others.values()
+        ):
+            raise InputError("beside must be a dict from the names of scenarios to predictions.")
+        own = next((str(name) for name, each in others.items() if each is self), "as it is")
+        scenarios = {
+            str(name): (each._record, {k: x[2:] for k, x in each._figures.items()})
+            for name, each in {own: self, **others}.items()
+        }
+        return curves.prediction(scenarios, columns, experiments, log)
 
     def __repr__(self) -> str:
         table = self.summary().to_string(index=False, max_rows=20, float_format="{:.4g}".format)
@@ -83,6 +138,15 @@ class Prediction:
         lost = self.failed and self._record.info["is_prior"]
         more = f"; {self.failed:,} more blew up, and were left out" if lost else ""
         return [f"{draws:,} draws of {rows:,} rows{more}.", *self._record.notes]
+
+
+class Metrics(dict[str, np.ndarray]):
+    """A dict whose entries are attributes too."""
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in self:
+            raise AttributeError(f"There is no {name}; there are {listed(self)}.")
+        return self[name]
 
 
 def _described(values: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ class Record:
     # Of (chains, draws, values), for the draws that extras name as "some chains" and "some draws".
     replicated: Arrays = field(default_factory=dict)
     log_likelihood: Arrays = field(default_factory=dict)
+    # Of (chains, draws), for each shared parameter whose prior depends on no other.
+    log_prior: Arrays = field(default_factory=dict)
 
     def parameter_shapes(self) -> dict[str, tuple[int, ...]]:
         derived = self.info.get("derived", ())

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from jmmc._results import population, tables
+from jmmc._results import findings, population, tables
 from jmmc._results.record import Record
 from jmmc._results.survival import event_columns
 from jmmc._results.visual_check import can_correct
@@ -22,6 +22,7 @@ def figures_of(record: Record) -> list[str]:
     has = {
         "survival": bool(event_columns(record)),
         "predictive": has_values and ("quantiles" in record.extras or "outputs" in record.extras),
+        "outputs": "output quantiles" in record.extras,
         "goodness": has_values and is_population,
         "visual check": has_values and (is_population or has_older_check),
         "corrected check": has_values and is_population and _needs_correction(record),
@@ -46,7 +47,8 @@ def has_pairs(record: Record) -> bool:
 def page(record: Record, summary: pd.DataFrame, figures: dict[str, bytes]) -> bytes:
     images = {name: base64.b64encode(figures[name]).decode() for name in figures_of(record)}
     shrinkage = tables.shrinkage(record) if population.has_diagnostics(record) else None
-    return _rendered("report", _facts(record, summary), images=images, shrinkage=shrinkage).encode()
+    more = {"images": images, "shrinkage": shrinkage, "findings": findings.sentences(record)}
+    return _rendered("report", _facts(record, summary), **more).encode()
 
 
 def fragment(record: Record, summary: pd.DataFrame) -> str:

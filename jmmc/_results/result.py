@@ -15,7 +15,8 @@ import pandas as pd
 import jmmc
 from jmmc._errors import warn
 from jmmc._files import write_atomically
-from jmmc._results import tables
+from jmmc._results import sensitivity, tables
+from jmmc._results.combinations import Combinations
 from jmmc._results.modes import Modes
 from jmmc._results.record import Record
 
@@ -120,6 +121,31 @@ class Result:
         from jmmc._results import storage
 
         return storage.to_datatree(self._whole(), by_experiment)
+
+    def combinations(self) -> pd.DataFrame:
+        """The products of powers of the shared parameters that the data determine, best first.
+
+        Each parameter's column is its exponent, or its weight if it may be negative.
+        `shrinkage` is the share of the prior's sd that the data have taken away, and at least 0.5.
+        `sd` is that of the product's logarithm, so 0.03 means that it is known to 3%.
+        """
+        return Combinations.of(self._record).table()
+
+    def prior_sensitivity(
+        self, power: float = sensitivity.POWER, priors: Any = None
+    ) -> pd.DataFrame:
+        """How each shared quantity moves when the prior, or the likelihood, is raised to a power.
+
+        `prior` and `likelihood` are ArviZ's sensitivities, which matter from 0.05 on.
+        At `power`, each also has the mean's `shift` in sds, the `sd_ratio`, and the weights'
+        `pareto_k`, above 0.7 of which those two cannot be trusted. `note` says all this in words.
+        `priors` names those to raise; unset, all that depend on no other parameter.
+        No power moves a bound, so this is blind to the bounds of a flat prior.
+        """
+        found = sensitivity.table(self._whole(), power, priors)
+        if found.filter(like="pareto_k").max(axis=None) > sensitivity.UNRELIABLE:
+            warn([f"At power={power:g} reweighting cannot be trusted. Take one nearer to 1."])
+        return found
 
     def shrinkage(self) -> pd.DataFrame:
         """For each random effect of a population: its law's sd, that of the subjects' means, and

@@ -11,7 +11,7 @@ import jmmc
 from jmmc._errors import InputError
 from jmmc._results.record import Arrays, Record, joined_values
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _GROUPS = {
     "draws": "posterior",
     "stats": "sample_stats",
@@ -21,7 +21,9 @@ _GROUPS = {
     "extras": "jmmc_extras",
     "replicated": "posterior_predictive",
     "log_likelihood": "log_likelihood",
+    "log_prior": "log_prior",
 }
+_SINCE = {"posterior_predictive": 2, "log_likelihood": 2, "log_prior": 5}  # of the formats
 _PLAIN = ("warnings", "notes", "log_evidence", "log_evidence_error", "info", "labels")
 
 
@@ -68,6 +70,7 @@ def _storable_names(arrays: Arrays) -> dict[str, str]:
 def _dataset(record: Record, field: str, arrays: Arrays) -> xr.Dataset:
     leading = {"draws": ["chain", "draw"], "stats": ["chain", "draw"], "diagnostics": ["quantity"]}
     leading |= {"observed": ["obs_id"], "constants": ["obs_id"], "extras": []}
+    leading |= {"log_prior": ["chain", "draw"]}
     leading |= {name: ["chain", "draw", "obs_id"] for name in ("replicated", "log_likelihood")}
     variables, coords = {}, dict[str, Any]()
     for name, value in arrays.items():
@@ -170,7 +173,7 @@ def _record_of(tree: xr.DataTree, path: Path) -> Record:
     arrays: dict[str, Any] = {
         field: {name: tree[group][stored].to_numpy() for name, stored in variables[group].items()}
         for field, group in _GROUPS.items()
-        if version > 1 or group in variables
+        if group in variables or version >= _SINCE.get(group, 1)
     }
     if version == 2 and arrays["log_likelihood"]:
         arrays["log_likelihood"] = _in_order_of_names(arrays["observed"], arrays["log_likelihood"])

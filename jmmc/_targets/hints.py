@@ -25,7 +25,7 @@ def positions_of(hints: Any, model: Definition, target: PriorTarget) -> np.ndarr
         return np.zeros((0, 1, target.size))
     shapes = {k: shape for k, shape in target.shapes.items() if k in model.shapes}
     names = np.repeat(list(target.shapes), [np.prod(s, dtype=int) for s in target.shapes.values()])
-    low, high, _ = np.array(target.ranges()).T
+    low, high, *_ = np.array(target.ranges()).T
     rows = []
     for i, hint in enumerate(hints):
         try:

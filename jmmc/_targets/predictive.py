@@ -20,6 +20,7 @@ from jmmc._model.autocorrelated import Autocorrelated
 from jmmc._model.definition import Problem
 from jmmc._model.hierarchy import deviations, new_subject, typical_subject
 from jmmc._model.likelihood import simulated
+from jmmc._model.outputs import Outputs
 from jmmc._model.priors import Space
 from jmmc._model.regrouping import at_times, merged, places_of, unobserved
 from jmmc._model.rows import Rows
@@ -65,7 +66,7 @@ def predicted(
     arguments = jax.tree.map(
         np.array, (data._replace(rows=rows, control=control, old=None), places)
     )
-    n = len(places.rows[0])
+    n, outputs = len(places.rows[0]), Outputs(problem.model)
     has_population = bool(n and space.local and len(table.labels) >= _FEWEST_SUBJECTS)
     # Then the values' log likelihoods, each given all the others, do not add up to an experiment's.
     needs_totals = not space.local and any(
@@ -90,6 +91,8 @@ def predicted(
             (made, scores.left_out or {}, (has_population and scores.centres) or {}),
         )
         totals = scores.rows.sum(1) if needs_totals else ()
+        named = outputs.at_rows(p, data.rows, scores.states) if outputs.names else {}
+        band += [jnp.take_along_axis(named[k], places.band, 1) for k in outputs.names]
         return jnp.stack(band, 1), *at_rows, effects, totals
 
     wanted = min(_VALUES / max(1, n * len(columns), places.band.size / 16), _WORK / setting.cost)
@@ -105,7 +108,7 @@ def predicted(
     )
     own = {k: v[picks % count] for k, v in sets.items()}, np.arange(len(roles)), roles
     piece = min(_PIECE, batch_size(16.0 * rows.times.size * (target.states + 2 * len(columns))))
-    key = "predicted", setting.kind, piece, has_population, *columns
+    key = "predicted", setting.kind, piece, has_population, outputs.identity, *columns
 
     def build() -> ParallelMap:
         frozen = trace_with_shapes(simulate, jax.tree.map(lambda x: x[0], own), arguments)
@@ -120,12 +123,15 @@ def predicted(
         # NaN sorts last, so failed solves are left out.
         band, solved = np.sort(np.moveaxis(band, 0, -1)), np.isfinite(band).sum(0)[..., None]
         levels = np.take_along_axis(band, (np.multiply(LEVELS, solved - 1) + 0.5).astype(int), -1)
+        levels, named = np.split(levels, [len(columns)], 1)
         levels = np.where(places.is_known[..., None], levels, np.nan)
         by_draw = [
             {k: x[k][:count].reshape(len(chains), len(each), n) for k in columns if n and x}
             for x in (made, scores)
         ]
         new = _of_population(columns, made, centres, effects, roles) if has_population else {}
+        if outputs.names:
+            new["output quantiles"] = named.swapaxes(2, 3)
         if needs_totals:
             new["by experiment"] = totals[:count].reshape(len(chains), len(each), -1)
             new["by experiment draws"] = each

@@ -1,6 +1,7 @@
 """A target whose tempering starts from named priors."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,12 @@ from numpyro import distributions as dist
 from jmmc._compile.devices import ParallelMap
 from jmmc._compile.xla.hints import kept
 from jmmc._errors import InputError
+from jmmc._model.laws import log_prob
 from jmmc._model.priors import Space, joined, split
 from jmmc._sampling.target import Target
 
 BATCH = 256  # side computations always run on this many points, so each is compiled once
+_AT_ONCE = 2**14  # draws
 _AT_BOUND = 36.0  # the logit of the last number below 1
 _LOGIT = 0.1  # layers that are so thick leave a plain logit
 AFRESH = "Leave start out to begin afresh."
@@ -25,6 +28,7 @@ class Range(NamedTuple):
     low: float = -np.inf
     high: float = np.inf
     logarithmic: bool = False
+    is_flat: bool = False  # on its own scale, or on the logarithm's
 
     @property
     def layers(self) -> float:
@@ -60,7 +64,7 @@ class SpaceTarget(Target):
 
     def _program(self, name: str, function: Any) -> ParallelMap:
         def build() -> ParallelMap:
-            return ParallelMap(function, BATCH, BATCH, use="once", native=True)
+            return ParallelMap(function, BATCH, BATCH, alone=True, use="once", native=True)
 
         program: ParallelMap = kept(self.programs, name, build)
         return program
@@ -95,6 +99,26 @@ class PriorTarget(SpaceTarget):
         seeds, uniforms = rng.integers(2**63, size=n), rng.uniform(1e-15, 1, (n, self.size))
         return self._program("draw", one)((seeds, uniforms), ())
 
+    def log_priors(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """On their own scales, of the shared parameters whose priors depend on no other."""
+        space = self.space
+        laws = {k: space.priors[k] for k in space.shared if k not in space.dependent}
+        if not laws:
+            return {}
+
+        def one(p: Any, _: Any) -> Any:
+            return {k: log_prob(law, p[k]).sum().astype("float32") for k, law in laws.items()}
+
+        shape = next(iter(draws.values())).shape[:2]
+        sets = {name: draws[name].reshape(-1, *space.shapes[name]) for name in laws}
+        program = kept(
+            self.programs,
+            "log priors",
+            lambda: ParallelMap(one, _AT_ONCE, _AT_ONCE, alone=True, use="once", native=True),
+        )
+        found = program(sets, ())
+        return {name: found[name].reshape(shape) for name in laws}
+
     def ranges(self) -> list[Range]:
         found = []
         for name, shape in self.shapes.items():
@@ -107,7 +131,9 @@ class PriorTarget(SpaceTarget):
                 for side, default in (("lower_bound", -np.inf), ("upper_bound", np.inf))
             )
             logarithmic = isinstance(prior, dist.LogUniform)
+            is_flat = isinstance(prior, dist.Uniform | dist.LogUniform)
             found += [
-                Range(float(a), float(b), logarithmic) for a, b in zip(low, high, strict=True)
+                Range(float(a), float(b), logarithmic, is_flat)
+                for a, b in zip(low, high, strict=True)
             ]
         return found

@@ -1,6 +1,6 @@
 """Notes on parameters that the data do not inform, or press against a prior's bound."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,19 +22,36 @@ def uninformed(draws: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return np.abs(below - levels[:, None]).max(0) < allowed
 
 
-def notes(marginals: Marginals) -> Iterator[Finding]:
+def notes(marginals: Marginals, ties: Sequence[Sequence[str]] = ()) -> Iterator[Finding]:
+    """Each of `ties` names parameters of which the data determine only a combination."""
     names, draws, prior, ranges = marginals
-    unmoved = uninformed(draws, prior)
+    unmoved = uninformed(draws, prior) & ~np.isin(names, [name for tie in ties for name in tie])
     if unmoved.any():
         yield Finding(
             f"The data do not inform {listed(np.array(names)[unmoved].tolist())}: the answer is "
             "the prior. Measure something that depends on it, or fix its value."
         )
-    pressed = []
+    pressed, reached = [], dict[str, list[str]]()
     for i in np.flatnonzero(~unmoved).tolist():
         for sign, bound in ((1, ranges[i].low), (-1, ranges[i].high)):
-            if np.isfinite(bound) and _is_pressed(draws[:, i], prior[:, i], bound, sign, ranges[i]):
-                pressed.append(f"{names[i]} ({'lower' if sign > 0 else 'upper'}, {bound:.6g})")
+            if not np.isfinite(bound):
+                continue
+            place = f"{names[i]} ({'lower' if sign > 0 else 'upper'}, {bound:.6g})"
+            is_reached, is_pushed = _at_bound(draws[:, i], prior[:, i], bound, sign, ranges[i])
+            if is_reached and is_pushed:
+                pressed.append(place)
+            elif is_reached and ranges[i].is_flat:
+                reached.setdefault(names[i], []).append(place)
+    if reached:
+        places = [place for each in reached.values() for place in each]
+        tied = [k for tie in ties if reached.keys() & tie for k in tie if k not in reached]
+        further = (
+            f" Through a combination, that sets the interval of {listed(sorted({*tied}))} too."
+        )
+        yield Finding(
+            f"An interval ends at its prior's bound, and not where the data end it, for "
+            f"{', '.join(places[:8])}{' and others' * (len(places) > 8)}.{further * bool(tied)}"
+        )
     if pressed:
         yield Finding(
             f"The posterior is pressed against a prior's bound for {', '.join(pressed[:8])}"
@@ -42,9 +59,11 @@ def notes(marginals: Marginals) -> Iterator[Finding]:
         )
 
 
-def _is_pressed(draws: np.ndarray, prior: np.ndarray, bound: float, sign: int, span: Range) -> bool:
-    """Whether the density is highest at the bound, and the data have pushed it there."""
+def _at_bound(
+    draws: np.ndarray, prior: np.ndarray, bound: float, sign: int, span: Range
+) -> tuple[bool, bool]:
+    """Whether the density is high at the bound, and whether the data have pushed it there."""
     scale = np.log if span.logarithmic else np.asarray
     gaps, prior_gaps = (sign * (scale(x) - scale(bound)) for x in (draws, prior))
     near, middle = np.quantile(gaps, [0.05, 0.5])
-    return bool(near < _AT_BOUND * middle and middle < _PUSHED * np.nanmedian(prior_gaps))
+    return bool(near < _AT_BOUND * middle), bool(middle < _PUSHED * np.nanmedian(prior_gaps))

@@ -4,7 +4,7 @@
 
 Each data set comes from a draw of the prior, solved by SciPy. The exit status is 1 if the ranks
 are not uniform, which is what --break must bring about. The parts "subjects", "shared" and "held"
-are Hastings terms of the population's moves.
+are Hastings terms of the population's moves. "correlation" fits correlated noise as independent.
 """
 
 import argparse
@@ -121,18 +121,45 @@ def occasion_ranks(sets, subjects=12):
     return np.array(found)
 
 
+def correlated_ranks(sets, is_modelled=True):
+    """Decay, seen at uneven times with noise whose correlation lasts for several rows."""
+    priors = {"k": (0.3, 0.5), "sd": (0.1, 0.5), "memory": (1.0, 0.5)}
+
+    def observe(t, y, p):
+        law = dist.Normal(y, p["sd"])
+        return {"y": jmmc.Autocorrelated(law, p["memory"]) if is_modelled else law}
+
+    laws = {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()}
+    model = jmmc.Model(lambda t, y, p: -p["k"] * y, 1.0, observe, laws)
+    rng, found = np.random.default_rng(0), []
+    for seed in range(sets):
+        truth = {key: rng.lognormal(np.log(median), sd) for key, (median, sd) in priors.items()}
+        t = np.sort(rng.uniform(0, 8, 40))
+        covariance = truth["sd"] ** 2 * np.exp(-abs(t[:, None] - t) / truth["memory"])
+        y = rng.multivariate_normal(np.exp(-truth["k"] * t), covariance)
+        draws = jmmc.fit(
+            model, {"t": t, "y": y}, seed=seed, chains=256, draws=4, progress=False
+        ).draws
+        found.append(_last_ranks(draws, truth, rng))
+    return np.array(found)
+
+
 def _last_ranks(draws, truth, rng):
     """Among the chains' last draws, which are independent."""
     below = np.array([(draws[key][:, -1] < value).sum() for key, value in truth.items()])
     return (below + rng.random(len(below))) / (len(draws["k"]) + 1)
 
 
-POPULATIONS = {"population": population_ranks, "occasions": occasion_ranks}
+OTHERS = {
+    "population": population_ranks,
+    "occasions": occasion_ranks,
+    "correlated": correlated_ranks,
+}
 
 
 def ranks(name, sets, effort=1.0):
-    if name in POPULATIONS:
-        return POPULATIONS[name](sets)
+    if name in OTHERS:
+        return OTHERS[name](sets)
     rhs, start, times, priors = MODELS[name]
     laws = {key: dist.LogNormal(np.log(median), sd) for key, (median, sd) in priors.items()}
     model = jmmc.Model(rhs, start, observe, laws, accumulators=[2] if name == "sir" else [])
@@ -174,6 +201,8 @@ def broken(part):
         return mock.patch.object(kind, "log_correction", lambda *args: 0.0)
     if part == "held":  # a step with the effects held, weighed as one that carries them
         return mock.patch.object(shared_step._Held, "log_correction", OneEntry.log_correction)
+    if part == "correlation":
+        return mock.patch.dict(OTHERS, correlated=lambda sets: correlated_ranks(sets, False))
     if part == "jacobian":
         original = Space.constrain
 
@@ -188,10 +217,12 @@ def broken(part):
 def main():
     os.environ["JMMC_CACHE"] = "off"  # a stored program would not notice what is patched here
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=[*MODELS, *POPULATIONS])
+    parser.add_argument("models", nargs="*", default=[*MODELS, *OTHERS])
     parser.add_argument("--sets", type=int, default=200)
     parser.add_argument(
-        "--break", dest="part", choices=["hastings", "jacobian", "subjects", "shared", "held"]
+        "--break",
+        dest="part",
+        choices=["hastings", "jacobian", "subjects", "shared", "held", "correlation"],
     )
     args, uniform = parser.parse_args(), True
     warnings.filterwarnings("ignore", "The result is not")

@@ -30,6 +30,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))  # the cases are wr
 
 SINGLE_CASES = "lynx_hare", "boarding_school", "drug_elimination", "cholera", "theophylline"
 SINGLE_CASES += "boehm", "lung", "herg", "seir_walk", "seir_random_walk"
+SINGLE_CASES += ("blowflies",)
 POPULATION_CASES = "phenobarbital", "warfarin", "mavoglurant", "warfarin_pkpd"
 # The highest known log likelihoods, from Grein et al. (2026) and the benchmark of Fides.
 BEST_KNOWN = {
@@ -103,7 +104,7 @@ def against_best_fit(result, name):
     pointwise = result.to_datatree()["log_likelihood"].to_dataset()
     totals = sum(x.sum(x.dims[2:]) for x in pointwise.data_vars.values())
     gap = BEST_KNOWN[name] - float(totals.max())
-    return gap <= len(result.draws) / 2, f"{gap:.1f} below the best known fit"
+    return bool(gap <= len(result.draws) / 2), f"{gap:.1f} below the best known fit"
 
 
 def run_one(name, options):

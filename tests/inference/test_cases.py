@@ -38,6 +38,7 @@ def test_lynx_and_hare(seed, full_compiler):
         "earnings",
         "ar5",
         "cholera",
+        "blowflies",
         "theophylline",
     ],
 )

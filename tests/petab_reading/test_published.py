@@ -7,7 +7,6 @@ from petab_cases import FOLDER, problems_in, reference_of, solution_of
 import jmmc
 
 pytestmark = pytest.mark.skipif(FOLDER is None, reason="set JMMC_PETAB to the PEtab problems")
-REFUSED = {"v2/0016": "a state triggers", "v2/0023": "a state triggers", "v2/0030": "resize"}
 SUITE = {f"{p.parts[-3]}/{p.parts[-2]}": p for p in problems_in(FOLDER / "suite")} if FOLDER else {}
 
 
@@ -23,11 +22,7 @@ def published(name):
 
 @pytest.mark.parametrize("name", SUITE)
 def test_the_suite(name):
-    if name in REFUSED:
-        with pytest.raises(jmmc.InputError, match=f"does not support events that {REFUSED[name]}"):
-            jmmc.read_petab(SUITE[name])
-    else:
-        assert_nominal(SUITE[name])
+    assert_nominal(SUITE[name])
 
 
 @pytest.mark.parametrize("name", ["v2/0024", "v2/0025"])

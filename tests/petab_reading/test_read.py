@@ -93,8 +93,8 @@ def test_the_command_line_fits_and_predicts(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "options, message",
     [
-        ({"slope": "s - k * delay(x, 1)"}, "support delays, as in the rateRule on line"),
-        ({"change": event("x > 1")}, "support events that a state triggers"),
+        ({"slope": "s - k * delay(x, time / 2)"}, "support delays that change in time"),
+        ({"change": event("x == 1")}, "support triggers that hold only for an instant"),
         ({"change": event("time > 1", delay="1")}, "support delays of events"),
         ({"change": lambda m: with_math(m.createAlgebraicRule(), "x - 1")}, "algebraic rules"),
         ({"slope": "s - unknown"}, r"model\.xml: On line \d+, libSBML finds"),

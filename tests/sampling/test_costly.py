@@ -59,7 +59,7 @@ def geometry():
             Sample(points, 3000, layers=np.full(3, np.log(HIGH)), log_density=heights)
         )
     fitted = mixture.grown(found.forward(points), 3000, 2)
-    return Geometry(found, fitted, np.ones(3), (Funnel.idle(3),)).padded(2, True, True)
+    return Geometry(found, fitted, np.ones(3), (Funnel.idle(3),)).padded(2, True, True, None)
 
 
 @pytest.mark.parametrize("kind", [Box, Flow])

@@ -13,6 +13,7 @@ _BY_NAME: dict[str, Callable[[Record], Figure]] = {
     "marginals": parameters.marginals,
     "pairs": parameters.pairs,
     "predictive": curves.predictive,
+    "outputs": curves.outputs,
     "residuals": curves.residuals,
     "visual check": population.visual_check,
     "corrected check": functools.partial(population.visual_check, corrected=True, after_dose=True),

@@ -1,6 +1,8 @@
 """Figures over time: bands and data, and residuals."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,7 @@ _FEWEST_FOR_A_BAND = 3  # distinct times; fewer get bars
 
 # An experiment and a column → the times, and the five quantiles at each.
 Band = Callable[[int, str], tuple[np.ndarray, np.ndarray]]
+Scenario = tuple[Record, dict[str, np.ndarray]]  # a design, and each column's quantiles at its rows
 
 
 def predictive(
@@ -65,20 +68,61 @@ def predictive(
     return _bands(record, band, pairs, log, "Posterior predictive and data")
 
 
-def prediction(
-    record: Record, quantiles: dict[str, np.ndarray], columns: Any, experiments: Any, log: bool
-) -> Figure:
-    def band(experiment: int, name: str) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.flatnonzero(record.constants["experiment"] == experiment)
-        rows = rows[np.argsort(record.constants["time"][rows], kind="stable")]
-        rows = rows[np.isfinite(quantiles[name][2, rows])][:: max(1, len(rows) // MOST_POINTS)]
-        return record.constants["time"][rows], quantiles[name][:, rows]
-
+def outputs(record: Record, experiments: Any = None) -> Figure:
+    names, times = record.info["outputs"], record.extras["time"]
     chosen = picked("experiments", experiments, record.labels, _MOST_EXPERIMENTS)
-    title = "Prior predictive" if record.info["is_prior"] else "Prediction"
-    names = [*record.observed]
+
+    def band(e: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+        return times[e], record.extras["output quantiles"][e, names.index(name)]
+
+    pairs = [(e, name) for e in chosen for name in names][:_MOST_PANELS]
+    return _bands(replace(record, observed={}), band, pairs, False, "Outputs, without noise")
+
+
+def prediction(scenarios: dict[str, Scenario], columns: Any, experiments: Any, log: bool) -> Figure:
+    record, quantiles = first = next(iter(scenarios.values()))
+    chosen = picked("experiments", experiments, record.labels, _MOST_EXPERIMENTS)
+    title, names = "Prior predictive" if record.info["is_prior"] else "Prediction", [*quantiles]
     pairs = [(e, names[c]) for e in chosen for c in picked("columns", columns, names)]
-    return _bands(record, band, pairs, log, title)
+    if len(scenarios) == 1:
+        return _bands(record, functools.partial(_predicted, first), pairs, log, title)
+    pairs = pairs[: _MOST_PANELS // len(scenarios) if experiments is None else None]
+    figure, axes = panels(len(pairs) * len(scenarios), len(scenarios), (3.6, 2.5))
+    for i, (e, name) in enumerate(pairs):
+        row = axes[i * len(scenarios) : (i + 1) * len(scenarios)]
+        for axis, (label, scenario) in zip(row, scenarios.items(), strict=True):
+            if name not in scenario[1] or record.labels[e] not in scenario[0].labels:
+                raise InputError(
+                    f"The scenario {label!r} lacks {name!r}, or one of the experiments. Choose "
+                    "what all have, by columns= and experiments=."
+                )
+            own = scenario[0].labels.index(record.labels[e])
+            _panel(axis, scenario[0], functools.partial(_predicted, scenario), own, name, log)
+            axis.set_title(
+                ", ".join(filter(None, [label, axis.get_title()])), fontsize=9, parse_math=False
+            )
+            if axis is not row[0]:
+                times, levels = _predicted(first, e, name)
+                style = {
+                    "color": INK,
+                    "lw": 1,
+                    "ls": "--",
+                    "label": f"median, {next(iter(scenarios))}",
+                }
+                axis.plot(dates_of(record, times), levels[2], **style)
+        limits = np.array([axis.get_ylim() for axis in row])
+        for axis in row:
+            axis.set_ylim(limits.min(), limits.max())
+    legend(figure, axes)
+    return titled(figure, record, f"{title}: {len(scenarios)} scenarios")
+
+
+def _predicted(scenario: Scenario, experiment: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+    record, quantiles = scenario
+    rows = np.flatnonzero(record.constants["experiment"] == experiment)
+    rows = rows[np.argsort(record.constants["time"][rows], kind="stable")]
+    rows = rows[np.isfinite(quantiles[name][2, rows])][:: max(1, len(rows) // MOST_POINTS)]
+    return record.constants["time"][rows], quantiles[name][:, rows]
 
 
 def _bands(
@@ -89,26 +133,31 @@ def _bands(
         figure, axes = panels(len(pairs), 1, (8.0, 2.6))
     else:
         figure, axes = panels(len(pairs), len(columns) if len(columns) in (2, 4) else 3, (3.8, 2.6))
-    doses = record.extras.get("doses", np.zeros((0, 2)))
     for axis, (e, name) in zip(axes, pairs, strict=True):
-        times, levels = band(e, name)
-        is_known, is_steady = np.isfinite(levels[2]), np.isinf(times)
-        is_own, span = record.constants["experiment"] == e, times[~is_steady]
-        if len(span) and (np.ptp(span) or not is_steady.any()):
-            _band(axis, record, times[is_known & ~is_steady], levels[:, is_known & ~is_steady])
-        _band(axis, record, _places(span, times[is_steady]), levels[:, is_steady])
-        _points(axis, record, name, record.observed[name], is_own, span)
-        given = doses[(doses[:, 0] == e) & (doses[:, 1] <= span.max(initial=-np.inf)), 1]
-        if len(given):
-            style = {"color": RED, "transform": axis.get_xaxis_transform(), "markersize": 7}
-            axis.plot(dates_of(record, given), 0 * given + 0.02, "|", label="dose", **style)
-        _label(axis, record, name, log)
-        if record.info["by"]:
-            axis.set_title(f"{record.info['by']} {record.labels[e]}", fontsize=9, parse_math=False)
+        _panel(axis, record, band, e, name, log)
     legend(figure, axes)
     if len(experiments) < len(record.labels):
         title += f" ({len(experiments)} of {len(record.labels)} experiments)"
     return titled(figure, record, title)
+
+
+def _panel(axis: Any, record: Record, band: Band, e: int, name: str, log: bool) -> None:
+    doses = record.extras.get("doses", np.zeros((0, 2)))
+    times, levels = band(e, name)
+    is_known, is_steady = np.isfinite(levels[2]), np.isinf(times)
+    is_own, span = record.constants["experiment"] == e, times[~is_steady]
+    if len(span) and (np.ptp(span) or not is_steady.any()):
+        _band(axis, record, times[is_known & ~is_steady], levels[:, is_known & ~is_steady])
+    _band(axis, record, _places(span, times[is_steady]), levels[:, is_steady])
+    if name in record.observed:
+        _points(axis, record, name, record.observed[name], is_own, span)
+    given = doses[(doses[:, 0] == e) & (doses[:, 1] <= span.max(initial=-np.inf)), 1]
+    if len(given):
+        style = {"color": RED, "transform": axis.get_xaxis_transform(), "markersize": 7}
+        axis.plot(dates_of(record, given), 0 * given + 0.02, "|", label="dose", **style)
+    _label(axis, record, name, log)
+    if record.info["by"]:
+        axis.set_title(f"{record.info['by']} {record.labels[e]}", fontsize=9, parse_math=False)
 
 
 def _band(axis: Any, record: Record, times: np.ndarray, levels: np.ndarray) -> None:
