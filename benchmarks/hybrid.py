@@ -4,6 +4,7 @@ Each entrant gets the loosest tolerance at which it meets one bound on the error
 the time of one core. Compiling is not counted. The truth is the peer's, at a tight tolerance.
 """
 
+import contextlib
 import dataclasses
 import tempfile
 import time
@@ -40,7 +41,8 @@ def blowflies():
     past = jitcdde.y(0, jitcdde.t - delay)
     slope = birth * past * symengine.exp(-past / size) - death * jitcdde.y(0)
     solver = jitcdde.jitcdde([slope], control_pars=symbols, max_delay=30.0, verbose=False)
-    solver.compile_C()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        solver.compile_C()  # by setuptools, which would read this project's settings
 
     def peer(sets, rtol):
         solver.set_integration_parameters(rtol=rtol, atol=rtol, min_step=1e-14)
@@ -105,7 +107,7 @@ def measure(name):
     from jmmc._model.solving import Options
 
     jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", module="jitc")
+    warnings.filterwarnings("ignore", "The target time is smaller")
     model, nominal, times, states, peer = CASES[name]()
     noise = np.random.default_rng(0).normal(0, SPREAD, (SETS, len(nominal)))
     sets = np.array(list(nominal.values())) * np.exp(noise)

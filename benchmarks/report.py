@@ -185,6 +185,7 @@ def tables(results):
     parts += [_inference(results)] if "inference" in results else []
     parts += [_proposals(results)] if "proposals" in results else []
     titles = {"command": "`jmmc fit` on lynx and hare", "scaling": "At ten times the size"}
+    titles["attainment"] = "Target attainment"
     parts += [_timings(title, results[name]) for name, title in titles.items() if name in results]
     parts += [_events(results["tables"])] if "tables" in results else []
     parts += [_populations(results["populations"])] if "populations" in results else []

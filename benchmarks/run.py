@@ -3,7 +3,7 @@
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
 The parts are published, solves, inference, proposals, command, scaling, tables, populations,
-epidemic, networks and hybrid.
+epidemic, networks, hybrid and attainment.
 The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Warfarin and the epidemic need their data, under $JMMC_CASES.
 Parts and problems that are not named keep the figures already in DIR/results.json.
@@ -123,6 +123,7 @@ PARTS = {
     "epidemic": lambda names: run_epidemic(),
     "networks": lambda names: ((name, worker("network", name)) for name in networks.names()),
     "hybrid": lambda names: ((name, worker("hybrid", name)) for name in hybrid.CASES),
+    "attainment": lambda names: [("10,000 subjects", worker("attainment"))],
 }
 
 

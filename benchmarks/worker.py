@@ -124,6 +124,12 @@ def hybrid(name):
     return hybrid.measure(name)
 
 
+def attainment():
+    from benchmarks import attainment
+
+    return attainment.measure()
+
+
 def first_fit(problem, launched):
     from benchmarks import problems, samplers
 
@@ -138,7 +144,7 @@ def posterior(name, entrant, launched, cap):
 
 
 JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
-JOBS += warfarin, epidemic, hybrid
+JOBS += warfarin, epidemic, hybrid, attainment
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

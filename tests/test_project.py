@@ -13,7 +13,7 @@ from jmmc._data.cells import Reading
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-WITH_FITS = {"populations.md", "tutorial.md"}
+WITH_FITS = {"populations.md", "questions.md", "tutorial.md"}
 BASE = {"_deadline", "_errors", "_files", "_compile", "_progress"}
 MAY_IMPORT = {
     "_compile": set(),

@@ -14,7 +14,7 @@ from jmmc._match.matcher import Matched, Matcher
 from jmmc._model.definition import Problem
 from jmmc._model.outputs import Outputs
 from jmmc._model.priors import split
-from jmmc._results.combinations import Combinations
+from jmmc._results.combinations import NOTE, Combinations
 from jmmc._results.modes import BEST_FITS, Modes
 from jmmc._results.record import Record, scalar_names
 from jmmc._results.result import library_versions
@@ -93,9 +93,7 @@ def _on_the_priors(marginals: Marginals) -> list[Finding]:
     said = " ".join(map(found.sentence, ridges[:_MOST_RIDGES]))
     said += " result.combinations() has more." * (len(ridges) > _MOST_RIDGES)
     ties = [[name for name in each.exponents if name in found.loose()] for each in ridges]
-    return [Finding(f"The data determine only combinations: {said}")] * bool(ridges) + [
-        *priors.notes(marginals, ties)
-    ]
+    return [Finding(NOTE + said)] * bool(ridges) + [*priors.notes(marginals, ties)]
 
 
 def _with_modes(record: Record, target: Target, state: State) -> Record:

@@ -15,6 +15,7 @@ import pandas as pd
 from jmmc._errors import InputError, listed
 from jmmc._results.record import Record
 
+NOTE = "Some parameters are known only in combination: "
 _DETERMINED = 0.5  # the share of its prior's sd that the data must have taken away
 _SIMPLER = 1.3  # times the sd, that leaving out parameters may cost
 _SLACK = 0.02  # of its prior's sd, that they may cost in any case
@@ -102,6 +103,8 @@ class Combinations:
         """What is known, and what is not."""
         loose = [name for name in ridge.exponents if name in self.loose()]
         unknown = f"none of {listed(loose)} is known alone"
+        if len(loose) == 2:
+            unknown = f"neither {loose[0]} nor {loose[1]} is known alone"
         if len(ridge.exponents) == 2:
             (a, x), (b, y) = ridge.exponents.items()
             across = {a: abs(y), b: -x * np.sign(y)}

@@ -2,12 +2,14 @@
 
 import base64
 import functools
+from dataclasses import replace
 from typing import Any
 
 import jinja2
 import pandas as pd
 
 from jmmc._results import findings, population, tables
+from jmmc._results.combinations import NOTE
 from jmmc._results.record import Record
 from jmmc._results.survival import event_columns
 from jmmc._results.visual_check import can_correct
@@ -48,6 +50,8 @@ def page(record: Record, summary: pd.DataFrame, figures: dict[str, bytes]) -> by
     images = {name: base64.b64encode(figures[name]).decode() for name in figures_of(record)}
     shrinkage = tables.shrinkage(record) if population.has_diagnostics(record) else None
     more = {"images": images, "shrinkage": shrinkage, "findings": findings.sentences(record)}
+    if more["findings"]:  # which say the same
+        record = replace(record, notes=[x for x in record.notes if not x.startswith(NOTE)])
     return _rendered("report", _facts(record, summary), **more).encode()
 
 

@@ -11,7 +11,13 @@ from pathlib import Path
 DOCS = Path(__file__).absolute().parents[2] / "docs"
 FIGURES = {
     "fit.png": ("../README.md", lambda names: names["result"].plot_predictive()),
-    "forecast.png": ("tutorial.md", lambda names: names["usual"].plot()),
+    "forecast.png": ("tutorial.md", lambda names: names["usual"].plot(["cells"])),
+    "scenario.png": (
+        "tutorial.md",
+        lambda names: names["usual"].plot(
+            ["amount"], beside={"half the rate from day 4": names["slower"]}
+        ),
+    ),
     "population.png": (
         "populations.md",
         lambda names: names["result"].plot_visual_check(by="sex", log=True),

@@ -137,6 +137,12 @@ def test_predict_and_the_report(in_process, tmp_path):
     expected = np.exp(-3 * jmmc.load(tmp_path / "posterior.nc").draws["k"]).mean()
     assert row["who"] == "'=cmd()" and abs(row["mean"] - expected) < 5 * row["sd"] / 1000**0.5
     assert (tmp_path / "jmmc-predict/prediction.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "m.py").write_text(MODEL + 'def later(t, p): return {"k": p["k"] * (t > 1)}')
+    assert in_process("predict m.py posterior.nc new.csv --change k=0.5 --change later") == 0
+    means = pd.read_csv(tmp_path / "jmmc-predict/prediction.csv", index_col="scenario")["mean"]
+    expected = np.exp(-2 * jmmc.load(tmp_path / "posterior.nc").draws["k"]).mean()
+    assert np.allclose(means[["k=0.5", "later"]], [np.exp(-1.5), expected], 0, 0.6 / 1000**0.5)
+    assert in_process("predict m.py posterior.nc new.csv --change sooner") == 2
     (tmp_path / "m.py").write_text(MODEL.replace("1.0", "2.0"))
     assert in_process("predict m.py posterior.nc new.csv") == 2
 

@@ -213,6 +213,16 @@ def test_a_result_of_format_3_opens_whole():
     )
 
 
+def test_a_result_of_format_5_has_its_log_priors_and_an_earlier_one_says_that_it_lacks_them():
+    stored = jmmc.load(STORED / "result-5.nc")
+    assert_linear_posterior(stored, DATA)
+    exact = -(stored.draws["u"] ** 2) / 8 - np.log(8 * np.pi) / 2
+    assert np.allclose(stored.to_datatree()["log_prior"]["u"], exact, atol=1e-5)
+    assert (stored.prior_sensitivity().prior < 0.05).all() and len(stored.combinations()) == 2
+    with pytest.raises(jmmc.InputError, match="from results of format 5 on"):
+        jmmc.load(STORED / "result-3.nc").prior_sensitivity()
+
+
 def best_of(row):
     return {name: row[name] for name in ("u", "y0")}
 
