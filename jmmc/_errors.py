@@ -4,7 +4,6 @@ import difflib
 import inspect
 import math
 import numbers
-import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -66,10 +65,9 @@ def seed_number(value: object) -> int:
 
 def memory_limit() -> int:
     """Half of this machine's memory, or of its container's if that is less, in bytes."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = 8 * 2**30
+    import psutil
+
+    total = int(psutil.virtual_memory().total)
     try:
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):

@@ -24,7 +24,7 @@ def cases_in(folder, scratch, names=()):
 
 
 def outcome(folder):
-    text = next(folder.glob("*-settings.txt")).read_text()
+    text = next(folder.glob("*-settings.txt")).read_text(encoding="utf-8")
     settings = {key: value.strip() for key, value in re.findall(r"(\w+):(.*)", text)}
     expected = pd.read_csv(next(folder.glob("*-results.csv")), skipinitialspace=True)
     start, duration = float(settings["start"]), float(settings["duration"])

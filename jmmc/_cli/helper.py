@@ -10,7 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 # The parent's search path comes along, so that the child finds the same jmmc and nothing else.
-_CHILD = "import sys; sys.path[:] = sys.argv[2:]; from jmmc._cli.helper import serve; serve()"
+# Ctrl-C must leave it to write what the run has.
+_CHILD = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+sys.path[:] = sys.argv[2:]
+from jmmc._cli.helper import serve
+serve()
+"""
 
 
 class Helper:
@@ -20,7 +27,6 @@ class Helper:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            start_new_session=True,  # Ctrl-C must leave it to write what the run has
         )
 
     def __enter__(self) -> "Helper":

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ def run() -> NoReturn:
     # Importing and tracing make millions of objects that all stay alive; looking through them
     # for garbage, again and again and once more at exit, would take seconds.
     gc.set_threshold(2_000_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack a letter of the user's names
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
     gc.freeze()
     sys.exit(status)

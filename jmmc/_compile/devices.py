@@ -13,8 +13,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jmmc._compile.fallbacks import is_plain
-from jmmc._compile.llvm.machine import IS_AVAILABLE
-from jmmc._compile.llvm.program import NativeProgram, arrays_of, works
+from jmmc._compile.llvm.processor import IS_AVAILABLE
+from jmmc._compile.llvm.program import NativeProgram, arrays_of
+from jmmc._compile.llvm.self_test import works
 from jmmc._compile.store import Source
 from jmmc._compile.xla.hints import Use, in_batches, map_rows
 from jmmc._compile.xla.lanes import vmap_last
@@ -24,6 +25,7 @@ _BATCH_BYTES = 2**27
 _CPU_BATCH = 512  # more than this falls out of the cache
 _FEWEST_FOR_A_THREAD = 64
 _MOST_THREADS = 8
+_ACCELERATOR_LANES = 16_384  # about the number of cores of a large GPU
 
 
 def is_writer() -> bool:
@@ -32,10 +34,15 @@ def is_writer() -> bool:
 
 
 def is_native() -> bool:
-    """Whether jmmc's own compiler may serve. It knows one CPU, of one kind."""
+    """Whether jmmc's own compiler may serve. It knows only a single CPU device."""
     is_off = os.environ.get("JMMC_COMPILER") == "xla" or is_plain()
     is_one = jax.default_backend() == "cpu" and jax.device_count() == 1
     return IS_AVAILABLE and is_one and not is_off and works()
+
+
+def filling() -> int:
+    """The solves at once that keep all accelerators busy. It is 0 for a CPU."""
+    return 0 if jax.default_backend() == "cpu" else _ACCELERATOR_LANES * jax.device_count()
 
 
 def cores() -> int:

@@ -42,7 +42,9 @@ def individualised(
     key = "given", len(given.table.labels), laws_identity(model)
     target.programs = kept(given.traced.programs, key, dict)
     options = strategy.Options(seed, None, None, "auto", 1.0)
-    chains = PopulationChains(target, strategy.for_subjects(target, PIECE, options), Deadline(None))
+    chains = PopulationChains(
+        target, strategy.for_subjects(target, len(target.columns), PIECE, options), Deadline(None)
+    )
     theta = np.zeros((n, 0))
     if model.space.shared:
         values = np.concatenate([sets[name].reshape(n, -1) for name in model.space.shared], 1)

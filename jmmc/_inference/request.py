@@ -82,7 +82,7 @@ class Request:
         fixed, checkpoint = self.draws is not None, self._checkpoint(target, identity)
         options = strategy.Options(self.seed, self.chains, self.draws, self.proposal, self.effort)
         if isinstance(target, PopulationTarget):
-            chosen = strategy.for_subjects(target, PIECE, options)
+            chosen = strategy.for_subjects(target, len(target.columns), PIECE, options)
             self.check_memory(chosen.chains, target.n_values)
             blank = functools.partial(first_state, target)
             chosen = checkpoint.open(chosen, blank) if checkpoint else chosen

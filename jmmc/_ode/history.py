@@ -41,6 +41,8 @@ class Ring(NamedTuple):
                 whole, jnp.stack(row), index, 0, allow_negative_indices=False
             )
 
+        # The polynomial rests on all that was read. Else XLA copies the ring to write sooner.
+        place, polynomial = lax.optimization_barrier((place, polynomial))
         return Ring(put(self.places, *place), tuple(map(put, self.coefficients, *polynomial)))
 
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmmc._compile.devices import filling
+from jmmc._errors import memory_limit
 from jmmc._sampling.target import COSTLY, Target
 from jmmc._sampling.weights import GROUPS
 
@@ -20,6 +22,7 @@ _BUDGETS = {"climbs": 12.0, "witness": 4.0, "bridges": 20.0, "patience": 60.0}
 MANY_DIMENSIONS = 32
 _UNIT = 2.0  # seconds of work between two checkpoints
 _CHAINS, _LEG_CHAINS = (64, 1024), (32, 1024)
+_BYTES_EACH = 2**15  # for each value of a chain: a long run's draws, and their copies
 _STEPS_EACH = 150  # for each dimension, that a chain should take within the patience
 _LEG_STEPS = 1000  # that a chain typically takes from the prior to the posterior
 
@@ -93,7 +96,7 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
     witness_chains = leg_chains(budgets["witness"], 0)
     if not target.has_residuals or target.is_update:  # then that leg is the whole warm-up
         witness_chains, budgets["witness"] = population, work_cap / 2
-    return Strategy(
+    found = Strategy(
         seed=options.seed,
         draws=options.draws,
         proposal=options.proposal,
@@ -107,14 +110,15 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
         work_cap=work_cap,
         **budgets,
     )
+    return found if options.chains else _widened(found, 1, target.n_values)
 
 
-def for_subjects(target: Target, piece: int, options: Options) -> Strategy:
+def for_subjects(target: Target, subjects: int, piece: int, options: Options) -> Strategy:
     """The strategy for a population. Every chain must settle for itself, so they are few."""
     second, usual = SECOND * target.speed, _CHAINS[0]
     chains = options.chains or usual
     budgets = {name: seconds * second * options.effort for name, seconds in _BUDGETS.items()}
-    return Strategy(
+    found = Strategy(
         seed=options.seed,
         draws=options.draws,
         proposal=options.proposal,
@@ -127,6 +131,26 @@ def for_subjects(target: Target, piece: int, options: Options) -> Strategy:
         second=second,
         work_cap=_LONGEST * second * options.effort * max(1, chains / _CHAINS[1]),
         **budgets | {"witness": 0.0, "bridges": budgets["bridges"] / 2},
+    )
+    wide = found if options.chains else _widened(found, subjects, target.n_values)
+    return wide._replace(bridges=found.bridges * wide.chains / found.chains)
+
+
+def _widened(usual: Strategy, solves_each: int, n_values: int) -> Strategy:
+    """With as many chains as fill an accelerator, each of which gets the steps that it had.
+
+    The climbs and the legs keep their budgets, as they have their own numbers of chains.
+    """
+    room = memory_limit() / (_BYTES_EACH * (n_values + 2))
+    wanted = min(filling() / solves_each, room) / usual.chains
+    if (factor := 2 ** int(np.log2(max(wanted, 1)))) == 1:
+        return usual
+    return usual._replace(
+        chains=factor * usual.chains,
+        population=factor * usual.chains,
+        second=factor * usual.second,
+        work_cap=factor * usual.work_cap,
+        patience=factor * usual.patience,
     )
 
 

@@ -26,7 +26,10 @@ FIGURES = {
 
 if __name__ == "__main__":
     for name, (page, draw) in FIGURES.items():
-        code, names = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL), {}
+        code, names = (
+            re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL),
+            {},
+        )
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             exec("\n".join(code), names)
         draw(names).savefig(DOCS / name, dpi=90)

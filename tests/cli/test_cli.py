@@ -29,6 +29,15 @@ def command(*arguments, cwd):
     )
 
 
+def test_a_console_that_lacks_a_letter_still_gets_the_answer(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    (tmp_path / "m.py").write_text(MODEL.replace('"y"', '"λ"'), encoding="utf-8")
+    (tmp_path / "d.csv").write_text("t\n1\n")
+    done = command("-m", "jmmc", "predict", "m.py", "prior", "d.csv", cwd=tmp_path)
+    assert done.returncode == 0 and r"\u03bb" in done.stdout, done.stderr
+    assert "λ" in (tmp_path / "jmmc-predict/prediction.csv").read_text(encoding="utf-8")
+
+
 def test_demo(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     done = command("-m", "jmmc", "demo", cwd=tmp_path)
@@ -130,7 +139,7 @@ def test_predict_and_the_report(in_process, tmp_path):
     (tmp_path / "d.csv").write_text("t,y\n1,0.4\n2,0.15\n")
     (tmp_path / "new.csv").write_text("who,t\n=cmd(),3\n")
     assert in_process("fit m.py d.csv --out .") == 0
-    assert (tmp_path / "report.html").read_text().count("data:image/png") == 3
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("data:image/png") == 3
     for result in ("prior", "posterior.nc"):
         assert in_process(f"predict m.py {result} new.csv --by who") == 0
     row = pd.read_csv(tmp_path / "jmmc-predict/prediction.csv").iloc[0]

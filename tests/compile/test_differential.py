@@ -7,14 +7,14 @@ import pytest
 from jax import lax
 
 from jmmc._compile.eager import Evaluator
-from jmmc._compile.llvm import arithmetic, machine
+from jmmc._compile.llvm import arithmetic, machine, processor
 from jmmc._compile.scalars import as_scalars, callable_of
 from jmmc._compile.tracing import trace
 from jmmc._compile.xla.hints import tuned_jit
 from jmmc._compile.xla.lanes import vmap_last
 
 pytestmark = pytest.mark.usefixtures("double")
-natively = pytest.mark.skipif(not machine.IS_AVAILABLE, reason="it is for x86-64 Linux")
+natively = pytest.mark.skipif(not processor.IS_AVAILABLE, reason="it does not run here")
 X = np.random.default_rng(0).normal(size=(37, 6))  # no width divides it
 MATRIX = np.random.default_rng(1).normal(size=(6, 6)) / 3
 WIDTHS = 4, 8, 16, 32  # AVX2 and AVX-512, with one, two or four registers for each number

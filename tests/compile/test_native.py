@@ -6,6 +6,7 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from scipy import special
 
 from jmmc._compile import devices
 from jmmc._compile.devices import ParallelMap
-from jmmc._compile.llvm import arithmetic, lowering, machine
+from jmmc._compile.llvm import arithmetic, lowering, machine, processor, self_test
 from jmmc._compile.reverse import reversible_while
 from jmmc._compile.store import Source
 from jmmc._compile.tracing import trace_with_shapes
@@ -25,7 +26,7 @@ from jmmc._compile.xla.hints import together
 
 pytestmark = [
     pytest.mark.usefixtures("double"),
-    pytest.mark.skipif(not machine.IS_AVAILABLE, reason="it is for x86-64 Linux"),
+    pytest.mark.skipif(not processor.IS_AVAILABLE, reason="it does not run here"),
 ]
 X = np.random.default_rng(1).normal(size=(11, 3))  # the last register is not full
 FOR_XLA = {"algebra", "bytes", "callbacks", "integers"}
@@ -231,6 +232,19 @@ def test_a_compiler_that_fails_its_first_test_leaves_all_to_xla(monkeypatch):
     with pytest.warns(UserWarning, match="own compiler does not work here"):
         program = ParallelMap(lambda x, n: x + n, 16, native=True)
     assert program(np.ones(3), 2)[0] == 3 and not program.has_run_natively
+
+
+@pytest.mark.falls_back
+def test_on_an_unproven_platform_a_child_tries_first_and_its_success_is_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(processor, "IS_PROVEN", False)
+    monkeypatch.setenv("JMMC_CACHE", str(tmp_path))
+    child, works = self_test._CHILD, self_test.works.__wrapped__
+    monkeypatch.setattr(self_test, "_CHILD", "import os; os.abort()")
+    with pytest.warns(UserWarning, match="its self-test ended with the status"):
+        assert not works()
+    with mock.patch.object(self_test, "_CHILD", child):
+        assert works()
+    assert works()
 
 
 def test_hints_for_xla_are_passed_over():

@@ -61,6 +61,7 @@ def test_a_damaged_file_is_replaced(run, damage, tmp_path):
     assert [run(), run()] == [(2, "trace", "compile"), (2,)]
 
 
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="files have no such owner here")
 def test_another_users_file_is_not_run(run, monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: -1)
     assert run() == (2, "trace", "compile")

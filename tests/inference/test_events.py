@@ -62,7 +62,7 @@ def test_a_hazard_gives_the_conjugate_posterior_its_evidence_and_its_survival(tm
         assert (low <= exact + 1e-9).all() and (exact <= high).all()
     assert [axis.get_title() for axis in result.plot_survival(by="x").axes] == ["x 0", "x 1"]
     result.save_report(tmp_path / "a.html")
-    assert "Survival against the data" in (tmp_path / "a.html").read_text()
+    assert "Survival against the data" in (tmp_path / "a.html").read_text(encoding="utf-8")
     happened = jmmc.predict(model, result, {"t": [1.0], "x": 0}, draws=4000).draws["died"]
     assert abs(1 - happened.mean() - (1 + 1 / rate) ** -shape) < 4 * 0.5 / 4000**0.5
     by_subject = result.to_datatree(by_experiment=True)["log_likelihood"]["experiments"]

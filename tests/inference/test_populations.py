@@ -181,7 +181,7 @@ def test_what_the_report_says_of_the_subjects(tmp_path):
     with pytest.raises(jmmc.InputError, match="knows of no dose"):
         result.plot_visual_check(after_dose=True)
     result.save_report(tmp_path / "a.html")
-    page = (tmp_path / "a.html").read_text()
+    page = (tmp_path / "a.html").read_text(encoding="utf-8")
     assert all(
         title in page for title in ("Shrinkage", "against covariates", "Predictions against")
     )

@@ -85,7 +85,9 @@ def test_the_command_line_fits_and_predicts(tmp_path, monkeypatch):
     row = result.summary().loc["k"]
     assert abs(row["mean"] - np.average(k, weights=weights)) < 4 * row["mcse"]
     labels = [label.get_text() for label in result.plot_predictive().axes[0].get_xticklabels()]
-    assert labels[-1] == "steady" and "seen" in (tmp_path / "jmmc-fit/report.html").read_text()
+    assert labels[-1] == "steady" and "seen" in (tmp_path / "jmmc-fit/report.html").read_text(
+        encoding="utf-8"
+    )
     assert main(["predict", path, "jmmc-fit/posterior.nc", "jmmc-fit/data.csv", "--no-cache"]) == 0
     assert len(pd.read_csv("jmmc-predict/prediction.csv")) == len(ROWS)
 
@@ -125,7 +127,7 @@ def test_a_formula_is_never_run(table, cell, tmp_path, monkeypatch):
 def test_xml_reads_no_other_file(tmp_path):
     path, model = written(tmp_path), tmp_path / "model.xml"
     entity = '<!DOCTYPE sbml [<!ENTITY other SYSTEM "parameters.tsv">]>\n<sbml'
-    model.write_text(model.read_text().replace("<sbml", entity))
+    model.write_text(model.read_text(encoding="utf-8").replace("<sbml", entity))
     with pytest.raises(jmmc.InputError, match="DOCTYPE"):
         jmmc.read_petab(path)
 

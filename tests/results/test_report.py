@@ -50,7 +50,10 @@ class Page(HTMLParser):
 def test_a_name_that_holds_markup_stays_text_and_nothing_is_fetched(tmp_path):
     result = jmmc.Result(record())
     result.save_report(tmp_path / "report.html")
-    report, cell = Page((tmp_path / "report.html").read_text()), Page(result._repr_html_())
+    report, cell = (
+        Page((tmp_path / "report.html").read_text(encoding="utf-8")),
+        Page(result._repr_html_()),
+    )
     for page in (report, cell):
         assert "script" not in page.tags and page.text.count(MARKUP) >= 4
         assert page.text.index("NOT OK") < page.text.index("wide") and "+/-" not in page.text

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jmmc
 from jmmc._compile import elementary, fallbacks, scalars
-from jmmc._compile.llvm import arithmetic, machine
+from jmmc._compile.llvm import arithmetic, processor
 from jmmc._targets import plain_check
 from jmmc._targets.ode import OdeTarget
 from jmmc._targets.population import PopulationTarget
@@ -39,7 +39,7 @@ def break_cosh(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.falls_back
-@pytest.mark.skipif(not machine.IS_AVAILABLE, reason="it is for x86-64 Linux")
+@pytest.mark.skipif(not processor.IS_AVAILABLE, reason="it does not run here")
 def test_a_default_fit_catches_a_broken_rule_of_the_compiler(monkeypatch):
     break_cosh(monkeypatch)
     with pytest.warns(UserWarning, match="plain JAX and SciPy give.*without its own compiler"):

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmmc._compile.llvm import arithmetic, arrays
+from jmmc._compile.llvm import arithmetic, arrays, processor
 from jmmc._compile.llvm.code import Buffer, Code, Number, number, scalar_type
 from jmmc._compile.llvm.flat import BOOL, INDEX, Flat, Loop, Unsupported, Value, reads
 from jmmc._compile.llvm.views import Memory, View, filled
 
 _MOST_UNSTORED = 80  # instructions for an entry; each is a level of Python's recursion
-_FLUSH_TO_ZERO = 0x8040  # in x86's control register. XLA too does without subnormal numbers
 _SIGNATURE = (
     "ptr noalias %arguments, ptr noalias %scratch, ptr %turn, i64 %chains, i64 %stride, i64 %quota"
 )
@@ -35,10 +34,7 @@ class Lowered(NamedTuple):
 def lowered(flat: Flat, width: int) -> Lowered:
     memory = Memory(code := Code(width))
     lowering = _Lowering(memory)
-    code.lines.append("%control = alloca i32")
-    code.call("llvm.x86.sse.stmxcsr", "void", [("ptr", "%control")])
-    before = code.emit("load i32, ptr %control")
-    _set_control(code, code.emit(f"or i32 {before}, {_FLUSH_TO_ZERO}"))
+    before = processor.flush_subnormals(code)
     for value in flat.shared:
         buffer = Buffer(memory.argument(), value.dtype, False, 1)
         lowering.views[value] = lowering.settled(memory.view(buffer, value.shape))
@@ -71,16 +67,11 @@ def lowered(flat: Flat, width: int) -> Lowered:
 
     start = take_turn("%quota")
     code.loop(start, lambda x: code.emit(f"icmp slt i64 {x[0].text}, %chains"), some_chains)
-    _set_control(code, before)
+    processor.set_control(code, before)
     attributes = '{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
     lines = [*code.declarations.values(), f"define void @run({_SIGNATURE}) #0 {{", *code.lines]
     text = "\n".join([*lines, "ret void", "}", f"attributes #0 = {attributes}"])
     return Lowered(text, list(memory.constants.values()), memory.most)
-
-
-def _set_control(code: Code, value: str) -> None:
-    code.lines.append(f"store i32 {value}, ptr %control")
-    code.call("llvm.x86.sse.ldmxcsr", "void", [("ptr", "%control")])
 
 
 class _Lowering:

@@ -1,10 +1,9 @@
 """Machine code: compiled by LLVM, loaded into this process, and run on several threads."""
 
+import contextlib
 import ctypes
 import functools
 import itertools
-import platform
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -18,7 +17,6 @@ from jmmc._compile.llvm.code import ALIGNMENT
 from jmmc._compile.llvm.flat import Loop, Unsupported, Value, flattened
 from jmmc._compile.llvm.lowering import lowered
 
-IS_AVAILABLE = sys.platform == "linux" and platform.machine() == "x86_64"  # where it is tested
 _SHORT = 2500  # operations in loops
 _PAUSE = 0.05  # seconds, after which the calling thread returns to Python, to hear a Ctrl-C
 _MOST_SCRATCH = 2**28  # bytes
@@ -67,13 +65,22 @@ def _llvm() -> Any:
     return binding
 
 
+@functools.cache
+def _features() -> str:
+    try:
+        return str(_llvm().get_host_cpu_features().flatten())
+    except RuntimeError:  # the processor's name then implies them
+        return ""
+
+
 def _lanes() -> int:
-    return 8 if _llvm().get_host_cpu_features().get("avx512f") else 4
+    """Arm's registers hold only two numbers, but there are twice as many of them as in AVX2."""
+    return 8 if "+avx512f" in _features() else 4
 
 
 def _target() -> Any:
     llvm = _llvm()
-    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    processor = llvm.get_host_cpu_name(), _features()
     return llvm.Target.from_default_triple().create_target_machine(
         *processor, opt=2, reloc="pic", codemodel="small"
     )
@@ -90,7 +97,8 @@ def _compiled(text: str) -> bytes:
 
 @functools.cache
 def _linker() -> Any:
-    ctypes.CDLL("libm.so.6", ctypes.RTLD_GLOBAL)
+    with contextlib.suppress(OSError):  # other systems have its functions in their C library
+        ctypes.CDLL("libm.so.6", ctypes.RTLD_GLOBAL)
     return _llvm().create_lljit_compiler(use_jit_link=True)
 
 

@@ -15,7 +15,6 @@ from jmmc._compile.garbage import uncollected
 from jmmc._compile.llvm.machine import Image, Machine, compiler
 from jmmc._compile.store import Entry, Source, Store
 from jmmc._compile.tracing import digest, trace_with_shapes
-from jmmc._errors import warn
 
 _NEEDS_XLA = "needs XLA"
 
@@ -63,28 +62,6 @@ class NativeProgram:
         if disk and name:
             disk.lead(shortcut, name, results)
         return maker
-
-
-@functools.cache
-def works() -> bool:
-    """Whether a small program compiles and runs rightly, as llvmlite's interface may change."""
-    x = np.arange(3, dtype=np.float32)
-    try:
-        with jax.core.eval_context():
-            program, shapes = trace_with_shapes(lambda x: x * x + 1, x[0])
-            (found,) = Machine(compiler(program, 1)(), jax.tree.structure([shapes]))([x], [])
-        if not np.array_equal(found, x * x + 1):
-            raise ArithmeticError(f"it computes {found} for {x * x + 1}")
-    except Exception as error:
-        fell_back("jmmc's compiler", error)
-        message = (
-            f"jmmc's own compiler does not work here ({type(error).__name__}: {error}), so XLA "
-            "compiles everything, which is slower. Try another version of llvmlite, or set "
-            "JMMC_COMPILER=xla to do without this warning."
-        )
-        warn([message])
-        return False
-    return True
 
 
 def _stored(disk: Store | None, name: str | None, results: Any) -> Callable[[], Any] | None:
