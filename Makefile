@@ -5,8 +5,12 @@ BIN := $(VENV)/bin
 NEWEST ?= $(firstword $(wildcard $(shell pyenv prefix 3.13 2>/dev/null)/bin/python3.13) \
 	$(shell command -v python3.13))
 SELECTION := -m 'not slow' tests/compile tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
+MAIN_FITS := --dist worksteal tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence \
+	'tests/inference/test_hybrid_fits.py::test_an_event_that_repeats_matches_quadrature[top_up]' \
+	tests/inference/test_hybrid_fits.py::test_a_population_whose_delays_differ \
+	'tests/inference/test_cases.py::test_lynx_and_hare[0]'
 
-.PHONY: demo test test-slow test-all install-newest test-newest lint pytest bench
+.PHONY: demo test test-slow test-xla test-all install-newest test-newest lint pytest bench docs
 
 demo: $(VENV)/installed-excel
 	$(BIN)/jmmc demo
@@ -16,6 +20,9 @@ test: $(VENV)/installed-dev
 
 test-slow: $(VENV)/installed-dev
 	$(MAKE) pytest TESTS='-m slow --dist worksteal'
+
+test-xla: $(VENV)/installed-dev
+	JMMC_COMPILER=xla $(MAKE) pytest TESTS="$(MAIN_FITS)"
 
 test-all: $(VENV)/installed-dev
 	$(MAKE) -j 2 lint pytest
@@ -39,6 +46,9 @@ lint: $(VENV)/installed-dev
 
 pytest: $(VENV)/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(TESTS)
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --quiet
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.run $(ARGS)

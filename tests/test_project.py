@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import inspect
+import os
 import re
 from pathlib import Path
 
@@ -12,8 +13,9 @@ import jmmc
 from jmmc._data.cells import Reading
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 WITH_FITS = {"populations.md", "questions.md", "tutorial.md"}
+WITH_FITS |= {page.name for page in PAGES if page.parent.name == "gallery"}
 BASE = {"_deadline", "_errors", "_files", "_compile", "_progress"}
 MAY_IMPORT = {
     "_compile": set(),
@@ -92,5 +94,7 @@ def test_links_lead_somewhere_and_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
+    if 'environ["JMMC_PETAB"]' in text and not os.environ.get("JMMC_PETAB"):
+        pytest.skip("set JMMC_PETAB to the PEtab problems")
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})

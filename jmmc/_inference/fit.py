@@ -44,7 +44,7 @@ def fit(
     model: the equations, the noise and the priors.
     data: a path (CSV, TSV, text or xlsx), a DataFrame or a dict of columns.
     seed: on one machine, the same seed gives the same draws.
-    chains: unset, 64 to 1,024, by the cost of a solve; 64 or 128 for a population.
+    chains: unset, 64 to 1,024, by the cost of a solve; 64 for a population; more on a GPU.
     draws: for each chain; unset, until the checks pass with 4,000 effective draws, or with 1,000
         where more would take over about a minute.
     progress: whether to show progress on standard error.

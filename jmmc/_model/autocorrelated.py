@@ -48,9 +48,10 @@ class Autocorrelated(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.law.sample(key, sample_shape)
 
-    def value_at(self, residual: Array) -> Array:
-        x = self.law.loc + self.law.scale * residual
-        return jnp.exp(x) if isinstance(self.law, dist.LogNormal) else x
+
+def value_at(noise: Autocorrelated, residual: Array) -> Array:
+    x = noise.law.loc + noise.law.scale * residual
+    return jnp.exp(x) if isinstance(noise.law, dist.LogNormal) else x
 
 
 def marginal(law: Any) -> Any:

@@ -15,7 +15,7 @@ from jmmc._compile.forward import forward_differentiated
 from jmmc._compile.tracing import dependencies, trace, trace_with_shapes
 from jmmc._compile.xla.hints import map_rows
 from jmmc._errors import InputError, listed
-from jmmc._model.autocorrelated import Autocorrelated, Series
+from jmmc._model.autocorrelated import Autocorrelated, Series, value_at
 from jmmc._model.dose_rows import resets, row_events
 from jmmc._model.doses import DoseRows, factors, listed_events
 from jmmc._model.laws import has_noise
@@ -217,8 +217,8 @@ class Dynamics:
         for name, (laws, noise) in serial.items():
             # A row whose law lacks an input has no time scale either.
             is_seen = is_linked & (laws.time_scale > 0)
-            values[name] = laws.value_at(
-                Series(times, noise, laws.time_scale, is_seen).correlated()
+            values[name] = value_at(
+                laws, Series(times, noise, laws.time_scale, is_seen).correlated()
             )
         return values
 

@@ -140,7 +140,13 @@ class Chains(AnyChains):
             # A gradient may follow rules of the user's that the source does not show.
             source = None if micro == "gradient" else source_of(target.source, *key)
             return ParallelMap(
-                steps, batch, threads=target.is_thread_safe, lanes=True, source=source, native=True
+                *(steps, batch),
+                threads=target.is_thread_safe,
+                # Under XLA a cheap model's fit is mostly the wait for this program.
+                use="heavy" if self.strategy.is_costly else "light",
+                lanes=True,
+                source=source,
+                native=True,
             )
 
         return kept(target.programs, key, build)

@@ -1,10 +1,11 @@
 """Draw the figures of the README and of the pages with examples, by running those examples.
 
-python -m scripts.studies.page_figures
+python -m scripts.studies.page_figures [FIGURE ...]
 """
 
 import contextlib
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -23,9 +24,15 @@ FIGURES = {
         lambda names: names["result"].plot_visual_check(by="sex", log=True),
     ),
 }
+FIGURES |= {
+    f"gallery/{page.stem}.png": (f"gallery/{page.name}", lambda names: names["figure"])
+    for page in sorted(DOCS.glob("gallery/*.md"))
+}
 
 if __name__ == "__main__":
     for name, (page, draw) in FIGURES.items():
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         code, names = (
             re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL),
             {},
