@@ -12,6 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import SEED
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))  # the case is written there
 
 COMPARED = "R0", "step", "i0", "phi"
@@ -36,7 +38,7 @@ def measure(entrant, launched):
         draws, found, chains = by_nuts(cases.data("seir_walk")), {}, len(os.sched_getaffinity(0))
     else:
         fit = cases.seir_random_walk if entrant in WALKS else cases.seir_walk
-        result, chains = fit(progress=False, **WALKS.get(entrant, {})), 1
+        result, chains = fit(seed=SEED, progress=False, **WALKS.get(entrant, {})), 1
         draws, found = result.draws, {"ok": result.ok, "micro": result.info["micro"]}
     seconds = time.time() - launched
     from benchmarks.populations import described
@@ -95,5 +97,5 @@ def by_nuts(table):
     start = numpyro.infer.init_to_value(values=near | {"dow": np.full(7, 1 / 7)})
     nuts = numpyro.infer.NUTS(program, target_accept_prob=0.9, dense_mass=True, init_strategy=start)
     run = numpyro.infer.MCMC(nuts, num_warmup=600, num_samples=6000, progress_bar=False)
-    run.run(jax.random.key(0))
+    run.run(jax.random.key(SEED))
     return jax.device_get(run.get_samples(group_by_chain=True))

@@ -16,6 +16,7 @@ from numpyro import distributions as dist
 from scipy.integrate import solve_ivp
 
 import jmmc
+from benchmarks import SEED
 from jmmc._sampling.subjects.chains import PopulationChains
 
 TIMES, DOSE, NOISE, SPREAD, KM = np.array([0.5, 1, 2, 4, 6, 9, 14, 24]), 100.0, 0.1, 0.3, 4.0
@@ -86,12 +87,12 @@ def by_jmmc(kind, subjects, runs=2):
     for seed in range(runs):
         start = time.perf_counter()
         with mock.patch.object(PopulationChains, "sweep", timed):
-            result = jmmc.fit(own, table, by="id", seed=seed, progress=False)
+            result = jmmc.fit(own, table, by="id", seed=10 * SEED + seed, progress=False)
         found.append(time.perf_counter() - start)
     more = {"ok": result.ok, "first_seconds": found[0], "sweep": float(np.median(sweeps))}
     if runs > 1:  # as in the race on plain models, where the warm-up counts for less
         start = time.perf_counter()
-        long = jmmc.fit(own, table, by="id", seed=runs, draws=1000, progress=False)
+        long = jmmc.fit(own, table, by="id", seed=10 * SEED + runs, draws=1000, progress=False)
         more["long"] = (
             long.ok * described(long.draws, time.perf_counter() - start)["ess_per_second"]
         )
@@ -142,7 +143,7 @@ def by_nuts(kind, subjects, is_centred):
         truth[name] = logs[name] if is_centred else (logs[name] - np.log(typical)) / SPREAD
     nuts = numpyro.infer.NUTS(program, init_strategy=numpyro.infer.init_to_value(values=truth))
     warmup, draws = (1000, 4000) if kind == "linear" else (300, 500)
-    state = nuts.init(jax.random.key(0), warmup, None, (), {})
+    state = nuts.init(jax.random.key(SEED), warmup, None, (), {})
 
     @jax.jit
     def run(state, n):

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import SEED
+
 NAMES = "Boehm", "Bruno"
 CAP = 600.0  # seconds
 _TEMPERATURES, _STARTS = 5, 20  # pyPESTO's chains, and the optimisations before them
@@ -34,7 +36,7 @@ def by_jmmc(name, deadline):
     import jmmc
 
     problem = jmmc.read_petab(path_of(name))
-    result = jmmc.fit(problem.model, problem.data, progress=False)
+    result = jmmc.fit(problem.model, problem.data, seed=SEED, progress=False)
     ended, x = time.time(), np.log10(np.stack([result.draws[k] for k in sorted(result.draws)], -1))
     found = {"ok": result.ok, "log_evidence": result.log_evidence, "ess": smallest_ess(x)}
     return ended, np.concatenate(x), None, found
@@ -69,7 +71,7 @@ def by_nautilus(name, deadline):
 
     function, low, high = _likelihood(name)
     # With its defaults, it is still training networks after seven minutes.
-    options = {"n_live": 500, "n_networks": 1, "n_batch": 256, "vectorized": True, "seed": 0}
+    options = {"n_live": 500, "n_networks": 1, "n_batch": 256, "vectorized": True, "seed": SEED}
     sampler = nautilus.Sampler(lambda u: low + u * (high - low), function, len(low), **options)
     sampler.run(timeout=deadline - time.time())
     ended, (x, log_weights, _) = time.time(), sampler.posterior()
@@ -109,7 +111,7 @@ def by_pypesto(name, deadline):
 
     roadrunner.Logger.disableLogging()
     logging.disable(logging.ERROR)
-    np.random.seed(0)
+    np.random.seed(SEED)
     tables = petab.Problem.from_yaml(path_of(name))
     problem = pypesto.petab.PetabImporter(tables, simulator_type="roadrunner").create_problem()
     objective = problem.objective

@@ -16,7 +16,7 @@ def is_right(run, truth):
 
 
 def score(run, truth):
-    return run["ess_per_second"] if is_right(run, truth) else 0.0
+    return run["ess_per_second"] * all(is_right(each, truth) for each in run.get("runs", [run]))
 
 
 def _rate(score):

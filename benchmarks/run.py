@@ -6,6 +6,7 @@ The parts are published, solves, inference, proposals, command, scaling, tables,
 epidemic, networks, hybrid and attainment.
 The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Warfarin and the epidemic need their data, under $JMMC_CASES.
+Samplers are compared over three seeds.
 Parts and problems that are not named keep the figures already in DIR/results.json.
 """
 
@@ -25,14 +26,26 @@ import numpy as np
 from benchmarks import epidemic, hybrid, networks, problems, published, report, samplers, solves
 
 ROOT = Path(__file__).parent.parent
+SEEDS = range(3)
+NOW = object()  # as an argument of a worker: the moment of its start
 
 
-def worker(*arguments, cache="off"):
+def worker(*arguments, cache="off", seed=0):
     print(*arguments[:3], file=sys.stderr, flush=True)
+    env = os.environ | {"JMMC_CACHE": cache, "JMMC_BENCH_SEED": str(seed)}
+    arguments = [time.time() if each is NOW else each for each in arguments]
     command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]
-    env = os.environ | {"JMMC_CACHE": cache}
     done = subprocess.run(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def seeded(*arguments):
+    """The run of median speed, with the median of the waits, and all `runs`."""
+    runs = [worker(*arguments, seed=seed) for seed in SEEDS]
+    runs.sort(key=lambda run: run.get("ess_per_second") or run["ess"] / run["seconds"])
+    waits = {"to_4000": np.median([run["to_4000"] for run in runs])} if "to_4000" in runs[0] else {}
+    verdict = {"ok": all(run["ok"] for run in runs)} if "ok" in runs[0] else {}
+    return runs[len(runs) // 2] | waits | verdict | {"runs": runs}
 
 
 def run_solves():
@@ -42,10 +55,10 @@ def run_solves():
 
 def run_inference(names):
     for name in names:
+        runs = {s: seeded("inference", name, s, NOW) for s in ("jmmc", *samplers.PEERS)}
         with tempfile.TemporaryDirectory() as cache:
-            runs = {"jmmc": worker("inference", name, "jmmc", time.time(), cache=cache)}
-            runs["jmmc"]["again"] = worker("first_fit", name, time.time(), cache=cache)["to_4000"]
-        yield name, runs | {s: worker("inference", name, s, time.time()) for s in samplers.PEERS}
+            waits = [worker("first_fit", name, NOW, cache=cache)["to_4000"] for _ in range(4)]
+        yield name, runs | {"jmmc": runs["jmmc"] | {"again": np.median(waits[1:])}}
 
 
 def run_published():
@@ -53,7 +66,7 @@ def run_published():
         for entrant in published.entrants(name):
             yield (
                 f"{name}, {entrant}",
-                worker("posterior", name, entrant, time.time(), published.CAP),
+                seeded("posterior", name, entrant, NOW, published.CAP),
             )
 
 
@@ -96,19 +109,19 @@ def run_populations():
     for kind in ("linear", "michaelis-menten"):
         # These data suit the centred form. With a solver, the other takes NUTS over five minutes.
         entrants = ["jmmc", "centred"] + ["non-centred"] * (kind == "linear")
-        yield f"100 subjects, {kind}", {k: worker("population", kind, 100, k) for k in entrants}
+        yield f"100 subjects, {kind}", {k: seeded("population", kind, 100, k) for k in entrants}
     yield "1,000 subjects, linear", {"jmmc": worker("population", "linear", 1000, "jmmc-once")}
     if os.environ.get("JMMC_CASES"):
         entrants = ["jmmc", "non-centred"]
         yield (
             "warfarin, from process start",
-            {k: worker("warfarin", k, time.time()) for k in entrants},
+            {k: seeded("warfarin", k, NOW) for k in entrants},
         )
 
 
 def run_epidemic():
     for entrant in epidemic.ENTRANTS * ("JMMC_CASES" in os.environ):
-        yield entrant, worker("epidemic", entrant, time.time())
+        yield entrant, seeded("epidemic", entrant, NOW)
 
 
 PARTS = {
@@ -134,7 +147,8 @@ def machine():
         name = lines[0].split(":")[1].strip() if lines else name
     packages = ("jmmc", "jax", "diffrax", "numpyro", "blackjax", "emcee", "numba", "scipy")
     packages += ("nautilus-sampler", "pocomc", "pypesto")
-    versions = {"python": platform.python_version()} | {p: metadata.version(p) for p in packages}
+    installed = {each.name.lower(): each.version for each in metadata.distributions()}
+    versions = {"python": platform.python_version()} | {p: installed.get(p) for p in packages}
     return {"hardware": f"{os.cpu_count()} cores of {name}", "versions": versions}
 
 

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 
+from benchmarks import SEED
 from benchmarks.truth import numba_density
 
 
@@ -51,7 +52,7 @@ def timed_fit(model, data, **options):
     import jmmc
 
     start = time.perf_counter()
-    result = jmmc.fit(model, data, seed=1, progress=False, **options)
+    result = jmmc.fit(model, data, seed=SEED + 100, progress=False, **options)
     seconds = time.perf_counter() - start
     return np.stack(list(result.draws.values()), -1), seconds
 
@@ -60,7 +61,7 @@ def ours(problem):
     import jmmc
 
     model, data = jmmc_model(problem)
-    jmmc.fit(model, data, progress=False)  # the race to 4,000 effective draws
+    jmmc.fit(model, data, seed=SEED, progress=False)  # the race to 4,000 effective draws
     return lambda: timed_fit(model, data, draws=1000)
 
 
@@ -69,11 +70,11 @@ def emcee_numba(problem, walkers=1024):
     import emcee
 
     p, log_density = problem, numba_density(problem)
-    d, rng = len(p.typical), np.random.default_rng(0)
+    d, rng = len(p.typical), np.random.default_rng(SEED)
     sampler = emcee.EnsembleSampler(
         walkers, d, log_density, vectorize=True, moves=emcee.moves.DEMove()
     )
-    sampler.random_state = np.random.RandomState(0).get_state()
+    sampler.random_state = np.random.RandomState(SEED).get_state()
     sampler.run_mcmc(np.log(p.typical) + 0.01 * rng.standard_normal((walkers, d)), 40 * d)
 
     def run():
@@ -159,9 +160,9 @@ def blackjax_hmc(problem, chains=256):
             jax.random.split(key, chains), states, *tuning
         )
     )
-    x = np.random.default_rng(0).multivariate_normal(mode, covariance / 2, chains)
+    x = np.random.default_rng(SEED).multivariate_normal(mode, covariance / 2, chains)
     states = jax.jit(jax.vmap(lambda x: blackjax.hmc.init(x, log_density)))(x)
-    keys, size, seen = iter(jax.random.split(jax.random.key(0), 1000)), 0.35, []
+    keys, size, seen = iter(jax.random.split(jax.random.key(SEED), 1000)), 0.35, []
     for done in range(1, 25):
         states, rate = advance(next(keys), states, size, covariance)
         size *= float(np.exp(rate.mean() - 0.8))
@@ -190,7 +191,7 @@ def numpyro_nuts(problem):
     mode, covariance = _laplace(problem, log_density)
     init, step = hmc(lambda u: -log_density(u), algo="NUTS")
     metric = {"inverse_mass_matrix": covariance, "dense_mass": True, "adapt_mass_matrix": False}
-    state = init(mode, 200, step_size=0.4, rng_key=jax.random.key(0), **metric)
+    state = init(mode, 200, step_size=0.4, rng_key=jax.random.key(SEED), **metric)
     advance = jax.jit(lambda state: jax.lax.scan(lambda s, _: (step(s), s.z), state, length=250))
     state, _ = jax.block_until_ready(advance(state))
 

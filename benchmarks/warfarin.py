@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
 
+from benchmarks import SEED
 from benchmarks.populations import described
 
 MEDIANS = {"ktr": 1, "ka": 1, "cl": 0.1, "v": 10, "ec50": 0.5, "kout": 0.05, "e0": 100}
@@ -30,7 +31,7 @@ def by_jmmc(launched):
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))  # the case is written there
     from population_cases import warfarin_pkpd
 
-    result = warfarin_pkpd(progress=False)
+    result = warfarin_pkpd(seed=SEED, progress=False)
     return described(result.draws, time.time() - launched, PRIORS) | {"ok": result.ok}
 
 
@@ -80,7 +81,7 @@ def by_nuts(launched):
     start = numpyro.infer.init_to_value(values=near)
     nuts = numpyro.infer.NUTS(program, target_accept_prob=0.9, init_strategy=start)
     run = numpyro.infer.MCMC(nuts, num_warmup=500, num_samples=2500, progress_bar=False)
-    run.run(jax.random.key(0))
+    run.run(jax.random.key(SEED))
     draws = jax.device_get(run.get_samples(group_by_chain=True))
     found = described(draws, time.time() - launched, PRIORS)
     return found | {"ess_per_second": found["ess_per_second"] * len(os.sched_getaffinity(0))}

@@ -85,10 +85,17 @@ def test_every_public_name_is_in_the_reference():
     assert not [name for name in names if not re.search(rf"`{name}\b", text)]
 
 
+def marks_of(page):
+    """Only XLA can draw counts."""
+    has_counts = re.search(r"dist\.(Poisson|NegativeBinomial2)\(", page.read_text(encoding="utf-8"))
+    slow = [pytest.mark.slow] * (page.name in WITH_FITS)
+    return slow + [pytest.mark.falls_back] * bool(has_counts)
+
+
 @pytest.mark.filterwarnings("error:The result is not")
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.name in WITH_FITS)) for p in PAGES],
+    [pytest.param(page, id=page.name, marks=marks_of(page)) for page in PAGES],
 )
 def test_links_lead_somewhere_and_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")

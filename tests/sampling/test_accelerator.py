@@ -84,6 +84,7 @@ def test_a_populations_sweep(name, double):
 def test_the_strategy_fills_it_unless_chains_are_given():
     problem = definition_of(ode(lambda t, y, p: -p["k"] * y, 1.0)).read(DATA, None, "id", {})
     target, unset = OdeTarget(problem, False, False), strategy.Options(0, None, None, "auto", 1.0)
+    target.cost = 1e4
     assert strategy.for_one_vector(target, unset, 1.0).chains == 16_384
     assert strategy.for_one_vector(target, unset._replace(chains=8), 1.0).chains == 8
     assert strategy.for_subjects(target, 32, 16, unset).chains == 512
