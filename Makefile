@@ -7,7 +7,7 @@ NEWEST ?= $(firstword $(wildcard $(shell pyenv prefix 3.13 2>/dev/null)/bin/pyth
 SELECTION := -m 'not slow' tests/compile tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence
 MAIN_FITS := --dist worksteal tests/inference/test_fit.py::test_defaults_give_the_exact_posterior_and_evidence \
 	'tests/inference/test_hybrid_fits.py::test_an_event_that_repeats_matches_quadrature[top_up]' \
-	tests/inference/test_hybrid_fits.py::test_a_population_whose_delays_differ \
+	'tests/test_project.py::test_links_lead_somewhere_and_examples_run[questions.md]' \
 	'tests/inference/test_cases.py::test_lynx_and_hare[0]'
 
 .PHONY: demo test test-slow test-xla test-all install-newest test-newest lint pytest bench docs

@@ -106,7 +106,8 @@ def main():
             result.summary().ess.min() / seconds[1],
         )
         cells = name, "yes" if right else "NO", result.info["compiler"], f"{chains:,}"
-        print("", *cells, *(f"{x:.1f}" for x in seconds), f"{rate:,.0f} |", sep=" | ", flush=True)
+        cells += (*(f"{x:.1f}" for x in seconds), f"{rate:,.0f}")
+        print("|", " | ".join(cells), "|", flush=True)
         are_right &= right
     return int(not are_right)
 
