@@ -31,7 +31,7 @@ NOW = object()  # as an argument of a worker: the moment of its start
 
 
 def worker(*arguments, cache="off", seed=0):
-    print(*arguments[:3], file=sys.stderr, flush=True)
+    print(*(x for x in arguments[:3] if x is not NOW), file=sys.stderr, flush=True)
     env = os.environ | {"JMMC_CACHE": cache, "JMMC_BENCH_SEED": str(seed)}
     arguments = [time.time() if each is NOW else each for each in arguments]
     command = [sys.executable, "-m", "benchmarks.worker", *map(str, arguments)]

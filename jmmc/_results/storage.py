@@ -48,7 +48,7 @@ def to_datatree(record: Record, by_experiment: bool = False) -> xr.DataTree:
         "format_version": FORMAT_VERSION,
         "seed": record.info["seed"],
         "ok": int(not record.warnings),
-        "jmmc": json.dumps(header),
+        "jmmc": json.dumps(header, default=lambda numpy_value: numpy_value.tolist()),
     }
     attrs |= {f"{name}_version": version for name, version in record.info["versions"].items()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})

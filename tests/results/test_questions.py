@@ -35,6 +35,12 @@ def linear_fit():
     return jmmc.fit(LINEAR, linear_data(), progress=False)
 
 
+def test_a_result_is_saved_though_its_info_has_numbers_of_numpy(tmp_path, monkeypatch):
+    monkeypatch.setitem(linear_fit().info, "flow", np.True_)
+    linear_fit().save(tmp_path / "a.nc")
+    assert jmmc.load(tmp_path / "a.nc").info["flow"] is True
+
+
 def test_a_decay_determines_a_product_of_powers(tmp_path):
     priors = {"a": dist.LogUniform(0.01, 10), "b": dist.LogNormal(0, 1)}
     found = fitted(lambda t, y, p: -p["a"] * p["b"] ** 2 * y, 1.0, priors, {"a": 0.5, "b": 1.0})
