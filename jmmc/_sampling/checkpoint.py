@@ -64,7 +64,8 @@ class Checkpoint:
         _mapped(state, lambda k, v: (arrays if isinstance(v, np.ndarray) else plain).update({k: v}))
         header = {"format_version": FORMAT_VERSION, "identity": self._identity}
         header |= {"plan": strategy._asdict(), "run": plain, "blocks": self._blocks}
-        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        text = json.dumps(header, default=lambda numpy_value: numpy_value.item())
+        arrays["header"] = np.frombuffer(text.encode(), np.uint8)
         write_atomically({self._path / _STATE: _packed(arrays)})
         for path in [*(self._path / name for name in obsolete), *self._path.glob(".*.draft")]:
             path.unlink(missing_ok=True)  # drafts are what a kill left behind
