@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmmc._compile.devices import is_native
 from jmmc._model.solving import Options
 from jmmc._ode.fallback import with_fallback
 from jmmc._sampling.target import Evaluate, Setting, Terms
@@ -143,7 +144,8 @@ class Solvers:
         # Fixed steps may cost more, to spare compiling another program.
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
         if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
-            allowed = min(allowed, current.setting.cost)  # its program is compiled already
+            # Its program is compiled already, and XLA takes long over another.
+            allowed = min(allowed, current.setting.cost - (0 if is_native() else _COMPILING))
         may_fix = may_fix and self.may_fix and self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.

@@ -22,7 +22,8 @@ from jmmc._compile.xla.lanes import vmap_last
 from jmmc._compile.xla.program import Program
 
 _BATCH_BYTES = 2**27
-_CPU_BATCH = 512  # more than this falls out of the cache
+_CPU_BATCH = 32, 512  # fewer chains waste XLA's vectors, and more fall out of the cache
+_REUSED_BYTES = 2**24  # the C library returns larger blocks to the system, and fresh memory is slow
 _FEWEST_FOR_A_THREAD = 64
 _MOST_THREADS = 8
 _ACCELERATOR_LANES = 16_384  # about the number of cores of a large GPU
@@ -60,8 +61,13 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def batch_size(bytes_per_chain: float) -> int:
     """Chains that run at once on one core or device. A power of two, so few are ever compiled."""
-    fitting = 2 ** int(np.log2(max(1.0, _BATCH_BYTES / max(bytes_per_chain, 1.0))))
-    return min(fitting, _CPU_BATCH) if jax.default_backend() == "cpu" else 8 * fitting
+
+    def fitting(room: int) -> int:
+        return int(2 ** int(np.log2(max(1.0, room / max(bytes_per_chain, 1.0)))))
+
+    if jax.default_backend() != "cpu":
+        return 8 * fitting(_BATCH_BYTES)
+    return min(fitting(_BATCH_BYTES), int(np.clip(fitting(_REUSED_BYTES), *_CPU_BATCH)))
 
 
 class ParallelMap:

@@ -87,7 +87,8 @@ class Unrolled(Stateless):
         rows = [*tableau.a_lower] + [tableau.b_sol] * (not tableau.ssal)
         stages = [f(t, y)]
         for weights, c in zip(rows, [*tableau.c, 1.0], strict=False):
-            stages.append(f(t + float(c) * h, plus(y, h, combined(weights, stages))))
+            stage = f(t + float(c) * h, plus(y, h, combined(weights, stages)))
+            stages.append(lax.optimization_barrier(stage))  # or XLA repeats it for every point
         error = tuple(h * e for e in combined(tableau.b_error, stages))
         inside = [plus(y, h, combined(row, stages)) for row in dense.continuous_weights(rows)]
         return plus(y, h, combined(tableau.b_sol, stages)), error, inside
