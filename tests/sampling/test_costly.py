@@ -1,6 +1,7 @@
 """What a costly target gets: a flow, thinner layers at its bounds, and landmarks."""
 
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from scipy import stats
 
 import jmmc
 from jmmc._compile.devices import ParallelMap
+from jmmc._deadline import Deadline
 from jmmc._sampling import strategy
 from jmmc._sampling.block import Chain, Shared, Tally, block
 from jmmc._sampling.migration import _with_ramps
@@ -19,9 +21,9 @@ from jmmc._sampling.proposal import Geometry, fit_coordinates, mixture
 from jmmc._sampling.proposal.box import Box
 from jmmc._sampling.proposal.coordinates import Sample
 from jmmc._sampling.proposal.flow import Couplings, Flow
-from jmmc._sampling.state import History, Settling, plain_geometry
-from jmmc._sampling.target import Terms
-from jmmc._sampling.warmup import legs, settling
+from jmmc._sampling.state import Ensemble, History, Settling, first_state, plain_geometry
+from jmmc._sampling.target import Setting, Terms
+from jmmc._sampling.warmup import legs, ridges, settling
 
 pytestmark = pytest.mark.usefixtures("double")
 HIGH, THIN = 1e6, 0.02  # each rate is log-uniform from 1 to the first
@@ -89,6 +91,48 @@ def test_macro_moves_follow_a_ridge_to_its_bound_and_need_the_jacobians(
     p = [stats.kstest(z, "norm").pvalue for z in (b, c, stats.norm.ppf(a / (np.log(HIGH) - 2)))]
     assert min(p) < 1e-8 if broken else min(p) > 1e-4
     assert broken or Tally(*counts.T).summed().macro_rate > 0.6
+
+
+def walked_along_the_ridge(x, rounds):
+    compiled = jax.jit(jax.vmap(ridge, (0, None)))
+
+    def look(points):
+        terms = Terms(*map(np.asarray, compiled(points, ())[0]))
+        return terms, np.column_stack(standardised(points)[1:])
+
+    def draw_prior(rng, n):
+        rates = HIGH ** rng.random((n, 3))
+        return np.log((rates - 1) / (HIGH - rates))
+
+    chains = SimpleNamespace(
+        target=SimpleNamespace(layers=np.log(HIGH), draw_prior=draw_prior),
+        deadline=Deadline(None),
+        count=lambda **amounts: None,
+        evaluator=lambda tuning: lambda setting, points: look(points)[0],
+        look=lambda state, setting: look,
+    )
+    ensemble = Ensemble(x, look(x)[0], Setting(), beta=1.0)
+    state, rng = first_state(ensemble, None, len(x)), np.random.default_rng(0)
+    for _ in range(rounds):
+        state = ridges.walked(chains, state, np.inf, rng)
+    return state.ensemble.x
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_steps_along_a_ridge_keep_the_posterior_and_need_the_jacobian(broken, monkeypatch):
+    if broken:
+        monkeypatch.setattr(Box, "log_jacobian", lambda self, x, y=None: 0 * x[:, 0])
+    start = ridge_draws(1, 4000)
+    a, b, c = standardised(end := walked_along_the_ridge(start, rounds=4))
+    p = [stats.kstest(z, "norm").pvalue for z in (b, c, stats.norm.ppf(a / (np.log(HIGH) - 2)))]
+    assert min(p) < 1e-8 if broken else min(p) > 1e-4
+    assert (end != start).any(1).all()
+
+
+def test_steps_along_a_ridge_spread_chains_that_start_at_one_point():
+    start = np.repeat(ridge_draws(1, 1), 256, 0)
+    a = standardised(walked_along_the_ridge(start, rounds=2))[0]
+    assert a.std() > 30 * THIN  # steps as short as the ridge is thin would give under 9
 
 
 def test_the_step_with_a_flow_lowers_for_cuda_without_a_callback(geometry, monkeypatch):

@@ -35,6 +35,12 @@ class Box(NamedTuple):
         """It is empty, and compiles to nothing."""
         return cls(np.ones(0), np.ones(0))
 
+    @classmethod
+    def straightening(cls, layers: Any, d: int) -> "Box":
+        """With the thinnest layers, for every coordinate that has any."""
+        is_bounded = np.broadcast_to(layers, d) > 0
+        return cls(np.where(is_bounded, layers, 1.0), np.where(is_bounded, _LAYERS[-1], 1.0))
+
     def padded(self, d: int) -> "Box":
         return self if len(self.before) else Box(np.ones(d), np.ones(d))
 
@@ -48,7 +54,7 @@ class Box(NamedTuple):
         boxes = [cls(before, np.where(some, after, 1)) for after in (before, *_LAYERS)]
         y = boxes[-2].forward(points)
         density = mixture.single(y).log_density(y)
-        usual = points[density > np.quantile(density, _STRAYS)]
+        usual = points[~(density < np.quantile(density, _STRAYS))]
         return [_likeliest(boxes, usual, min(sample.effective, len(points)))]
 
     def forward(self, x: Any) -> Any:

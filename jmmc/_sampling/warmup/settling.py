@@ -14,7 +14,7 @@ from jmmc._sampling.proposal.box import Box
 from jmmc._sampling.state import History, Settling, State
 from jmmc._sampling.stopping import AIM, FLOW_SECONDS, may_tune_on
 from jmmc._sampling.target import Setting, Terms
-from jmmc._sampling.warmup import legs, tuning
+from jmmc._sampling.warmup import legs, ridges, tuning
 from jmmc._sampling.warmup.fitting import refit, work_of_a_refit
 from jmmc._sampling.warmup.freezing import frozen
 from jmmc._sampling.warmup.mixing import has_shifted, snapshot
@@ -37,7 +37,8 @@ _AUTOCORRELATION = 0.2  # across a round, that its length aims for
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move, above which none is needed
 _REMEMBERED = 0.6  # of the history, from round to round
 _FLOW_POINTS = 24_576  # that the chains add to the history in a round
-_LONGEST_ROUND = 3.0  # times the work of a flow's training
+# In units of the work of a flow's training: the kernel's steps in a round, and those along ridges.
+_LONGEST_ROUND, _FIRST_WALK, _LATER_WALKS = 2.0, 4.0, 2.0
 _MOVES = 1.5  # over the macro move's acceptance: the steps between two of a flow's points
 _RECALLED = 30_000  # draws
 _FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
@@ -49,6 +50,9 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if record.rounds in _SOLVER_CHOICES and not record.has_chosen_solver:
         state = with_setting(chains, state, _best_solver(chains, state), rng)
     snapshots = record.snapshots if record.rounds else snapshot(state)[None]
+    if record.wants_flow:
+        length = _LATER_WALKS if record.rounds else _FIRST_WALK
+        state = ridges.walked(chains, state, length * work_of_a_refit(chains, state), rng)
     state = refit(chains, state.tuned(regrow=state.tuning.regrow or record.rounds < 2), rng)
     state = state._replace(history=_faded(state.history, rng))
     state, moved = (_flow_round if record.wants_flow else _plain_round)(chains, state, rng)

@@ -55,9 +55,12 @@ def emphasis(state: State) -> float:
     return 0.8 if state.geometry.flow.is_used else 0.5
 
 
-def _remember(state: State, path: Path, log_weights: np.ndarray, effective: float) -> State:
+def remember(state: State, path: Path, log_evidence: float, effective: float) -> State:
     """Add a path's positions to the history. They are worth `effective` independent ones."""
-    columns = path.x, *path.terms, log_weights
+    surprises = np.nan_to_num(path.log_weight - log_evidence).clip(0, SURPRISE)
+    if state.tuning.zeta == 1:  # without macro moves, κ is not meant as a density
+        surprises = np.zeros_like(surprises)
+    columns = path.x, *path.terms, emphasis(state) * surprises
     x, base, likelihood, weights = (each.reshape(-1, *each.shape[2:]) for each in columns)
     if state.phase == "settle":
         old = state.history
@@ -87,10 +90,7 @@ def adapt(chains: Chains, state: State, thin: int) -> tuple[State, Round]:
     )
     # The correlation belongs to the slowest direction, so most others are better off than this.
     each = float(np.clip(-np.log(autocorrelation), 0.5, -np.log(_INDEPENDENT)))
-    surprises = np.nan_to_num(later.log_weight - guess).clip(0, SURPRISE)
-    if state.tuning.zeta == 1:  # without macro moves, κ is not meant as a density
-        surprises = np.zeros_like(surprises)
-    state = _remember(state, later, emphasis(state) * surprises, len(start) * each)
+    state = remember(state, later, guess, len(start) * each)
     return _retuned(chains, state, moved), moved
 
 
