@@ -43,7 +43,7 @@ def best_so_far(chains: Chains, state: State) -> tuple[State, Answer]:
     if chains.target.has_residuals and not has_bridged:
         rng = generator(chains)
         if not len(state.search.climbs.x):
-            state = multistart.advance(chains, state, rng)
+            state = multistart.advance(chains, state, rng, chains.strategy.climbs)
         if found := _approximation(chains, state, rng):
             answers.append(_of_sample(found, state, rng))
             if found.effective_size >= _SPREAD:

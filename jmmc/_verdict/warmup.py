@@ -4,15 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jmmc._sampling.modes.gauss_newton import HINT, Climbs
-from jmmc._sampling.modes.multistart import INDEPENDENT, reaching
+from jmmc._sampling.modes.gauss_newton import Climbs
+from jmmc._sampling.modes.multistart import is_confirmed, reaching
 from jmmc._sampling.state import State
 from jmmc._sampling.subjects import search
-from jmmc._sampling.warmup import settling, tempering
+from jmmc._sampling.warmup import legs, settling, tempering
 from jmmc._verdict.facts import MORE_WORK, Facts, Failure
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
-_SEEN = 3.0  # in log evidence; a witness that falls shorter has not seen the posterior's mass
 
 
 def check(facts: Facts) -> Iterator[Failure]:
@@ -26,7 +25,7 @@ def check(facts: Facts) -> Iterator[Failure]:
     record, (direct, error) = state.tempering, facts.evidence
     if not record.is_bridge:
         yield from _of_the_witness(state)
-    elif state.legs.witness_evidence < direct - _SEEN:
+    elif legs.is_unwitnessed(state, direct):
         yield from unconfirmed(state.search.climbs, facts.log_density)
     tempered, spread = tempering.log_evidence(record), tempering.evidence_error(record)
     if tempered - direct > _LOST + _ERRORS * np.hypot(error, spread):
@@ -48,7 +47,7 @@ def unconfirmed(climbs: Climbs, log_density: np.ndarray) -> Iterator[Failure]:
 
 def _unconfirmed(climbs: Climbs, level: float) -> Iterator[Failure]:
     starts = reaching(climbs, -np.inf)
-    if starts and reaching(climbs, level) < INDEPENDENT and not reaching(climbs, level, HINT):
+    if starts and not is_confirmed(climbs, level):
         yield Failure(
             f"Only {reaching(climbs, level)} of {starts:,} independent climbs from the priors "
             "reached this mode, and no chains from the priors did, so a better one may be as hard "

@@ -10,10 +10,11 @@ from scipy import stats
 
 import jmmc
 from jmmc._model.model import definition_of
-from jmmc._sampling.modes import gauss_newton, laplace, random_search
+from jmmc._sampling import strategy
+from jmmc._sampling.modes import gauss_newton, laplace, multistart, random_search
 from jmmc._sampling.modes.gauss_newton import Climbs
 from jmmc._sampling.target import Setting, Terms
-from jmmc._sampling.warmup import legs
+from jmmc._sampling.warmup import legs, stages
 from jmmc._sampling.weights import log_mean_exp
 from jmmc._targets.ode import OdeTarget
 
@@ -114,6 +115,20 @@ def test_a_bridge_leads_to_a_mode_that_tempering_cannot_reach(broken, monkeypatc
     else:
         assert result.ok and gap < 5 * result.log_evidence_error + 0.01
         assert abs(inside - 0.5) < 5 * 0.5 / result.summary()["ess"].min() ** 0.5
+
+
+@pytest.mark.filterwarnings("ignore:The result is not")
+@pytest.mark.parametrize("climbs_on", [True, False])
+def test_a_mode_that_too_few_climbs_reached_earns_more_of_them(climbs_on, monkeypatch):
+    """The usual budget pays for 16 starts here, and the verdict asks for 30 at the mode."""
+    monkeypatch.setattr(random_search, "is_cheap", lambda chains, state: False)
+    monkeypatch.setitem(strategy._BUDGETS, "climbs", 0.02)
+    monkeypatch.setattr(multistart, "INDEPENDENT", 30)
+    if not climbs_on:
+        monkeypatch.setattr(stages, "_is_unconfirmed", lambda chains, state: False)
+    result = jmmc.fit(MODEL, {"t": [1.0], "y": [0.0]}, draws=100, progress=False)
+    assert result.ok == climbs_on
+    assert ("independent climbs" in " ".join(result.warnings)) != climbs_on
 
 
 def test_parameters_that_share_no_value_are_nudged_together(double):

@@ -23,11 +23,14 @@ _HURRY = 4  # times less work in a unit, if its only aim is to have an answer
 _ALGEBRA = 1e5  # the host's work for each solve
 
 
-def advance(chains: Chains, state: State, rng: np.random.Generator) -> State:
-    """One unit of work: a few steps of the current batch, or of a new one."""
+def advance(chains: Chains, state: State, rng: np.random.Generator, budget: float) -> State:
+    """One unit of work: a few steps of the current batch, or of a new one.
+
+    `budget` is the work that the whole search may take.
+    """
     search, began, solves = state.search, chains.spent(), chains.counters.solves
     if not search.climbs.is_active.any():
-        search = _with_new_batch(chains, search, rng)
+        search = _with_new_batch(chains, search, rng, budget)
     climbs = search.climbs
     if search.steps in (0, *_HALVINGS):
         search = search._replace(setting=chains.target.for_climbing(climbs.x[climbs.is_active]))
@@ -41,21 +44,26 @@ def advance(chains: Chains, state: State, rng: np.random.Generator) -> State:
     chains.count(work=_ALGEBRA * (chains.counters.solves - solves))
     work = search.work + chains.counters.work - began
     search = search._replace(climbs=climbs, steps=search.steps + steps, work=work)
-    return state._replace(search=_halved(chains, search) if search.steps == halving else search)
+    return state._replace(search=_halved(search, budget) if search.steps == halving else search)
 
 
-def is_over(chains: Chains, search: Search) -> bool:
+def is_over(search: Search, budget: float) -> bool:
     climbs = search.climbs
     if not len(climbs.x) or climbs.is_active.any():
         return False
     reached = reaching(climbs, climbs.log_density.max() - _AT_TOP)
     # A rugged density may have a common false top, so a few hits count only after a fair search.
-    is_fair = len(climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * chains.strategy.climbs
-    return is_spent(chains, search) or not is_rugged(climbs) or (reached >= _CONFIRMED and is_fair)
+    is_fair = len(climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * budget
+    return is_spent(search, budget) or not is_rugged(climbs) or (reached >= _CONFIRMED and is_fair)
 
 
-def is_spent(chains: Chains, search: Search) -> bool:
-    return _affordable_starts(chains, search) < _STARTS[0] or len(search.climbs.x) >= _MOST_STARTS
+def is_spent(search: Search, budget: float) -> bool:
+    return _affordable_starts(search, budget) < _STARTS[0] or len(search.climbs.x) >= _MOST_STARTS
+
+
+def is_confirmed(climbs: Climbs, level: float) -> bool:
+    """Whether independent climbs, or a hint, have reached a log density."""
+    return reaching(climbs, level) >= INDEPENDENT or reaching(climbs, level, HINT) > 0
 
 
 def is_rugged(climbs: Climbs) -> bool:
@@ -84,10 +92,10 @@ def prior_sd(chains: AnyChains, rng: np.random.Generator) -> np.ndarray:
     return np.maximum((high - low) / 2, 1e-300)
 
 
-def _halved(chains: Chains, search: Search) -> Search:
+def _halved(search: Search, budget: float) -> Search:
     """End the lower half of the active climbs, or all but those at the top if none is needed."""
     climbs = search.climbs
-    if search.steps == _HALVINGS[-1] or search.work > 2 * chains.strategy.climbs:
+    if search.steps == _HALVINGS[-1] or search.work > 2 * budget:
         return search._replace(climbs=climbs.ended())
     active = np.flatnonzero(climbs.is_active)
     order = active[np.argsort(climbs.log_density[active])]
@@ -102,23 +110,25 @@ def _price_of_a_step(chains: Chains, search: Search) -> float:
     return gauss_newton.solves_of_a_step(chains.target.nudges) * (search.setting.cost + _ALGEBRA)
 
 
-def _affordable_starts(chains: Chains, search: Search) -> float:
-    return (chains.strategy.climbs - search.work) / search.work * len(search.climbs.x)
+def _affordable_starts(search: Search, budget: float) -> float:
+    return (budget - search.work) / search.work * len(search.climbs.x)
 
 
-def _with_new_batch(chains: Chains, search: Search, rng: np.random.Generator) -> Search:
+def _with_new_batch(
+    chains: Chains, search: Search, rng: np.random.Generator, budget: float
+) -> Search:
     """The first has the hints. Later ones have some peaks with coordinates drawn anew."""
     climbs, target = search.climbs, chains.target
     if not len(climbs.x):
         setting = target.for_climbing(drawn(chains, rng, 4 * _STARTS[0]))
         search = search._replace(prior_sd=prior_sd(chains, rng), setting=setting)
         price = _HALVINGS[1] * _price_of_a_step(chains, search)
-        n = int(np.clip(_FIRST_BATCH * chains.strategy.climbs / price, *_STARTS))
+        n = int(np.clip(_FIRST_BATCH * budget / price, *_STARTS))
         search = with_starts(search, _screened(chains, search, n, rng))
         return (
             with_starts(search, np.concatenate(target.hints), HINT) if target.hints.size else search
         )
-    n = int(min(_affordable_starts(chains, search), _STARTS[1], len(climbs.x)))
+    n = int(min(_affordable_starts(search, budget), _STARTS[1], len(climbs.x)))
     mutated = _mutated(climbs, drawn(chains, rng, int(_MUTATED * n)), rng)
     search = with_starts(search, _screened(chains, search, n - len(mutated), rng))
     return with_starts(search, mutated, PEAK)

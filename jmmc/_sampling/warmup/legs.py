@@ -17,6 +17,7 @@ from jmmc._sampling.warmup import fitting, tempering
 _MOST_BRIDGES = 3
 _LATER = 0.04  # of the first bridge's budget, for each later one
 _HANDICAP = 2.0  # in log evidence, of a leg whose groups did not keep up or agree
+_SEEN = 3.0  # in log evidence; a witness that falls shorter has not seen the posterior's mass
 _SOLVER_ERROR = 0.5  # in log density
 _SPARSE, _SOLVED = 8, 0.9  # one landmark in so many is solved again, and this share must agree
 _LANDMARKS = 1024  # from each leg
@@ -112,6 +113,11 @@ def _solves(
     chains: Chains, state: State, setting: Setting, x: np.ndarray, levels: np.ndarray
 ) -> np.ndarray:
     return np.abs(chains.evaluator(state.tuning)(setting, x).at(1.0) - levels) < _SOLVER_ERROR
+
+
+def is_unwitnessed(state: State, log_evidence: float) -> bool:
+    """Whether the chains came over a bridge, to a mass that the witness has not seen."""
+    return state.tempering.is_bridge and state.legs.witness_evidence < log_evidence - _SEEN
 
 
 def has_a_leg(state: State) -> bool:

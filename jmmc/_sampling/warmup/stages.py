@@ -9,7 +9,7 @@ from jmmc._sampling.chains import Chains
 from jmmc._sampling.modes import multistart, random_search
 from jmmc._sampling.state import Settling, State, first_tuning
 from jmmc._sampling.warmup import legs, settling, tempering
-from jmmc._sampling.warmup.fitting import refit
+from jmmc._sampling.warmup.fitting import log_evidence_guess, refit
 from jmmc._sampling.weights import GROUPS
 
 _SMALL_UPDATE = 2  # stages; so small a change cannot raise a mode from nothing
@@ -25,8 +25,8 @@ def advance(chains: Chains, state: State | None, rng: np.random.Generator) -> St
 
 
 def _find(chains: Chains, state: State, rng: np.random.Generator) -> State:
-    state = multistart.advance(chains, state, rng)
-    if not multistart.is_over(chains, state.search):
+    state = multistart.advance(chains, state, rng, chains.strategy.climbs)
+    if not multistart.is_over(state.search, chains.strategy.climbs):
         return state
     has_witness_ended = state.tempering.stage > 0
     return state._replace(phase="compare" if has_witness_ended else "witness")
@@ -102,20 +102,40 @@ def _bridge(chains: Chains, state: State, rng: np.random.Generator) -> State:
 
 
 def _settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
-    """A flow is costly, and creeps towards a higher peak, so the search is finished before one."""
+    """One round at the posterior. The search may be finished before a flow, or before sampling."""
     new = settling.settle(chains, state, rng)
+    if new.phase == "sample" and _is_unconfirmed(chains, state) and _may_climb_on(chains, state):
+        # The verdict would refuse these draws. The round that froze the kernel is done again later.
+        return state._replace(phase="find more")
+    # A flow is costly, and only creeps towards a higher peak.
     turns_to_a_flow = new.settling.wants_flow and not state.settling.wants_flow
     may_hide_a_peak = chains.target.has_residuals and multistart.is_rugged(new.search.climbs)
-    if turns_to_a_flow and may_hide_a_peak and not multistart.is_spent(chains, new.search):
+    if turns_to_a_flow and may_hide_a_peak and _may_climb_on(chains, new):
         return new._replace(phase="find more")
     return new
+
+
+def _is_unconfirmed(chains: Chains, state: State) -> bool:
+    """Whether the chains are in a mode for which neither the witness nor the climbs vouch."""
+    climbs, level = state.search.climbs, float(np.median(state.ensemble.log_density()))
+    if not chains.target.has_residuals or multistart.is_confirmed(climbs, level):
+        return False
+    return legs.is_unwitnessed(state, log_evidence_guess(state))
+
+
+def _climbing_budget(chains: Chains, state: State) -> float:
+    return chains.strategy.patience if _is_unconfirmed(chains, state) else chains.strategy.climbs
+
+
+def _may_climb_on(chains: Chains, state: State) -> bool:
+    return not multistart.is_spent(state.search, _climbing_budget(chains, state))
 
 
 def _find_more(chains: Chains, state: State, rng: np.random.Generator) -> State:
     """Spend what is left of the climbs' budget. A new highest peak gets a bridge of its own."""
     climbs = state.search.climbs
-    if climbs.is_active.any() or not multistart.is_spent(chains, state.search):
-        return multistart.advance(chains, state, rng)
+    if climbs.is_active.any() or _may_climb_on(chains, state):
+        return multistart.advance(chains, state, rng, _climbing_budget(chains, state))
     if not multistart.has_a_new_top(climbs):
         return state._replace(phase="settle")
     state = legs.ended(chains, state._replace(legs=state.legs._replace(bridges=0)), rng)
