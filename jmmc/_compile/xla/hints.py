@@ -1,7 +1,7 @@
 """Hints that make XLA's CPU back end compile small, long loops well.
 
 They are unstable between JAX versions and mean nothing on a GPU, so they all live here.
-docs/speed.md has what each one buys.
+docs/speed.md says what they are for.
 """
 
 import functools
