@@ -17,7 +17,7 @@ def chains_at(x, look, draw_prior, unit=1e12):
         nudges=x.shape[1],
         has_residuals=residuals.size > 0,
         nudger=lambda setting: None,
-        for_climbing=lambda x: Setting(),
+        for_climbing=lambda x, before=None: Setting(),
         draw_prior=draw_prior,
     )
     chains = SimpleNamespace(

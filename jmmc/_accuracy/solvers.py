@@ -125,8 +125,12 @@ class Solvers:
         evaluate: Evaluate,
         tries: int,
         may_fix: bool = True,
+        may_be_stiff: bool = False,
     ) -> Trial:
-        """Tries the first `tries` tolerances. If none is enough, the cheapest of the best."""
+        """Tries the first `tries` tolerances. If none is enough, the cheapest of the best.
+
+        With `may_be_stiff` the implicit solver is tried, however few steps the reference took.
+        """
 
         def tried(setting: Setting) -> Trial:
             if current and current.setting == setting:
@@ -149,8 +153,8 @@ class Solvers:
         may_fix = may_fix and self.may_fix and self.options == Options()
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
-        is_hard = steps > _HARD + 2 * self.spans.shape[1]
-        was_stiff = bool(current and current.setting.kind == "stiff")
+        is_hard = may_be_stiff or steps > _HARD + 2 * self.spans.shape[1]
+        was_stiff = may_be_stiff or bool(current and current.setting.kind == "stiff")
         if is_hard:
             trials = self._controlled(x, steps, relevant, measure, tries, True, was_stiff)
             allowed = _best(trials).setting.cost

@@ -145,7 +145,7 @@ class Sampler:
     def _tune_again(self, state: State, decision: Decision, rng: np.random.Generator) -> State:
         ess = float(np.median(self.review(state.draws.store).diagnostics.ess))
         state = settling.recall(self.chains, state, ess, rng)
-        wants_flow = bool(decision.is_slow or state.geometry.flow.is_used)
+        wants_flow = settling.needs_a_flow(state, decision.is_slow)
         state = state._replace(settling=settling.restarted(state.settling, wants_flow))
         if not decision.setting:
             return state

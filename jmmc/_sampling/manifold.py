@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmmc._sampling.modes.gauss_newton import derivatives_at
-from jmmc._sampling.modes.profiles import Surface
+from jmmc._sampling.modes.surface import Surface
 
 _LENGTH = 0.65  # the sd of a step, in the metric's units
 _ITERATIONS, _TOLERANCE = 6, 0.1  # of Broyden's method; the second in the metric's units

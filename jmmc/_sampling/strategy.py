@@ -80,7 +80,7 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
     second, d = SECOND * target.speed, target.size
     price, effort = target.cost + proposal_cost(d, 8), options.effort * work_share
     affordable = _BUDGETS["patience"] * second / price / (_STEPS_EACH * d)
-    usual = _power_of_two(max(affordable, 8 * d), _CHAINS)
+    usual = power_of_two(max(affordable, 8 * d), _CHAINS)
     chains = options.chains or usual
     population = max(min(usual, max(256, 16 * d)), _multiple(chains, GROUPS))
     is_costly = bool(target.cost > COSTLY)
@@ -91,7 +91,7 @@ def for_one_vector(target: Target, options: Options, work_share: float) -> Strat
     budgets["bridges"] *= max(1, d / MANY_DIMENSIONS)
 
     def leg_chains(budget: float, fewest: float) -> int:
-        return min(_power_of_two(max(budget / price / _LEG_STEPS, fewest), _LEG_CHAINS), population)
+        return min(power_of_two(max(budget / price / _LEG_STEPS, fewest), _LEG_CHAINS), population)
 
     witness_chains = leg_chains(budgets["witness"], 0)
     if not target.has_residuals or target.is_update:  # then that leg is the whole warm-up
@@ -154,7 +154,7 @@ def _widened(usual: Strategy, solves_each: int, n_values: int) -> Strategy:
     )
 
 
-def _power_of_two(wanted: float, limits: tuple[int, int]) -> int:
+def power_of_two(wanted: float, limits: tuple[int, int]) -> int:
     return int(2 ** np.round(np.log2(np.clip(wanted, *limits))))
 
 

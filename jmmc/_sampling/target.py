@@ -110,8 +110,11 @@ class Target:
         """None unless it knows how to do with fewer solves than there are coordinates."""
         return None
 
-    def for_climbing(self, x: np.ndarray) -> Setting:
-        """A setting with error control that is accurate enough to climb from these points."""
+    def for_climbing(self, x: np.ndarray, before: Setting | None = None) -> Setting:
+        """A setting with error control that is accurate enough to climb from these points.
+
+        The kind of solver that has served `before` is tried too, as it needs no compiling.
+        """
         raise NotImplementedError
 
     def raise_pending(self) -> None:

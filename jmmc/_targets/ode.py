@@ -43,18 +43,19 @@ class OdeTarget(SolvedTarget):
         current = Trial(setting, terms, measure(terms))
         return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
 
-    def for_climbing(self, x: np.ndarray) -> Setting:
-        return self._for_climbing(x[:: -(-len(x) // _FOR_CLIMBING)])
+    def for_climbing(self, x: np.ndarray, before: Setting | None = None) -> Setting:
+        return self._for_climbing(x[:: -(-len(x) // _FOR_CLIMBING)], before)
 
-    def _for_climbing(self, x: np.ndarray) -> Setting:
+    def _for_climbing(self, x: np.ndarray, before: Setting | None = None) -> Setting:
         reference = self.solvers.reference(x, ROUGH)
         measure, relevant = climbing_measure(reference)
 
         def evaluate(setting: Setting, x: np.ndarray) -> Terms:
             return self.look(setting, x)[0]
 
-        found = self.solvers.cheapest(None, x, reference, relevant, measure, evaluate, 3, False)
-        return found.setting
+        against = x, reference, relevant, measure, evaluate
+        was_stiff = bool(before and before.kind == "stiff")
+        return self.solvers.cheapest(None, *against, 3, False, was_stiff).setting
 
     def refine(
         self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True

@@ -194,8 +194,8 @@ class PopulationTarget(OdeTarget, Population):
     def _evaluate(self, setting: Setting, cases: np.ndarray) -> Terms:
         return self.inspect(setting, cases).terms
 
-    def for_climbing(self, x: np.ndarray) -> Setting:
-        return self._exact or self._for_climbing(self.cases(x))
+    def for_climbing(self, x: np.ndarray, before: Setting | None = None) -> Setting:
+        return self._exact or self._for_climbing(self.cases(x), before)
 
     def for_conditioning(self, u: np.ndarray) -> Setting:
         if self._exact:

@@ -159,7 +159,10 @@ class SolvedTarget(PriorTarget):
         # Only a priced setting is for sampling. The reference must not share the user's atol.
         atol = (self.likelihood.options.atol or 0.0) if setting.cost else 0.0
         control = setting.dt, setting.rtol, atol, setting.max_steps, setting.fewest_steps
-        return self.data._replace(control=Control(*control, *self.data.control[len(control) :]))
+        # As floats, or a whole number would get a compiled program of its own.
+        return self.data._replace(
+            control=Control(*map(float, control), *self.data.control[len(control) :])
+        )
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         if self.earlier is None:

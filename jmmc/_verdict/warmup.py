@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jmmc._sampling.modes.gauss_newton import Climbs
+from jmmc._sampling.modes.gauss_newton import HINT, Climbs
 from jmmc._sampling.modes.multistart import is_confirmed, level_to_reach, reaching
 from jmmc._sampling.state import State
 from jmmc._sampling.subjects import search
 from jmmc._sampling.warmup import legs, settling, tempering
-from jmmc._verdict.facts import MORE_WORK, Facts, Failure
+from jmmc._verdict.facts import MORE_WORK, Facts, Failure, Finding
 
 _LOST, _ERRORS = 1.5, 5  # the log evidence that may go missing, and as many standard errors more
 
 
-def check(facts: Facts) -> Iterator[Failure]:
+def check(facts: Facts) -> Iterator[Finding]:
     state = facts.state
     if state is not None and facts.is_own is not None:  # a population's warm-up keeps no weights
         climbs = state.search.climbs
@@ -40,19 +40,24 @@ def check(facts: Facts) -> Iterator[Failure]:
         )
 
 
-def unconfirmed(climbs: Climbs, log_density: np.ndarray) -> Iterator[Failure]:
+def unconfirmed(climbs: Climbs, log_density: np.ndarray) -> Iterator[Finding]:
     """Chains that began at one optimum agree whether or not it is the best, so climbs must."""
     return _unconfirmed(climbs, level_to_reach(climbs, log_density))
 
 
-def _unconfirmed(climbs: Climbs, level: float) -> Iterator[Failure]:
+def _unconfirmed(climbs: Climbs, level: float) -> Iterator[Finding]:
     starts = reaching(climbs, -np.inf)
-    if starts and not is_confirmed(climbs, level):
-        yield Failure(
-            f"Only {reaching(climbs, level)} of {starts:,} independent climbs from the priors "
-            "reached this mode, and no chains from the priors did, so a better one may be as hard "
-            f"to find. Give a good point in hints=. {MORE_WORK}"
-        )
+    if not starts or is_confirmed(climbs, level):
+        return
+    doubt = (
+        f"Only {reaching(climbs, level)} of {starts:,} independent climbs from the priors "
+        "reached this mode, and no chains from the priors did, so a better one may be as hard "
+        "to find."
+    )
+    if reaching(climbs, level, HINT):
+        yield Finding(f"That this mode is the best rests on your hint. {doubt} {MORE_WORK}")
+    else:
+        yield Failure(f"{doubt} Give a good point in hints=. {MORE_WORK}")
 
 
 def _of_the_witness(state: State) -> Iterator[Failure]:

@@ -10,7 +10,7 @@ from scipy import stats
 
 import jmmc
 from jmmc._sampling import manifold, strategy
-from jmmc._sampling.modes.profiles import Surface
+from jmmc._sampling.modes.surface import Surface
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup import settling, survey
 
@@ -86,7 +86,7 @@ def test_a_chain_does_not_follow_its_walker_to_where_its_own_solver_fails():
     start = SADDLE.draws(1000)
     chains, state = surveying(start := start[start[:, 0] < 0][:300], SADDLE.look)
     visited = survey.walk(chains, state, np.random.default_rng(0), most_walks=1)
-    after = survey.with_walk(surveying(start, failing)[0], state, visited)
+    after, _ = survey.with_walk(surveying(start, failing)[0], state, visited)
     n, is_lost = len(visited), visited[:, -1, 0] > 1
     assert is_lost.any() and n < len(start)
     expected = np.concatenate([np.where(is_lost[:, None], start[:n], visited[:, -1]), start[n:]])

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jmmc
 from jmmc._sampling.modes import profiles
+from jmmc._sampling.modes.surface import Surface
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup import ridges
 
@@ -49,7 +50,7 @@ def smallest_p(x):
 
 @both_kinds
 def test_a_profile_stays_on_the_ridge_and_reaches_both_tails(has_residuals):
-    surface = profiles.Surface(looking(has_residuals), None, PRIOR_SD)
+    surface = Surface(looking(has_residuals), None, PRIOR_SD)
     found = profiles.of_curved_ridges(surface, exact_draws(1), 10)
     assert sorted(profile.axis for profile in found) == [0, 1]
     (first,) = (profile for profile in found if profile.axis == 0)
@@ -60,7 +61,7 @@ def test_a_profile_stays_on_the_ridge_and_reaches_both_tails(has_residuals):
 
 @both_kinds
 def test_a_straight_ridge_gets_no_profile(has_residuals):
-    surface = profiles.Surface(looking(has_residuals, lambda a: a), None, PRIOR_SD)
+    surface = Surface(looking(has_residuals, lambda a: a), None, PRIOR_SD)
     assert not profiles.of_curved_ridges(surface, np.array([[0.5, 0.1, 0]]), 10)
 
 

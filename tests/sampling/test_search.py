@@ -123,7 +123,7 @@ def test_a_mode_that_too_few_climbs_reached_earns_more_of_them(climbs_on, monkey
     """The usual budget pays for 16 starts here, and the verdict asks for 30 at the mode."""
     monkeypatch.setattr(random_search, "is_cheap", lambda chains, state: False)
     monkeypatch.setitem(strategy._BUDGETS, "climbs", 0.02)
-    monkeypatch.setattr(multistart, "INDEPENDENT", 30)
+    monkeypatch.setattr(multistart, "_INDEPENDENT", 30)
     if not climbs_on:
         monkeypatch.setattr(stages, "_is_unconfirmed", lambda chains, state: False)
     result = jmmc.fit(MODEL, {"t": [1.0], "y": [0.0]}, draws=100, progress=False)

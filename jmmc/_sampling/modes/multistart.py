@@ -10,7 +10,7 @@ from jmmc._sampling.modes import gauss_newton
 from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._sampling.state import Search, State
 
-INDEPENDENT = 2  # climbs from the prior that must reach the posterior, unless a witness has
+_INDEPENDENT = 2  # climbs from the prior that must reach the posterior, unless a witness has
 LIGHT = 3.0  # in log mass below the heaviest; a spike may be high and yet hold nothing
 _HALVINGS = 15, 30, 60, 150, 400  # steps; after the last a batch ends
 _STARTS, _MOST_STARTS = (16, 256), 4096  # in one batch, and in all
@@ -34,7 +34,8 @@ def advance(chains: Chains, state: State, rng: np.random.Generator, budget: floa
         search = _with_new_batch(chains, search, rng, budget)
     climbs = search.climbs
     if search.steps in (0, *_HALVINGS):
-        search = search._replace(setting=chains.target.for_climbing(climbs.x[climbs.is_active]))
+        setting = chains.target.for_climbing(climbs.x[climbs.is_active], state.ensemble.setting)
+        search = search._replace(setting=setting)
     halving = next(steps for steps in _HALVINGS if steps > search.steps)
     work = chains.strategy.unit / (_HURRY if chains.deadline.is_overdue else 1)
     affordable = work / climbs.is_active.sum() / _price_of_a_step(chains, search)
@@ -73,8 +74,8 @@ def level_to_reach(climbs: Climbs, log_density: np.ndarray) -> float:
 
 
 def is_confirmed(climbs: Climbs, level: float) -> bool:
-    """Whether independent climbs, or a hint, have reached a log density."""
-    return reaching(climbs, level) >= INDEPENDENT or reaching(climbs, level, HINT) > 0
+    """Whether enough independent climbs have reached a log density."""
+    return reaching(climbs, level) >= _INDEPENDENT
 
 
 def is_rugged(climbs: Climbs) -> bool:

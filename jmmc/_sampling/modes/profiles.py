@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._sampling.modes.gauss_newton import Look, towards_residuals
-from jmmc._sampling.target import Nudge, Target
+from jmmc._sampling.modes.gauss_newton import towards_residuals
+from jmmc._sampling.modes.surface import Surface
+from jmmc._sampling.target import Target
 
 _PROBE, _STEP = 2.0, 0.6  # in sds along the tangent
 _BENT = 30.0  # the fall in log density at a probe; a mixture can follow a milder bend
@@ -27,14 +28,6 @@ class Profile(NamedTuple):
     axis: int
     x: np.ndarray
     slopes: np.ndarray
-
-
-class Surface(NamedTuple):
-    """How the target is looked at. `sd` is the prior's."""
-
-    look: Look
-    nudge: Nudge | None
-    sd: np.ndarray
 
 
 class _Ends(NamedTuple):

@@ -43,7 +43,7 @@ def advance(chains: PopulationChains, state: State, rng: np.random.Generator) ->
 def is_over(chains: PopulationChains, search: Search) -> bool:
     if not len(search.climbs.x) or search.climbs.is_active.any():
         return False
-    is_confirmed = multistart.reaching(search.climbs, top_level(search)) >= multistart.INDEPENDENT
+    is_confirmed = multistart.is_confirmed(search.climbs, top_level(search))
     return is_confirmed or search.work > 2 * chains.strategy.climbs
 
 

@@ -79,7 +79,8 @@ def with_a_bridge(chains: Chains, state: State, rng: np.random.Generator) -> Sta
         is_covered[rows[peaks.log_mass.argmax()]] = True
     if chains.target.has_residuals:
         heaviest = peaks.x[np.argsort(-peaks.log_mass)[: strategy.bridge_chains]]
-        search = search._replace(setting=chains.target.for_climbing(heaviest))
+        setting = chains.target.for_climbing(heaviest, state.ensemble.setting)
+        search = search._replace(setting=setting)
     is_later = state.legs.bridges > 0
     found = approximation(chains, state._replace(search=search), peaks, rng, is_tight=is_later)
     search = search._replace(climbs=search.climbs._replace(is_covered=is_covered))

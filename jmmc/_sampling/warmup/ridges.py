@@ -13,14 +13,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jmmc._sampling.block import Path
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.modes import multistart, profiles
+from jmmc._sampling.modes.surface import solver_for_slopes, surface_of
 from jmmc._sampling.state import State
 from jmmc._sampling.strategy import flow_cost, proposal_cost
-from jmmc._sampling.target import Setting, Terms
+from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup.fitting import log_evidence_guess
-from jmmc._sampling.warmup.tuning import ROUND, remember
+from jmmc._sampling.warmup.tuning import ROUND, path_through, remember
 
 _ANCHORS = 8
 _SLIDES_EACH = 24  # at most, for each curved dimension
@@ -43,27 +43,11 @@ def slid(chains: Chains, state: State, rng: np.random.Generator) -> State:
     return _moved(chains, state, [*itertools.islice(in_turn, steps)], records, rng)
 
 
-def for_slopes(chains: Chains, state: State) -> Setting:
-    """The climbs' solver. An update may not have climbed."""
-    if not chains.target.has_residuals:
-        return state.ensemble.setting
-    if len(state.search.climbs.x):
-        return state.search.setting
-    return chains.target.for_climbing(state.ensemble.x)
-
-
-def surface_of(
-    chains: Chains, state: State, setting: Setting, rng: np.random.Generator
-) -> profiles.Surface:
-    sd = state.search.prior_sd if len(state.search.prior_sd) else multistart.prior_sd(chains, rng)
-    return profiles.Surface(chains.look(state, setting), chains.target.nudger(setting), sd)
-
-
 def _profiles(
     chains: Chains, state: State, work: float, rng: np.random.Generator
 ) -> list[profiles.Profile]:
     """As many as the work allows. The anchors may take a quarter of it."""
-    target, setting = chains.target, for_slopes(chains, state)
+    target, setting = chains.target, solver_for_slopes(chains, state)
     overhead = multistart.ALGEBRA if target.has_residuals else proposal_cost(target.size, 1)
     anchors, most = work / (setting.cost + overhead) / np.array(profiles.solves_needed(target))
     if most < 1:
@@ -108,8 +92,8 @@ def _moved(
     rng: np.random.Generator,
 ) -> State:
     """Take a step with each proposal. The history gains about so many records of each chain."""
-    (n, d), (x, terms, setting, _) = state.ensemble.x.shape, state.ensemble
-    evaluate, steps = chains.evaluator(state.tuning), len(proposals)
+    x, terms, setting, _ = state.ensemble
+    evaluate, steps, n = chains.evaluator(state.tuning), len(proposals), len(x)
     positions, their_terms = [], []
     for done, propose in enumerate(proposals, 1):
         chains.deadline.check()
@@ -123,8 +107,6 @@ def _moved(
             positions.append(x)
             their_terms.append(terms)
     chains.count(work=steps * _step_cost(state))
-    visited, levels = np.stack(positions, 1), Terms(*np.stack(their_terms, 2))
-    log_kappa = state.geometry.log_density(visited.reshape(-1, d)).reshape(n, -1)
-    path = Path(visited, levels, levels.at(1.0) - log_kappa)
+    path = path_through(state, np.stack(positions, 1), Terms(*np.stack(their_terms, 2)))
     state = remember(state, path, log_evidence_guess(state), n * min(2, records / 4))
     return state._replace(ensemble=state.ensemble._replace(x=x, terms=terms))

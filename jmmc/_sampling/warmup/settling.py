@@ -28,7 +28,8 @@ from jmmc._sampling.weights import log_mean_exp
 # About as much may be left to find, and may shift a median by as many sds.
 _LEVEL, TOLERATED_RISE = 0.04, 0.1
 _MOST_ROUNDS, _FEWEST_ROUNDS = 80, 2
-_FLOW_ROUNDS = 4  # at least, so that their last third spans two trainings
+# Unless a survey finds the flow complete, so that the rounds' last third spans two trainings.
+_FLOW_ROUNDS = 4
 _SOLVER_CHOICES = 0, 4, 8, 16, 32  # the rounds before which the solver is chosen anew
 _COVERING_ROUNDS = 8  # after these, or a unit of work, chains that κ misses prolong no tuning
 _IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
@@ -49,8 +50,9 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if record.rounds in _SOLVER_CHOICES and not record.has_chosen_solver:
         state = with_setting(chains, state, _best_solver(chains, state), rng)
     snapshots = record.snapshots if record.rounds else snapshot(state)[None]
+    missed = 1.0  # the share of the posterior beyond κ, where a survey tells it
     if record.wants_flow and chains.target.has_residuals:
-        state = survey.surveyed(chains, state, rng)
+        state, missed = survey.surveyed(chains, state, rng)
     elif not record.rounds:
         state = ridges.slid(chains, state, rng)
     state = refit(chains, state.tuned(regrow=state.tuning.regrow or record.rounds < 2), rng)
@@ -74,7 +76,7 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
         is_improving = False
     if not (record.wants_flow or is_improving) and _is_worth_a_flow(chains, state, moved):
         return state._replace(settling=restarted(state.settling, wants_flow=True))
-    if not is_improving and _has_arrived(chains, state, moved):
+    if not is_improving and _has_arrived(chains, state, moved, missed):
         return frozen(chains, ridges.slid(chains, state, rng), moved)
     return tuning.strengthen(chains, state, moved)
 
@@ -83,6 +85,12 @@ def restarted(record: Settling, wants_flow: bool) -> Settling:
     return Settling(
         work=record.work, wants_flow=wants_flow, has_chosen_solver=record.has_chosen_solver
     )
+
+
+def needs_a_flow(state: State, is_slow: bool) -> bool:
+    """After draws that did not pass. A mixture that mostly fits first gets to learn from them."""
+    has_failed = state.draws.restarts > 0 or state.draws.tally.macro_rate < _WORTH_A_FLOW
+    return bool(state.geometry.flow.is_used or (is_slow and has_failed))
 
 
 def rise(record: Settling, errors: float = 2) -> float:
@@ -189,11 +197,11 @@ def _fewest_steps(chains: Chains, state: State) -> float:
     return min(steps, chains.strategy.unit / chains.step_cost(state))
 
 
-def _has_arrived(chains: Chains, state: State, moved: Round) -> bool:
+def _has_arrived(chains: Chains, state: State, moved: Round, missed: float) -> bool:
     """Whether the chains have stopped spreading, which may take several rounds to show."""
     record = state.settling
     fewest_rounds = 1 if chains.target.is_update else _FEWEST_ROUNDS
-    fewest_rounds = _FLOW_ROUNDS if record.wants_flow else fewest_rounds
+    fewest_rounds = _FLOW_ROUNDS if record.wants_flow and missed > _LEVEL else fewest_rounds
     is_late = record.work > chains.strategy.work_cap / 2
     has_risen = _telling_rise(chains, record)
     if record.rounds < fewest_rounds or has_risen >= (TOLERATED_RISE if is_late else _LEVEL):

@@ -122,8 +122,7 @@ def _is_unconfirmed(chains: Chains, state: State) -> bool:
     """
     climbs = state.search.climbs
     level = multistart.level_to_reach(climbs, state.ensemble.log_density())
-    is_confirmed = multistart.reaching(climbs, level) >= multistart.INDEPENDENT
-    if not chains.target.has_residuals or is_confirmed:
+    if not chains.target.has_residuals or multistart.is_confirmed(climbs, level):
         return False
     return legs.is_unwitnessed(state, log_evidence_guess(state))
 

@@ -7,15 +7,15 @@ A step takes some twenty solves, so only the first few chains take part.
 
 import numpy as np
 
-from jmmc._sampling import manifold
-from jmmc._sampling.block import Path
+from jmmc._sampling import evidence, manifold
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.modes import multistart
+from jmmc._sampling.modes.surface import solver_for_slopes, surface_of
 from jmmc._sampling.state import State
+from jmmc._sampling.strategy import power_of_two
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup.fitting import log_evidence_guess
-from jmmc._sampling.warmup.ridges import for_slopes, surface_of
-from jmmc._sampling.warmup.tuning import remember
+from jmmc._sampling.warmup.tuning import path_through, remember
 
 _UNITS = 2.5  # of work in one walk
 _FIRST_WALKS = 4  # at most
@@ -27,7 +27,7 @@ _REACH, _SPREAD, _ACCEPTANCE = 0.2, 2.0, 0.4
 _INDEPENDENT = 3  # points that a walker's path is worth
 
 
-def surveyed(chains: Chains, state: State, rng: np.random.Generator) -> State:
+def surveyed(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, float]:
     """Take one walk. Before a flow's first training, take more while the walkers spread."""
     most_walks = 1 if state.settling.rounds else _FIRST_WALKS
     return with_walk(chains, state, walk(chains, state, rng, most_walks))
@@ -35,10 +35,10 @@ def surveyed(chains: Chains, state: State, rng: np.random.Generator) -> State:
 
 def walk(chains: Chains, state: State, rng: np.random.Generator, most_walks: int) -> np.ndarray:
     """The positions after every second step, of the shape (walkers, records, coordinates)."""
-    setting = for_slopes(chains, state)
+    setting = solver_for_slopes(chains, state)
     surface, solves = surface_of(chains, state, setting, rng), manifold.solves(chains.target.nudges)
     affordable = _UNITS * chains.strategy.unit / solves / (setting.cost + multistart.ALGEBRA)
-    start = state.ensemble.x[: int(2 ** np.round(np.log2(np.clip(affordable / _STEPS, *_WALKERS))))]
+    start = state.ensemble.x[: power_of_two(affordable / _STEPS, _WALKERS)]
     walkers, reach, n = manifold.Walkers.at(surface, start), _REACH, len(start)
     positions = []
     for _ in range(most_walks):
@@ -54,8 +54,12 @@ def walk(chains: Chains, state: State, rng: np.random.Generator, most_walks: int
     return np.stack(positions, 1)
 
 
-def with_walk(chains: Chains, state: State, visited: np.ndarray) -> State:
-    """Add a walk to the history, and put the chains that took it at its end."""
+def with_walk(chains: Chains, state: State, visited: np.ndarray) -> tuple[State, float]:
+    """Add a walk to the history, and put the chains that took it at its end.
+
+    κ has not seen the walk, which is therefore a test of it.
+    So this also returns the share of the posterior that κ misses, by the walk's later half.
+    """
     (n, records, d), (x, terms, setting, _) = visited.shape, state.ensemble
     points = visited.reshape(-1, d)
     found = np.reshape(chains.evaluator(state.tuning)(setting, points), (2, n, records))
@@ -65,12 +69,12 @@ def with_walk(chains: Chains, state: State, visited: np.ndarray) -> State:
     is_solved = np.isfinite(found.sum(0))
     visited = np.where(is_solved[..., None], visited, x[:n, None])
     levels = Terms(*np.where(is_solved, found, np.array(terms)[:, :n, None]))
-    log_kappa = state.geometry.log_density(visited.reshape(-1, d)).reshape(n, records)
-    path = Path(visited, levels, levels.at(1.0) - log_kappa)
-    state = remember(state, path, log_evidence_guess(state), _INDEPENDENT * n)
+    path, guess = path_through(state, visited, levels), log_evidence_guess(state)
+    missed = float(evidence.cut_off(path.log_weight[:, records // 2 :], guess).mean())
+    state = remember(state, path, guess, _INDEPENDENT * n)
     x = np.concatenate([visited[:, -1], x[n:]])
     terms = Terms(*np.concatenate([np.array(levels)[..., -1], np.array(terms)[:, n:]], 1))
-    return state._replace(ensemble=state.ensemble._replace(x=x, terms=terms))
+    return state._replace(ensemble=state.ensemble._replace(x=x, terms=terms)), missed
 
 
 def _log_volume(x: np.ndarray) -> float:

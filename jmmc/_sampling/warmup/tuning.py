@@ -55,6 +55,12 @@ def emphasis(state: State) -> float:
     return 0.8 if state.geometry.flow.is_used else 0.5
 
 
+def path_through(state: State, x: np.ndarray, terms: Terms) -> Path:
+    """Of positions that the host has moved chains to, of the shape (chains, records, d)."""
+    log_kappa = state.geometry.log_density(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
+    return Path(x, terms, terms.at(1.0) - log_kappa)
+
+
 def remember(state: State, path: Path, log_evidence: float, effective: float) -> State:
     """Add a path's positions to the history. They are worth `effective` independent ones."""
     surprises = np.nan_to_num(path.log_weight - log_evidence).clip(0, SURPRISE)
