@@ -59,6 +59,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores())
 
 
+def thread_pool() -> ThreadPoolExecutor:
+    """One for each core. What runs on them must not wait for them."""
+    return _pool(os.getpid())
+
+
 def batch_size(bytes_per_chain: float) -> int:
     """Chains that run at once on one core or device. A power of two, so few are ever compiled."""
 
@@ -133,7 +138,7 @@ class ParallelMap:
         """
         if machine := self._native and self._native.compiled(own, shared):
             self.has_run_natively = True
-            return wanted(machine(arrays_of(own), arrays_of(shared), _pool(os.getpid()), cores()))
+            return wanted(machine(arrays_of(own), arrays_of(shared), thread_pool(), cores()))
         n, double = len(jax.tree.leaves(own)[0]), jnp.result_type(float) == np.float64
         workers, pieces = self._cut(own, usual or n)
         shared = self._placed(shared, None)
@@ -145,15 +150,15 @@ class ParallelMap:
             return wanted(jax.tree.map(lambda y: np.moveaxis(y, self._axis, 0), results))
 
         in_turn = workers == 1 or self._program.calls_back
-        results = list((map if in_turn else _pool(os.getpid()).map)(run, pieces))
+        results = list((map if in_turn else thread_pool().map)(run, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
 
     def prepare(self, own: Any, shared: Any) -> None:
         """Start to compile for arguments like these, and return at once."""
-        if self._native and self._native.start(_pool(os.getpid()), own, shared):
+        if self._native and self._native.start(thread_pool(), own, shared):
             return
         piece = self._cut(own, len(jax.tree.leaves(own)[0]))[1][0]
-        self._program.start(_pool(os.getpid()), piece, self._placed(shared, None))
+        self._program.start(thread_pool(), piece, self._placed(shared, None))
 
     def _cut(self, own: Any, usual: int) -> tuple[int, list[Any]]:
         """The number of threads, and the pieces. The last is filled with copies of the last row."""

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._sampling.modes.gauss_newton import derivatives_at
+from jmmc._sampling.modes.gauss_newton import derivatives_beside
 from jmmc._sampling.modes.surface import Surface
 
 _LENGTH = 0.65  # the sd of a step, in the metric's units
@@ -23,6 +23,15 @@ _ITERATIONS, _TOLERANCE = 6, 0.1  # of Broyden's method; the second in the metri
 _ASTRAY, _SAME_POINT = 8.0, 0.2  # in reaches
 _STEEPEST = 4.0  # slope, in the metric's units, that the drift follows
 _HOPELESS = 25.0  # a fall in log density that no Hastings term will make up for
+
+
+class _Points(NamedTuple):
+    x: np.ndarray
+    log_density: np.ndarray
+    residuals: np.ndarray
+
+    def take(self, rows: Any) -> "_Points":
+        return _Points(*(part[rows] for part in self))
 
 
 class Walkers(NamedTuple):
@@ -38,8 +47,12 @@ class Walkers(NamedTuple):
 
     @classmethod
     def at(cls, surface: Surface, x: np.ndarray) -> "Walkers":
-        log_density, residuals, derivatives = derivatives_at(*surface, x)
-        parts = x, log_density, residuals, *derivatives
+        terms, residuals = surface.look(x)
+        return cls.of(surface, _Points(x, terms.at(1.0), residuals))
+
+    @classmethod
+    def of(cls, surface: Surface, points: _Points) -> "Walkers":
+        parts = *points, *derivatives_beside(*surface, *points)
         return cls(*(np.array(part, order="C") for part in parts))
 
 
@@ -90,11 +103,11 @@ def step(
     with np.errstate(all="ignore"):
         here = _Planes.at(walkers, reach)
         aim = here.drift + _LENGTH * rng.standard_normal(walkers.x.shape)
-        x, log_density = _retracted(surface, here, aim)
-        rise = log_density - walkers.log_density
+        landed = _retracted(surface, here, aim)
+        rise = landed.log_density - walkers.log_density
         if not len(rows := np.flatnonzero(rise > -_HOPELESS)):
             return rows
-        new, here = Walkers.at(surface, x[rows]), here.take(rows)
+        new, here = Walkers.of(surface, landed.take(rows)), here.take(rows)
         there = _Planes.at(new, here.reach)
         forth = here.projected(there.x, there.residuals, surface.sd)
         back = there.projected(here.x, here.residuals, surface.sd)
@@ -107,22 +120,23 @@ def step(
 
 
 def _leads_back(surface: Surface, there: _Planes, aim: np.ndarray, start: np.ndarray) -> np.ndarray:
-    x, log_density = _retracted(surface, there, aim)
+    x, log_density, _ = _retracted(surface, there, aim)
     distance = np.linalg.norm((x - start) / surface.sd, axis=1)
     return np.isfinite(log_density) & (distance < _SAME_POINT * there.reach)
 
 
-def _retracted(surface: Surface, planes: _Planes, aim: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points that lie over `aim`, and their log densities, which are −∞ where none is found.
+def _retracted(surface: Surface, planes: _Planes, aim: np.ndarray) -> _Points:
+    """The points that lie over `aim`. The log density is −∞ where none is found.
 
     Broyden's method takes one solve for each iteration, where Newton's would take a Jacobian.
     """
-    x, log_density = planes.x.copy(), np.full(len(aim), -np.inf)
+    x, log_density, found = planes.x.copy(), np.full(len(aim), -np.inf), planes.residuals.copy()
     rows, miss, inverse = np.arange(len(aim)), -aim, planes.frame
     for _ in range(_ITERATIONS):
         change = -np.matvec(inverse, miss)
         x[rows] += change * surface.sd
         terms, residuals = surface.look(x[rows])
+        found[rows] = residuals
         before, miss = miss, planes.projected(x[rows], residuals, surface.sd) - aim[rows]
         error = np.linalg.norm(miss, axis=1)
         log_density[rows] = np.where(error < _TOLERANCE, terms.at(1.0), -np.inf)
@@ -134,4 +148,4 @@ def _retracted(surface: Surface, planes: _Planes, aim: np.ndarray) -> tuple[np.n
         planes, expected = planes.take(goes_on), np.matvec(inverse, miss - before)
         update = np.nan_to_num((change - expected) / np.vecdot(change, expected)[:, None])
         inverse += update[:, :, None] * np.vecmat(change, inverse)[:, None]
-    return x, log_density
+    return _Points(x, log_density, found)

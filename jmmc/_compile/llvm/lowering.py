@@ -31,7 +31,8 @@ class Lowered(NamedTuple):
     scratch: int  # bytes
 
 
-def lowered(flat: Flat, width: int) -> Lowered:
+def lowered(flat: Flat, width: int, tuned_for: str) -> Lowered:
+    """`tuned_for` is LLVM's name of the processor whose timings order the instructions."""
     memory = Memory(code := Code(width))
     lowering = _Lowering(memory)
     before = processor.flush_subnormals(code)
@@ -68,7 +69,8 @@ def lowered(flat: Flat, width: int) -> Lowered:
     start = take_turn("%quota")
     code.loop(start, lambda x: code.emit(f"icmp slt i64 {x[0].text}, %chains"), some_chains)
     processor.set_control(code, before)
-    attributes = '{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+    widths = '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
+    attributes = f'{{ nounwind {widths} "tune-cpu"="{tuned_for}" }}'
     lines = [*code.declarations.values(), f"define void @run({_SIGNATURE}) #0 {{", *code.lines]
     text = "\n".join([*lines, "ret void", "}", f"attributes #0 = {attributes}"])
     return Lowered(text, list(memory.constants.values()), memory.most)

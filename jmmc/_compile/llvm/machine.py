@@ -38,7 +38,7 @@ def compiler(program: ClosedJaxpr, own: int) -> Callable[[], Image]:
     """Raises `Unsupported` at once. What it returns needs little Python, and suits a thread."""
     flat = flattened(program, own)
     width = _lanes() * _registers(flat.each)
-    text, constants, scratch = lowered(flat, width)
+    text, constants, scratch = lowered(flat, width, _tuned_for())
     if scratch > _MOST_SCRATCH:
         raise Unsupported("arrays too large for each thread to have its own")
     results = [(x.shape, x.dtype) for x in flat.results]
@@ -76,6 +76,15 @@ def _features() -> str:
 def _lanes() -> int:
     """Arm's registers hold only two numbers, but there are twice as many of them as in AVX2."""
     return 8 if "+avx512f" in _features() else 4
+
+
+def _tuned_for() -> str:
+    """For AMD's Zen, LLVM would order the instructions twice.
+
+    That takes up to half of its time, and the code is no faster.
+    """
+    name = str(_llvm().get_host_cpu_name())
+    return "generic" if name.startswith("znver") else name
 
 
 def _target() -> Any:
@@ -143,5 +152,6 @@ class Machine:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-        moved = [np.moveaxis(y[..., :n], -1, 0) for y in results]
+        # `np.moveaxis` would take as long as a small batch does.
+        moved = [y[..., :n].transpose(-1, *range(y.ndim - 1)) for y in results]
         return jax.tree.unflatten(self._structure, moved)

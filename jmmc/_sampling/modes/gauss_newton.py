@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmmc._compile.devices import cores, thread_pool
 from jmmc._sampling.target import Nudge, Terms
 
 Look = Callable[[np.ndarray], tuple[Terms, np.ndarray]]  # points → their terms and residuals
@@ -23,6 +24,7 @@ _NUDGE = 1e-5  # in prior sds
 # Steps that are tried side by side: the change of the damping, and the longest in prior sds.
 DAMPINGS, _LONGEST = np.array([0.01, 0.1, 1, 10]), np.array([2, 1, 0.5, 0.1])
 _PROGRESS, _PATIENCE = 0.01, 4  # a climb ends once so many steps in a row have gained less
+_FOR_A_THREAD = 500  # slopes
 
 
 class Climbs(NamedTuple):
@@ -105,8 +107,24 @@ def derivatives_at(
 ) -> tuple[np.ndarray, np.ndarray, Derivatives]:
     """The log density, the residuals and the derivatives at each point."""
     terms, residuals = look(x)
-    nudge = nudge or functools.partial(_nudged, look, terms.at(1.0), residuals)
-    return terms.at(1.0), residuals, _derivatives(*nudge(x, _NUDGE * sd))
+    return (
+        terms.at(1.0),
+        residuals,
+        derivatives_beside(look, nudge, sd, x, terms.at(1.0), residuals),
+    )
+
+
+def derivatives_beside(
+    look: Look,
+    nudge: Nudge | None,
+    sd: np.ndarray,
+    x: np.ndarray,
+    log_density: np.ndarray,
+    residuals: np.ndarray,
+) -> Derivatives:
+    """At points that have been solved already."""
+    nudge = nudge or functools.partial(_nudged, look, log_density, residuals)
+    return _derivatives(*nudge(x, _NUDGE * sd))
 
 
 def laplace_roots(look: Look, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -140,8 +158,7 @@ def _step(
     """Try several dampings for each active climb, and take the best. This works in place."""
     on, d = np.flatnonzero(climbs.is_active), len(sd)
     x, level = climbs.x[on], climbs.log_density[on]
-    nudge = nudge or functools.partial(_nudged, look, level, residuals[on])
-    slope, jacobian, curvatures, axes = _derivatives(*nudge(x, _NUDGE * sd))
+    slope, jacobian, curvatures, axes = derivatives_beside(look, nudge, sd, x, level, residuals[on])
     tried = climbs.damping[on, None] * DAMPINGS
     steps = damped_steps(slope, curvatures, axes, tried)
     straight = (x[:, None] + steps * sd).reshape(-1, d)
@@ -178,6 +195,15 @@ def _nudged(
 
 
 def _derivatives(rises: np.ndarray, changes: np.ndarray) -> Derivatives:
+    """The eigenvalues can take as long as the solves, so the cores share many points."""
+    if (pieces := min(cores(), rises.size // _FOR_A_THREAD)) < 2:
+        return _derivatives_of_some(rises, changes)
+    split = np.array_split(rises, pieces), np.array_split(changes, pieces)
+    found = thread_pool().map(_derivatives_of_some, *split)
+    return Derivatives(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _derivatives_of_some(rises: np.ndarray, changes: np.ndarray) -> Derivatives:
     with np.errstate(all="ignore"):
         slope, jacobian = rises / _NUDGE, changes / _NUDGE
     for derivative in slope, jacobian:

@@ -3,13 +3,12 @@
 import functools
 import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from jmmc._compile.devices import cores
+from jmmc._compile.devices import thread_pool
 
 _Kind = TypeVar("_Kind")
 _IN_CACHE, _FOR_THREADS = 1024, 8  # points in a piece, and pieces
@@ -86,9 +85,8 @@ def in_pieces(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np
     if len(x) < 2 * _IN_CACHE:
         return function(np.asfortranarray(x))
     pieces = [np.asfortranarray(part) for part in np.array_split(x, len(x) // _IN_CACHE)]
-    with ThreadPoolExecutor(cores()) as pool:
-        each = pool.map if len(pieces) > _FOR_THREADS else map
-        return np.asfortranarray(np.concatenate(list(each(function, pieces))))
+    each = thread_pool().map if len(pieces) > _FOR_THREADS else map
+    return np.asfortranarray(np.concatenate(list(each(function, pieces))))
 
 
 def few(points: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmmc._compile.devices import thread_pool
 from jmmc._compile.xla.program import Program
 from jmmc._sampling.proposal import mixture
 from jmmc._sampling.proposal.coordinates import Sample
@@ -151,12 +152,25 @@ def trained(sample: Sample, flow: Flow | None = None) -> Flow:
     steps = np.int32(
         np.clip(min(_PASSES * n / _BATCH, _MOST_WORK / d), _STEPS[0], np.clip(most_steps, *_STEPS))
     )
-    arguments = *jax.tree.map(lambda x: x.astype(np.float32), (first, data)), picks, steps
+    arguments = *_in_single_precision((first, data)), picks, steps
     with jax.enable_x64(False):
         found = jax.tree.map(
             lambda x: np.asarray(x, float), _TRAINER.compiled(*arguments)(*arguments)
         )
     return flow._replace(couplings=found) if all(np.isfinite(x).all() for x in found) else flow
+
+
+def prepare_training(d: int) -> None:
+    """Start to compile it, and return at once."""
+    data = np.zeros((MOST_POINTS, d)), np.zeros(MOST_POINTS)
+    weights_and_data = _in_single_precision((Flow.identity(d, _LAYERS).couplings, data))
+    picks = np.zeros((_STEPS[1], _BATCH), np.int32)
+    with jax.enable_x64(False):
+        _TRAINER.start(thread_pool(), *weights_and_data, picks, np.int32(0))
+
+
+def _in_single_precision(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(np.float32), tree)
 
 
 def _train(first: Couplings, data: Any, picks: Any, steps: Any) -> Couplings:

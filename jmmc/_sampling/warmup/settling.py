@@ -11,6 +11,7 @@ from jmmc._sampling import evidence
 from jmmc._sampling.block import Tally
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.proposal.box import Box
+from jmmc._sampling.proposal.flow import prepare_training
 from jmmc._sampling.state import History, Settling, State
 from jmmc._sampling.stopping import AIM, FLOW_SECONDS, may_tune_on
 from jmmc._sampling.target import Setting, Terms
@@ -52,6 +53,7 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     snapshots = record.snapshots if record.rounds else snapshot(state)[None]
     missed = 1.0  # the share of the posterior beyond κ, where a survey tells it
     if record.wants_flow and chains.target.has_residuals:
+        prepare_training(chains.target.size)
         state, missed = survey.surveyed(chains, state, rng)
     elif not record.rounds:
         state = ridges.slid(chains, state, rng)
@@ -74,6 +76,8 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     is_improving = moved.tally.macro_rate > _IMPROVEMENT * record.best_rate
     if chains.target.is_update and moved.tally.macro_rate > GOOD:
         is_improving = False
+    if missed < _LEVEL and _work_to_sample(chains, state, moved) < chains.spent() - began:
+        is_improving = False  # a better flow could not save as much as another round takes
     if not (record.wants_flow or is_improving) and _is_worth_a_flow(chains, state, moved):
         return state._replace(settling=restarted(state.settling, wants_flow=True))
     if not is_improving and _has_arrived(chains, state, moved, missed):
@@ -164,15 +168,18 @@ def _flow_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple
 def _is_worth_a_flow(chains: Chains, state: State, moved: Round) -> bool:
     """Only under a flow is the evidence precise enough to show that a ridge has been covered."""
     strategy, rate = chains.strategy, moved.tally.macro_rate
-    work = AIM * moved.steps_to_forget * chains.step_cost(state) / len(state.ensemble.x)
     if state.tuning.micro == "gradient" and not _reaches_bounds(state):
         return False
     keeps_rising = _telling_rise(chains, state.settling) > _LEVEL
     if keeps_rising and not _has_been_patient(chains, state.settling):
         return False  # the macro move does poorly for as long as the chains are spreading
     may_have_arms = _reaches_bounds(state) or rate < _WORTH_A_FLOW / 2 or keeps_rising
-    is_slow = work > FLOW_SECONDS * strategy.second
+    is_slow = _work_to_sample(chains, state, moved) > FLOW_SECONDS * strategy.second
     return rate < _WORTH_A_FLOW and (is_slow or (strategy.is_costly and may_have_arms))
+
+
+def _work_to_sample(chains: Chains, state: State, moved: Round) -> float:
+    return AIM * moved.steps_to_forget * chains.step_cost(state) / len(state.ensemble.x)
 
 
 def _reaches_bounds(state: State) -> bool:

@@ -19,7 +19,8 @@ from jmmc._sampling.warmup.tuning import path_through, remember
 
 _UNITS = 2.5  # of work in one walk
 _FIRST_WALKS = 4  # at most
-_WALKERS, _STEPS = (32, 256), 80  # their number, and the steps that each should have in a walk
+_WALKERS = 32, 256
+_STEPS, _MOST_STEPS = 80, 120  # of each walker, in one walk
 _SPREADING = 1.0  # the growth in the logarithm of the walkers' volume, that earns a further walk
 # The reach, in prior sds: its first value, the factor by which it varies from step to step, and
 # the acceptance that it is tuned for.
@@ -40,10 +41,10 @@ def walk(chains: Chains, state: State, rng: np.random.Generator, most_walks: int
     affordable = _UNITS * chains.strategy.unit / solves / (setting.cost + multistart.ALGEBRA)
     start = state.ensemble.x[: power_of_two(affordable / _STEPS, _WALKERS)]
     walkers, reach, n = manifold.Walkers.at(surface, start), _REACH, len(start)
-    positions = []
+    positions, steps = [], min(affordable / n, _MOST_STEPS)
     for _ in range(most_walks):
         before = _log_volume(walkers.x)
-        for _ in range(max(1, round(affordable / n / 2))):
+        for _ in range(max(1, round(steps / 2))):
             chains.deadline.check()
             for reaches in reach * _SPREAD ** rng.uniform(-1, 1, (2, n)):
                 moved = manifold.step(surface, walkers, reaches, rng)
