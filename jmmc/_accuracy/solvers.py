@@ -150,10 +150,10 @@ class Solvers:
         if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
             # Its program is compiled already, and XLA takes long over another.
             allowed = min(allowed, current.setting.cost - (0 if is_native() else _COMPILING))
-        may_fix = may_fix and self.may_fix and self.options == Options()
+        may_fix = may_fix and self._may_fix
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
-        is_hard = may_be_stiff or steps > _HARD + 2 * self.spans.shape[1]
+        is_hard = may_be_stiff or self._is_hard(steps)
         was_stiff = may_be_stiff or bool(current and current.setting.kind == "stiff")
         if is_hard:
             trials = self._controlled(x, steps, relevant, measure, tries, True, was_stiff)
@@ -167,6 +167,21 @@ class Solvers:
         if not is_hard:
             trials += self._controlled(x, steps, relevant, measure, tries, False)
         return _best(trials)
+
+    def likely_kind(self, reference: Reference) -> str:
+        """A guess at the kind of solver that will be chosen for points like the reference's."""
+        if self.options.dt:
+            return "fixed"
+        if self._is_hard(reference.steps.max()) and self.options.solver is None:
+            return "stiff"
+        return "fixed" if self._may_fix else "adaptive"
+
+    @property
+    def _may_fix(self) -> bool:
+        return self.may_fix and self.options == Options()
+
+    def _is_hard(self, steps: float) -> bool:
+        return bool(steps > _HARD + 2 * self.spans.shape[1])
 
     def _paid(self, steps: np.ndarray) -> np.ndarray:
         return np.quantile(steps, self.pace, 0, method="higher")

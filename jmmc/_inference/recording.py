@@ -100,7 +100,7 @@ def _with_modes(record: Record, target: Target, state: State) -> Record:
     """Keep the best fit in each mode, among the highest draws and the climbs' peaks."""
     modes, climbs = Modes(record), state.search.climbs
     rows = modes.highest_draws(_CANDIDATES)
-    x, levels = target.positions(modes.values_at(rows)), np.ravel(record.stats["lp"])[rows]
+    x, levels = target.positions(modes.values_at(rows)), modes.log_density_at(rows)
     peaks = np.argsort(-np.nan_to_num(climbs.log_density, nan=-np.inf))[:_PEAKS]
     if len(peaks) and not isinstance(target, PopulationTarget):  # whose peaks are of θ alone
         x, levels = (

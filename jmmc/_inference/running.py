@@ -93,9 +93,11 @@ class Fitting:
             )
         start = updating.start_of(earlier, table, target.shapes, self.options["likelihood"])
         target.prepare(start, self.hints)
-        failures = _heeded(plain_check.at_the_prior(target))
         share = work_share(target.prior_sensitivity)
         sampler = request.sampler(target, identity, self.progress, share)
+        if not request.is_approximate:
+            sampler.prepare()
+        failures = _heeded(plain_check.at_the_prior(target))
         occasions = dict.fromkeys(problem.model.per_occasion, table.occasions)
         names = recording.names_of(target, table.labels.tolist(), occasions)
         if request.is_approximate:

@@ -33,6 +33,7 @@ class Modes:
         self._record = record
         self._is_parameter = np.isin(record.owners(), list(record.parameter_shapes()))
         self._columns = [c for c, k in zip(record.columns(), self._is_parameter, strict=True) if k]
+        self._log_density = record.stats.get("lp", np.zeros(self._columns[0].shape))
         self._shared = np.flatnonzero(~record.is_own()[self._is_parameter])
         size = self._columns[0].size
         rows = np.random.default_rng(0).choice(size, min(size, _DRAWS), replace=False)
@@ -60,12 +61,18 @@ class Modes:
 
     def highest_draws(self, each: int) -> np.ndarray:
         """The rows of the draws of highest density in each mode."""
-        levels = np.ravel(self._record.stats.get("lp", np.zeros(len(self.labels))))
-        found = []
-        for mode in range(len(self.shares)):
-            rows = np.flatnonzero(self.labels == mode)
-            found.append(rows[np.argpartition(-levels[rows], min(each, len(rows)) - 1)[:each]])
+        levels, found = self._log_density, []
+        for mode, share in enumerate(self.shares):
+            is_own = self.labels.reshape(levels.shape) == mode
+            # In the order in which a run stores them, which spares a slow copy.
+            own = np.ravel(np.where(is_own, levels, -np.inf) if self._cuts else levels, "F")
+            count = min(each, round(share * own.size))
+            places = np.unravel_index(np.argpartition(own, -count)[-count:], levels.shape, "F")
+            found.append(np.ravel_multi_index(places, levels.shape))
         return np.concatenate(found)
+
+    def log_density_at(self, rows: np.ndarray) -> np.ndarray:
+        return self._log_density[np.unravel_index(rows, self._log_density.shape)]
 
     def best_of(self, fits: np.ndarray) -> np.ndarray:
         """Of rows of a log likelihood and the parameters, the highest in each mode."""

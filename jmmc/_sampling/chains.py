@@ -51,6 +51,9 @@ class AnyChains:
         terms = self.evaluator(state.tuning)(state.ensemble.setting, np.concatenate(hints))
         return terms.at(1.0).reshape(hints.shape[:2]).max(1)
 
+    def prepare(self) -> None:
+        """Start to compile what will probably move the chains first, and return at once."""
+
     def step_cost(self, state: State) -> float:
         """The average work of one step of all chains."""
         raise NotImplementedError
@@ -71,6 +74,13 @@ class Chains(AnyChains):
         super().__init__(target, strategy, deadline)
         self._idle = plain_geometry(np.outer([-1.0, 1.0], np.ones(target.size)))
         self._no_reference = self._idle.mixture._replace(log_weight=np.full(1, -np.inf))
+
+    def prepare(self) -> None:
+        tuning, setting = first_tuning(self.target.size), Setting(self.target.likely_kind)
+        x = np.zeros((self.strategy.population, self.target.size))
+        with jax.enable_x64(not self.target.single_precision):
+            arguments = self._arguments(tuning, setting, x, Shared(self._idle))
+            self._program(tuning, setting.kind).prepare(*arguments)
 
     def slots(self, tuning: Tuning) -> int:
         """The components that the compiled block has room for."""
@@ -151,12 +161,10 @@ class Chains(AnyChains):
 
         return kept(target.programs, key, build)
 
-    def _call(self, tuning: Tuning, setting: Setting, x: np.ndarray, shared: Shared) -> Any:
-        def filled(result: Any) -> Any:
-            rows = result[0][:, : shared.records + 1]
-            # A copy lets the next piece use the same memory, and fresh memory is slow.
-            return rows if shared.records else rows.copy(), *result[1:]
-
+    def _arguments(
+        self, tuning: Tuning, setting: Setting, x: np.ndarray, shared: Shared
+    ) -> tuple[Chain, Shared]:
+        """In fixed shapes, which keep one compiled program."""
         own = Chain(x, np.full(len(x), tuning.scale), np.arange(len(x), dtype=np.uint32))
         has_bounds, hierarchies = bool(np.any(self.target.layers)), self.target.hierarchies
         geometry = shared.geometry.padded(
@@ -165,10 +173,18 @@ class Chains(AnyChains):
         modes = mixture.most_modes(self.target.size)
         reference = mixture.padded(shared.reference or self._no_reference, modes)
         data = self.target.arguments(setting)
-        shared = shared._replace(geometry=geometry, reference=reference, data=data)
+        return own, shared._replace(geometry=geometry, reference=reference, data=data)
+
+    def _call(self, tuning: Tuning, setting: Setting, x: np.ndarray, shared: Shared) -> Any:
+        def filled(result: Any) -> Any:
+            rows = result[0][:, : shared.records + 1]
+            # A copy lets the next piece use the same memory, and fresh memory is slow.
+            return rows if shared.records else rows.copy(), *result[1:]
+
+        arguments = self._arguments(tuning, setting, x, shared)
         with jax.enable_x64(not self.target.single_precision):
             results = self._program(tuning, setting.kind)(
-                own, shared, filled, self.strategy.population
+                *arguments, filled, self.strategy.population
             )
         self.target.raise_pending()
         rows, last, counts = (result.astype(float, copy=False) for result in results)

@@ -45,6 +45,10 @@ class Checkpoint:
         self._state: State | None = None
         self._version = FORMAT_VERSION
 
+    @property
+    def has_state(self) -> bool:
+        return self._state is not None
+
     def within(self, name: str) -> "Checkpoint":
         """For a part of the same run."""
         return Checkpoint(self._path / name, self._identity)

@@ -45,6 +45,11 @@ class Sampler:
     def has_checkpoint(self) -> bool:
         return self._checkpoint is not None
 
+    def prepare(self) -> None:
+        """Let the chains' program compile while the climbs run. A resumed run is past those."""
+        if not (self._checkpoint and self._checkpoint.has_state):
+            self.chains.prepare()
+
     def run(self, until: str = "done") -> State:
         """From the prior, or from the checkpoint, to that phase or to the deadline."""
         chains = self.chains

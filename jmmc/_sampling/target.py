@@ -55,6 +55,7 @@ class Target:
     programs: dict[Any, Any]
     source: Source | None = None  # of the programs that evaluate it
     cost: float  # of one evaluation at its cheapest, known before anything runs
+    likely_kind = "exact"  # of the first setting that chains will move under
     speed = 1.0  # at which its counted work is done, over the usual
     bytes_per_chain: float = 0
     gradient_cost: float | None = 4.0  # relative to an evaluation; None without a gradient

@@ -9,7 +9,7 @@ import numpy as np
 from numpyro import distributions as dist
 
 from jmmc._accuracy.audit import AUDITED
-from jmmc._accuracy.solvers import Solvers
+from jmmc._accuracy.solvers import Reference, Solvers
 from jmmc._accuracy.step_costs import step_costs
 from jmmc._compile import store
 from jmmc._compile.devices import ParallelMap, batch_size
@@ -218,8 +218,8 @@ class SolvedTarget(PriorTarget):
             self._start_from(start)
         self.cost = self.solvers.priced("stiff", 0, 120).cost  # a guess, to size the samples
         some = self.draw(np.random.default_rng(0), BATCH)[: self.surveyed(self.cost) // 2]
-        typical = self._typical(some)
-        self.cost = typical.cost
+        typical = self._typical(reference := self.solvers.reference(some, ROUGH))
+        self.cost, self.likely_kind = typical.cost, self.solvers.likely_kind(reference)
         if self._inspector(Setting("adaptive")).has_run_natively:
             gain = _IMPLICIT if typical.kind == "stiff" else 1
             self.speed = NATIVE_SPEED * (_WRITTEN_OUT if self._tabled else gain)
@@ -355,13 +355,12 @@ class SolvedTarget(PriorTarget):
         found = self.inspect(setting, x)
         return found.terms, found.residuals
 
-    def _typical(self, x: np.ndarray) -> Setting:
+    def _typical(self, reference: Reference) -> Setting:
         if self.likelihood.options.dt:
             return self.solvers.fixed(self.likelihood.options.dt)
-        steps = self.solvers.reference(x, ROUGH).steps
-        if np.isinf(steps).any(1).mean() > _MOSTLY_STIFF:
+        if np.isinf(reference.steps).any(1).mean() > _MOSTLY_STIFF:
             return self.solvers.priced("stiff", 0, 120 + self.solvers.spans.shape[1])
-        return self.solvers.priced("fixed", 0, np.median(steps, 0))
+        return self.solvers.priced("fixed", 0, np.median(reference.steps, 0))
 
     def why_impossible(self, terms: Terms) -> str:
         n = len(terms.base)

@@ -81,7 +81,7 @@ def _lanes() -> int:
 def _tuned_for() -> str:
     """For AMD's Zen, LLVM would order the instructions twice.
 
-    That takes up to half of its time, and the code is no faster.
+    That takes up to half of its time, and makes the code at most 2% faster.
     """
     name = str(_llvm().get_host_cpu_name())
     return "generic" if name.startswith("znver") else name
