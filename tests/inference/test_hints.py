@@ -29,6 +29,7 @@ def test_a_hint_leads_to_the_posterior():
     mass = 4 * np.pi * r**2 * np.exp(-50 * np.expm1(-(r**2) / WIDTH**2 / 200) ** 2)
     evidence = np.log(np.trapezoid(mass, r) / 18**3 / np.sqrt(2 * np.pi))
     assert result.ok and abs(result.log_evidence - evidence) < 5 * result.log_evidence_error + 0.01
+    assert "rests on your hint. Only 0 of" in " ".join(result.notes)
     row, sd = result.summary().loc["b"], np.sqrt(np.average(r**2, weights=mass) / 3)
     assert (
         abs(row["mean"] + 0.5) < 5 * row["mcse"] and abs(row["sd"] / sd - 1) < 5 / row["ess"] ** 0.5

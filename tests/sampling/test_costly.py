@@ -163,6 +163,17 @@ def test_chains_from_one_end_of_a_ridge_find_the_rest_or_say_that_they_have_not(
     assert abs(result.log_evidence - exact) < 5 * result.log_evidence_error
 
 
+@pytest.mark.parametrize(
+    "rate, restarts, expected", [(0.5, 0, False), (0.5, 1, True), (0.1, 0, True)]
+)
+def test_a_mixture_that_mostly_fits_gets_a_second_try_before_a_flow(rate, restarts, expected):
+    state = first_state(Ensemble(np.eye(3), None, Setting()), None, 3)
+    tally = state.draws.tally._replace(macro_tries=1.0, macro_accepted=rate)
+    state = state._replace(draws=state.draws._replace(tally=tally, restarts=restarts))
+    assert settling.needs_a_flow(state, is_slow=True) == expected
+    assert not settling.needs_a_flow(state, is_slow=False)
+
+
 def test_a_rise_of_the_evidence_counts_beyond_its_noise():
     def rise(found, error=0.0):
         record = Settling(log_evidence=np.array(found), evidence_error=np.full(len(found), error))

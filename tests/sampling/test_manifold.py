@@ -1,6 +1,7 @@
 """The manifold move, and the survey that takes it."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from scipy import stats
 import jmmc
 from jmmc._sampling import manifold, strategy
 from jmmc._sampling.modes.surface import Surface
+from jmmc._sampling.proposal.flow import Flow
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup import settling, survey
 
@@ -95,6 +97,34 @@ def test_a_chain_does_not_follow_its_walker_to_where_its_own_solver_fails():
     assert np.isfinite(after.history.terms.at(1.0)).all()
 
 
+@pytest.mark.parametrize("share", [0, 0.1, 0.3])
+def test_a_walk_tells_what_share_of_the_posterior_the_proposal_misses(share):
+    def log_kappa(x):
+        return SADDLE.look(x)[0].at(1.0) - 50 * (x[:, 1] < stats.norm.ppf(share))
+
+    start = SADDLE.draws(2000)
+    start = start[start[:, 1] > stats.norm.ppf(share)][:256]
+    chains, state = surveying(start, SADDLE.look)
+    state = state._replace(geometry=SimpleNamespace(log_density=log_kappa, flow=Flow.identity(3)))
+    rng = np.random.default_rng(0)
+    missed = survey.with_walk(chains, state, survey.walk(chains, state, rng, most_walks=1))[1]
+    # Each walker counts as one draw, though it is worth more.
+    assert abs(missed - share) <= 4 * (share * (1 - share) / len(start)) ** 0.5
+
+
+@pytest.mark.parametrize("missed, rounds", [(0.01, 2), (0.1, 4)])
+def test_the_rounds_end_early_only_if_a_walk_finds_the_flow_complete(missed, rounds):
+    chains, state = surveying(SADDLE.draws(10), SADDLE.look)
+    chains.target.is_update, chains.strategy = False, SimpleNamespace(work_cap=1, second=1)
+
+    def has_arrived(done):
+        level = {"log_evidence": np.zeros(done), "evidence_error": np.zeros(done)}
+        now = state.settled(rounds=done, wants_flow=True, **level)
+        return settling._has_arrived(chains, now, None, missed)
+
+    assert has_arrived(rounds) and not has_arrived(rounds - 1)
+
+
 @pytest.mark.slow
 def test_a_fit_with_a_survey_is_right_and_resumes_as_it_was(tmp_path, monkeypatch):
     """The data fix a + b, so given that sum a is uniform under exponential priors."""
@@ -112,7 +142,7 @@ def test_a_fit_with_a_survey_is_right_and_resumes_as_it_was(tmp_path, monkeypatc
 
     def counted(*arguments):
         walks.append(None)
-        if len(walks) == 3:
+        if len(walks) == 2:
             raise RuntimeError("The process has died.")
         return walk(*arguments)
 

@@ -62,6 +62,16 @@ def test_importance_sampling_corrects_a_false_curvature_and_weighs_two_peaks(rou
     assert abs(np.average(found.x[:, 0] > 0, weights=weights) - 0.8) < 0.4 * error
 
 
+def test_climbs_do_not_depend_on_how_many_cores_share_their_slopes(monkeypatch):
+    starts, look = Climbs.at(np.random.default_rng(0).normal(size=(501, 5))), look_at(np.sin)
+
+    def climbed(cores):
+        monkeypatch.setattr(gauss_newton, "cores", lambda: cores)
+        return gauss_newton.climb(look, starts, np.ones(5), 2).x
+
+    np.testing.assert_array_equal(climbed(1), climbed(3))
+
+
 def test_a_climb_follows_a_curved_valley_and_passes_over_failures():
     def valley(x):
         z = np.column_stack([100 * (x[:, 1] - x[:, 0] ** 2), 100 * (x[:, 0] - 1)])

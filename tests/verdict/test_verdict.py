@@ -9,7 +9,7 @@ from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._targets.priors import Range
 from jmmc._verdict import convergence, importance, priors, residuals, warmup
 from jmmc._verdict.diagnostics import diagnose
-from jmmc._verdict.facts import Facts, Marginals
+from jmmc._verdict.facts import Facts, Failure, Finding
 from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
 
 
@@ -63,13 +63,11 @@ def test_fewer_effective_draws_do_only_where_more_are_costly(draws, is_costly, t
     assert text in " ".join(convergence.check(facts))
 
 
-@pytest.mark.parametrize(
-    "origins, passes", [([PRIOR, PRIOR], True), ([PRIOR, PEAK], False), ([PRIOR, HINT], True)]
-)
-def test_a_mode_needs_independent_climbs_or_a_hint(origins, passes):
-    climbs = Climbs.at(np.zeros((4, 1)), [*origins, PRIOR, PRIOR])
+@pytest.mark.parametrize("second, kinds", [(PRIOR, []), (PEAK, [Failure]), (HINT, [Finding])])
+def test_a_mode_needs_independent_climbs_or_a_hint_which_earns_a_note(second, kinds):
+    climbs = Climbs.at(np.zeros((4, 1)), [PRIOR, second, PRIOR, PRIOR])
     climbs = climbs._replace(log_density=np.array([0.0, 0, -50, -60]))
-    assert any(warmup.unconfirmed(climbs, np.full(9, -2.0))) != passes
+    assert list(map(type, warmup.unconfirmed(climbs, np.full(9, -2.0)))) == kinds
 
 
 @pytest.mark.parametrize("width, text", [(1.2, None), (0.4, "too thin"), (200, "is rough")])
