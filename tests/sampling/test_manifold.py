@@ -112,7 +112,7 @@ def test_a_walk_tells_what_share_of_the_posterior_the_proposal_misses(share):
     assert abs(missed - share) <= 4 * (share * (1 - share) / len(start)) ** 0.5
 
 
-@pytest.mark.parametrize("missed, rounds", [(0.01, 2), (0.1, 4)])
+@pytest.mark.parametrize("missed, rounds", [(0.01, 2), (0.07, 4), (None, 4), (0.2, None)])
 def test_the_rounds_end_early_only_if_a_walk_finds_the_flow_complete(missed, rounds):
     chains, state = surveying(SADDLE.draws(10), SADDLE.look)
     chains.target.is_update, chains.strategy = False, SimpleNamespace(work_cap=1, second=1)
@@ -122,7 +122,7 @@ def test_the_rounds_end_early_only_if_a_walk_finds_the_flow_complete(missed, rou
         now = state.settled(rounds=done, wants_flow=True, **level)
         return settling._has_arrived(chains, now, None, missed)
 
-    assert has_arrived(rounds) and not has_arrived(rounds - 1)
+    assert next(filter(has_arrived, range(1, 20)), None) == rounds
 
 
 @pytest.mark.slow

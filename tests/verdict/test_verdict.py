@@ -9,7 +9,7 @@ from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._targets.priors import Range
 from jmmc._verdict import convergence, importance, priors, residuals, warmup
 from jmmc._verdict.diagnostics import diagnose
-from jmmc._verdict.facts import Facts, Failure, Finding
+from jmmc._verdict.facts import Facts, Failure, Finding, Marginals
 from jmmc._verdict.ranks import bulk_ess, ranked_r_hat
 
 

@@ -51,7 +51,7 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if record.rounds in _SOLVER_CHOICES and not record.has_chosen_solver:
         state = with_setting(chains, state, _best_solver(chains, state), rng)
     snapshots = record.snapshots if record.rounds else snapshot(state)[None]
-    missed = 1.0  # the share of the posterior beyond κ, where a survey tells it
+    missed = None  # the share of the posterior beyond κ, where a survey tells it
     if record.wants_flow and chains.target.has_residuals:
         prepare_training(chains.target.size)
         state, missed = survey.surveyed(chains, state, rng)
@@ -76,7 +76,7 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     is_improving = moved.tally.macro_rate > _IMPROVEMENT * record.best_rate
     if chains.target.is_update and moved.tally.macro_rate > GOOD:
         is_improving = False
-    if missed < _LEVEL and _work_to_sample(chains, state, moved) < chains.spent() - began:
+    if _is_complete(missed) and _work_to_sample(chains, state, moved) < chains.spent() - began:
         is_improving = False  # a better flow could not save as much as another round takes
     if not (record.wants_flow or is_improving) and _is_worth_a_flow(chains, state, moved):
         return state._replace(settling=restarted(state.settling, wants_flow=True))
@@ -204,17 +204,23 @@ def _fewest_steps(chains: Chains, state: State) -> float:
     return min(steps, chains.strategy.unit / chains.step_cost(state))
 
 
-def _has_arrived(chains: Chains, state: State, moved: Round, missed: float) -> bool:
+def _is_complete(missed: float | None) -> bool:
+    return missed is not None and missed < _LEVEL
+
+
+def _has_arrived(chains: Chains, state: State, moved: Round, missed: float | None) -> bool:
     """Whether the chains have stopped spreading, which may take several rounds to show."""
     record = state.settling
     fewest_rounds = 1 if chains.target.is_update else _FEWEST_ROUNDS
-    fewest_rounds = _FLOW_ROUNDS if record.wants_flow and missed > _LEVEL else fewest_rounds
+    fewest_rounds = (
+        _FLOW_ROUNDS if record.wants_flow and not _is_complete(missed) else fewest_rounds
+    )
     is_late = record.work > chains.strategy.work_cap / 2
     has_risen = _telling_rise(chains, record)
     if record.rounds < fewest_rounds or has_risen >= (TOLERATED_RISE if is_late else _LEVEL):
         return False
     if record.wants_flow:  # the mass that it covers tells more than the chains' own moments
-        return True
+        return missed is None or missed < TOLERATED_RISE or is_late
     may_cover = record.rounds <= _COVERING_ROUNDS and record.work < chains.strategy.unit
     if record.steps < _fewest_steps(chains, state) or (moved.is_uncovered and may_cover):
         return False
