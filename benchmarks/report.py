@@ -177,10 +177,20 @@ def _epidemic(runs):
     return _table("An epidemic under a random walk, from process start", header, rows)
 
 
+def _climbing(results):
+    rows = [
+        [name, *(f"{'' if r['ok'] else 'over '}{r['seconds']:.0f}" for r in runs.values())]
+        for name, runs in results.items()
+    ]
+    header = ["", *next(iter(results.values()))]
+    return _table("Seconds to come within 10 of the best known log likelihood", header, rows)
+
+
 def tables(results):
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     parts = [f"{results['hardware']}; {versions}.\n"]
     parts += [_published(results["published"])] if "published" in results else []
+    parts += [_climbing(results["climbing"])] if "climbing" in results else []
     parts += [_solves(results["solves"])] if "solves" in results else []
     parts += [_inference(results)] if "inference" in results else []
     parts += [_proposals(results)] if "proposals" in results else []

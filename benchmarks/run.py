@@ -2,9 +2,9 @@
 
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
-The parts are published, solves, inference, proposals, command, scaling, tables, populations,
-epidemic, networks, hybrid and attainment.
-The published problems need the PEtab benchmark collection, in the folder $JMMC_PETAB.
+The parts are published, climbing, solves, inference, proposals, command, scaling, tables,
+populations, epidemic, networks, hybrid and attainment.
+The first two need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Warfarin and the epidemic need their data, under $JMMC_CASES.
 Samplers are compared over three seeds.
 Parts and problems that are not named keep the figures already in DIR/results.json.
@@ -19,11 +19,22 @@ import sys
 import tempfile
 import time
 from importlib import metadata
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import epidemic, hybrid, networks, problems, published, report, samplers, solves
+from benchmarks import (
+    climbing,
+    epidemic,
+    hybrid,
+    networks,
+    problems,
+    published,
+    report,
+    samplers,
+    solves,
+)
 
 ROOT = Path(__file__).parent.parent
 SEEDS = range(3)
@@ -68,6 +79,22 @@ def run_published():
                 f"{name}, {entrant}",
                 seeded("posterior", name, entrant, NOW, published.CAP),
             )
+
+
+def run_climbing():
+    """The run of the median wait."""
+    for name in climbing.BEST_KNOWN if "JMMC_PETAB" in os.environ else ():
+        runs = {
+            k: [worker("climb", name, k, NOW, seed=seed) for seed in SEEDS]
+            for k in climbing.ENTRANTS
+        }
+        yield (
+            name,
+            {
+                k: sorted(each, key=itemgetter("seconds"))[1] | {"runs": each}
+                for k, each in runs.items()
+            },
+        )
 
 
 def run_command():
@@ -126,6 +153,7 @@ def run_epidemic():
 
 PARTS = {
     "published": lambda names: run_published(),
+    "climbing": lambda names: run_climbing(),
     "solves": lambda names: run_solves(),
     "inference": run_inference,
     "proposals": lambda names: ((name, worker("proposals", name)) for name in names),
@@ -146,7 +174,7 @@ def machine():
         lines = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
         name = lines[0].split(":")[1].strip() if lines else name
     packages = ("jmmc", "jax", "diffrax", "numpyro", "blackjax", "emcee", "numba", "scipy")
-    packages += ("nautilus-sampler", "pocomc", "pypesto")
+    packages += ("nautilus-sampler", "pocomc", "pypesto", "fides")
     installed = {each.name.lower(): each.version for each in metadata.distributions()}
     versions = {"python": platform.python_version()} | {p: installed.get(p) for p in packages}
     return {"hardware": f"{os.cpu_count()} cores of {name}", "versions": versions}

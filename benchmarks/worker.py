@@ -143,8 +143,14 @@ def posterior(name, entrant, launched, cap):
     return published.measure(name, entrant, float(launched), float(cap))
 
 
+def climb(name, entrant, launched):
+    from benchmarks import climbing
+
+    return climbing.measure(name, entrant, float(launched))
+
+
 JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
-JOBS += warfarin, epidemic, hybrid, attainment
+JOBS += warfarin, epidemic, hybrid, attainment, climb
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")
