@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from jmmc._compile.garbage import uncollected as _uncollected
+from jmmc._compile.garbage import importing as _importing
 from jmmc._errors import InputError
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     if name in _HOMES:
-        with _uncollected():
+        with _importing():
             return getattr(_import_module(f"jmmc.{_HOMES[name]}"), name)
     if name in ("kinetic", "mmc", "paper"):
         return _import_module(f"jmmc.{name}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import sys
 from collections.abc import Iterator
 
 
@@ -15,3 +16,17 @@ def uncollected() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """`uncollected`. What the imports make then goes to the oldest generation without a look.
+
+    Freezing and thawing does that, unless the user has frozen objects, which must stay so.
+    """
+    with uncollected():
+        before = len(sys.modules)
+        yield
+        if len(sys.modules) > before and not gc.get_freeze_count():
+            gc.freeze()
+            gc.unfreeze()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import jax
 import pandas as pd
 
+from jmmc._compile.garbage import importing
 from jmmc._errors import InputError
 from jmmc._model.model import Model
 
@@ -32,7 +33,8 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
     cannot do, such as an algebraic rule, is refused by name.
     """
     _check(path, "a PEtab problem's YAML file")
-    from jmmc._petab import building, document, files, study
+    with importing():
+        from jmmc._petab import building, document, files, study
 
     version, problem, network = files.loaded(Path(path))
     with document.in_file(Path(path)), jax.enable_x64(True):
@@ -46,7 +48,8 @@ def read_sbml(path: str | os.PathLike[str]) -> "SbmlNetwork":
     What jmmc cannot do, such as an algebraic rule, is refused by name.
     """
     _check(path, "an SBML file")
-    from jmmc._petab.network import SbmlNetwork
+    with importing():
+        from jmmc._petab.network import SbmlNetwork
 
     return SbmlNetwork(Path(path).expanduser())
 
