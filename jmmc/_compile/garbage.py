@@ -5,6 +5,8 @@ import gc
 import sys
 from collections.abc import Iterator
 
+_FROZEN_BY_PYTHON = 1000  # objects, at most; a user's call freezes many times as many
+
 
 @contextlib.contextmanager
 def uncollected() -> Iterator[None]:
@@ -27,6 +29,6 @@ def importing() -> Iterator[None]:
     with uncollected():
         before = len(sys.modules)
         yield
-        if len(sys.modules) > before and not gc.get_freeze_count():
+        if len(sys.modules) > before and gc.get_freeze_count() < _FROZEN_BY_PYTHON:
             gc.freeze()
             gc.unfreeze()

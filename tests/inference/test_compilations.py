@@ -1,6 +1,8 @@
 """Compiling is most of a small fit's wait, so a fit must compile nothing twice or in vain."""
 
 import collections
+import gc
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from numpyro import distributions as dist
 
 import jmmc
 from jmmc._compile.devices import ParallelMap
+from jmmc._compile.garbage import importing
 from jmmc._compile.llvm import program as native
 from jmmc._compile.xla import program as xla
 from jmmc._targets.ode import OdeTarget
@@ -42,3 +45,17 @@ def test_each_program_is_compiled_once_and_the_chains_early(speed, kind, monkeyp
     assert set(forms.values()) == {1}
     blocks = {key[1]: each for key, each in targets[0].programs.items() if key[0] == "block"}
     assert list(blocks) == [kind] and blocks[kind] in early
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_imports_leave_the_garbage_collector_as_it_was(is_frozen, monkeypatch):
+    gc.unfreeze()  # the command line freezes, and an earlier test may have called it
+    if is_frozen:
+        gc.freeze()
+    try:
+        with importing():
+            monkeypatch.setitem(sys.modules, "a new module", sys)
+            assert not gc.isenabled()
+        assert gc.isenabled() and (gc.get_freeze_count() > 5000) == is_frozen
+    finally:
+        gc.unfreeze()
