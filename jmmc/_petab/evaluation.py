@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 import sympy as sp
+from jax import lax
+from jax.core import Tracer
 
 from jmmc._petab.mathml import Past, refuse
 
@@ -44,6 +46,17 @@ _RECIPROCALS = {
     "csch": "sinh",
     "coth": "tanh",
 }
+
+
+def _arithmetic(usual: Callable[..., Any], primitive: Callable[..., Any], a: Any, b: Any) -> Any:
+    """A network has thousands of these, and a primitive is quicker to trace than an operator."""
+    are_alike = isinstance(a, Tracer) and isinstance(b, Tracer) and a.aval == b.aval
+    return primitive(a, b) if are_alike and a.dtype.kind == "f" else usual(a, b)
+
+
+_plus = functools.partial(_arithmetic, operator.add, lax.add)
+_minus = functools.partial(_arithmetic, operator.sub, lax.sub)
+_times = functools.partial(_arithmetic, operator.mul, lax.mul)
 
 
 class Values:
@@ -103,12 +116,12 @@ class Values:
 
     def _added(self, total: Any, term: Any) -> Any:
         factor, rest = term.as_coeff_Mul()
-        return total - self(rest) if factor == -1 else total + self(term)
+        return _minus(total, self(rest)) if factor == -1 else _plus(total, self(term))
 
     def _product(self, x: Any) -> Any:
         factor, rest = x.as_coeff_Mul()
         if factor != 1:  # the rest may be a rate that other species share
-            return self(factor) * self(rest)
+            return _times(self(factor), self(rest))
         above, below = [], []
         for each in x.args:
             if each.is_Pow and each.exp.is_Number and each.exp < 0:
@@ -119,8 +132,8 @@ class Values:
             [v for v in below if not isinstance(v, jax.Array)]
         )
         above, below = ([v for v in each if isinstance(v, jax.Array)] for each in (above, below))
-        found = functools.reduce(operator.mul, [numbers] * int(numbers != 1 or not above) + above)
-        return found / functools.reduce(operator.mul, below) if below else found
+        found = functools.reduce(_times, [numbers] * int(numbers != 1 or not above) + above)
+        return found / functools.reduce(_times, below) if below else found
 
     def _branch(self, otherwise: Any, piece: Any) -> Any:
         test = self(piece.cond)

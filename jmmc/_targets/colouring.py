@@ -40,13 +40,15 @@ class Colouring(NamedTuple):
         priors = log_prior((x[:, None] + sizes * np.eye(d + 1, d, -1)).reshape(-1, d))
         priors = priors.reshape(n, d + 1)
 
-        def shared_out(values: np.ndarray) -> np.ndarray:
-            values = values.reshape(n, len(each), -1)
-            return np.where(self.reach, (values[:, 1:] - values[:, :1])[:, self.colours], 0)
+        def by_colour(values: np.ndarray) -> np.ndarray:
+            values = np.ascontiguousarray(values).reshape(n, len(each), -1)
+            return values[:, 1:] - values[:, :1]
 
         with np.errstate(invalid="ignore"):
-            levels = priors[:, 1:] - priors[:, :1] + shared_out(found.parts).sum(2)
-            return levels, shared_out(found.residuals)
+            rises = (by_colour(found.parts) @ self.reach.T)[:, self.colours, np.arange(d)]
+            residuals = np.take(by_colour(found.residuals), self.colours, 1)
+            residuals *= self.reach
+            return priors[:, 1:] - priors[:, :1] + rises, residuals
 
 
 def colouring_of(inspect: Inspect, x: np.ndarray) -> Colouring | None:

@@ -341,7 +341,8 @@ class SolvedTarget(PriorTarget):
     def inspect(self, setting: Setting, x: np.ndarray) -> Inspection:
         found: Inspection = self._inspector(setting)(x, self._inspected(setting))
         self._solves += len(x)
-        most = np.quantile(np.nan_to_num(found.steps), _SLOW_SHARE, 0)
+        rank = round(_SLOW_SHARE * (len(x) - 1))
+        most = np.nan_to_num(np.partition(found.steps, rank, 0)[rank])
         price = self.solvers.priced(setting.kind, 0, most, setting.fewest_steps)
         self._work += len(x) * price.cost
         return found
