@@ -23,13 +23,11 @@ def affordable_thinning(chains: AnyChains, state: State, wanted: int) -> int:
     return int(np.clip(left / (4 * RECORDS * chains.step_cost(state)), 1, max(wanted, 1)))
 
 
-def begin(chains: AnyChains, state: State, log_evidence: float, needed: float = np.inf) -> State:
-    """Both numbers are guesses: one keeps the weights in range, and one counts a chain's draws."""
+def begin(chains: AnyChains, state: State, log_evidence: float) -> State:
+    """`log_evidence` is a guess, which keeps the weights in range."""
     chains.spent()
-    first_check = chains.strategy.draws or 2 * RECORDS
     is_long = 2 * RECORDS * state.tuning.thin * chains.step_cost(state) > chains.strategy.unit
-    if is_long and not chains.strategy.draws:
-        first_check = int(np.clip(needed, RECORDS, 2 * RECORDS))
+    first_check = chains.strategy.draws or (RECORDS if is_long else 2 * RECORDS)
     draws = Draws(0, first_check, state.draws.restarts, log_evidence, chains.counters.solves)
     return state._replace(phase="sample", draws=draws)
 

@@ -130,7 +130,10 @@ class Sampler:
         if state.draws.kept < state.draws.next_check:
             return drawing.draw_block(self.chains, state)
         review = self.review(state.draws.store)
-        decision = stopping.decide(self.chains, state, review, self.can_learn)
+        is_stalled = self.can_learn and stopping.has_stalled(
+            self.chains, state, review, self._reviewer
+        )
+        decision = stopping.decide(self.chains, state, review, self.can_learn, is_stalled)
         if decision.action == "stop":
             return state._replace(phase="done")
         if decision.action == "draw":

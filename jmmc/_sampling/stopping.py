@@ -1,5 +1,6 @@
 """The stopping rule: after each review of the draws, stop, draw more, or tune again."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ AIM, FEWEST = 4000, 1000  # effective draws; the second suffices where the first
 FLOW_SECONDS = 20.0  # that a flow takes to learn a posterior; less sampling is not worth retuning
 _COURTESY_SECONDS = 2.0  # that plain R-hat may cost, once the verdict's own checks pass
 _RETUNING = 1.5  # times the work of the tuning so far
+_STALLED = 1.25  # a gain in the ESS from the later half of the draws, which should double it
+_PROBATION = 5.0  # seconds of drawing before that counts, as short chains gain little too
 _TUNING_SHARE = 0.75  # of the cap
 _MOST_RESTARTS = 3
 _MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
@@ -56,7 +59,23 @@ def work_to_grow(chains: AnyChains, state: State, factor: float) -> float:
     return max(factor - 1, 0) * state.draws.kept * state.tuning.thin * chains.step_cost(state)
 
 
-def decide(chains: AnyChains, state: State, review: Review, can_learn: bool) -> Decision:
+def has_stalled(
+    chains: AnyChains, state: State, review: Review, reviewer: Callable[[np.ndarray], Review]
+) -> bool:
+    """Whether more draws have brought hardly more effective ones, as where a few chains are stuck.
+
+    A review's guess at the draws that are needed then stays the same, however many are added.
+    """
+    draws = state.draws
+    probation = _PROBATION * chains.strategy.second * (1 + draws.restarts)
+    if review.suffices or draws.kept < RECORDS or work_to_grow(chains, state, 2) < probation:
+        return False
+    return reviewer(draws.store[:, : draws.kept // 2]).more < _STALLED * review.more
+
+
+def decide(
+    chains: AnyChains, state: State, review: Review, can_learn: bool, is_stalled: bool
+) -> Decision:
     """`can_learn` says whether tuning on the draws would give a better kernel."""
     strategy, draws = chains.strategy, state.draws
     if not strategy.draws and is_costly(chains, state, review):
@@ -68,7 +87,8 @@ def decide(chains: AnyChains, state: State, review: Review, can_learn: bool) -> 
         courtesy = work_to_grow(chains, state, review.more_for_plain)
         if courtesy < _COURTESY_SECONDS * strategy.second:
             return _drawing(min(draws.kept * max(review.more_for_plain, _GROWTH[0]), most))
-    decision = _by_the_draws(chains, state, review, can_learn, most, affordable)
+    is_slow = can_learn and (is_stalled or _is_slow(chains, state, review))
+    decision = _by_the_draws(chains, state, review, is_slow, most, affordable)
     if decision.action == "draw" and review.more < _GROWTH[1]:
         return decision
     # Chains that are caught in a false mode of the solver fail by far, and draws would not help.
@@ -79,15 +99,21 @@ def decide(chains: AnyChains, state: State, review: Review, can_learn: bool) -> 
     return decision
 
 
+def _is_slow(chains: AnyChains, state: State, review: Review) -> bool:
+    """Whether the draws take more work than tuning again would.
+
+    Those so far count too, or slow chains would always seem nearly done.
+    """
+    retuning = max(FLOW_SECONDS * chains.strategy.second, _RETUNING * state.settling.work)
+    return work_to_grow(chains, state, 1 + review.more) > retuning
+
+
 def _by_the_draws(
-    chains: AnyChains, state: State, review: Review, can_learn: bool, most: float, affordable: float
+    chains: AnyChains, state: State, review: Review, is_slow: bool, most: float, affordable: float
 ) -> Decision:
     """`most` and `affordable` count one chain's draws: in all, and further ones within the cap."""
     strategy, draws = chains.strategy, state.draws
     may_restart = draws.restarts < _MOST_RESTARTS and affordable > 4 * RECORDS
-    worth_tuning = max(FLOW_SECONDS * strategy.second, _RETUNING * state.settling.work)
-    # The draws so far count too, or chains that are stuck would always seem nearly done.
-    is_slow = can_learn and work_to_grow(chains, state, 1 + review.more) > worth_tuning
     if review.drifts and may_restart:
         return Decision("tune", is_slow=is_slow and not strategy.draws)
     if review.passes or strategy.draws:

@@ -135,7 +135,7 @@ def _frozen(
     wanted = round(sweeps_to_forget / _DRAWS_EACH * (1 + state.draws.restarts))
     thin = drawing.affordable_thinning(chains, state, min(wanted, _MOST_THINNING))
     state = _without_stragglers(chains, state.tuned(thin=thin), rng)
-    return drawing.begin(chains, state, 0.0, RECORDS)
+    return drawing.begin(chains, state, 0.0)
 
 
 def _stiffness(state: State) -> float:

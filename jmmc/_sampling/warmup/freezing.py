@@ -6,7 +6,6 @@ from jmmc._sampling import drawing
 from jmmc._sampling.block import Tally
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.state import State
-from jmmc._sampling.stopping import AIM
 from jmmc._sampling.warmup.fitting import log_evidence_guess
 from jmmc._sampling.warmup.tuning import Round, adapt
 
@@ -26,8 +25,7 @@ def frozen(chains: Chains, state: State, moved: Round) -> State:
     if not strategy.draws:
         thin = drawing.affordable_thinning(chains, state, thin * (1 + state.draws.restarts))
     state = state._replace(history=state.history.take(slice(0))).settled(snapshots=np.zeros(0))
-    needed = AIM * moved.steps_to_forget / thin / strategy.chains
-    return drawing.begin(chains, state.tuned(thin=thin), log_evidence_guess(state), needed)
+    return drawing.begin(chains, state.tuned(thin=thin), log_evidence_guess(state))
 
 
 def _tune_micro_alone(chains: Chains, state: State) -> tuple[State, Round]:

@@ -170,9 +170,7 @@ def _is_worth_a_flow(chains: Chains, state: State, moved: Round) -> bool:
     strategy, rate = chains.strategy, moved.tally.macro_rate
     if state.tuning.micro == "gradient" and not _reaches_bounds(state):
         return False
-    keeps_rising = _telling_rise(chains, state.settling) > _LEVEL
-    if keeps_rising and not _has_been_patient(chains, state.settling):
-        return False  # the macro move does poorly for as long as the chains are spreading
+    keeps_rising = _has_been_patient(chains, state.settling) and rise(state.settling) > _LEVEL
     may_have_arms = _reaches_bounds(state) or rate < _WORTH_A_FLOW / 2 or keeps_rising
     is_slow = _work_to_sample(chains, state, moved) > FLOW_SECONDS * strategy.second
     return rate < _WORTH_A_FLOW and (is_slow or (strategy.is_costly and may_have_arms))
@@ -189,11 +187,6 @@ def _reaches_bounds(state: State) -> bool:
 def _has_been_patient(chains: Chains, record: Settling) -> bool:
     """Plain rounds get as much work as a flow would take, to end a rise of the evidence."""
     return record.work > FLOW_SECONDS * chains.strategy.second
-
-
-def _telling_rise(chains: Chains, record: Settling) -> float:
-    """At first any rise counts, and later only one that chance does not explain."""
-    return rise(record) if _has_been_patient(chains, record) else rise(record, errors=0)
 
 
 def _fewest_steps(chains: Chains, state: State) -> float:
@@ -216,7 +209,8 @@ def _has_arrived(chains: Chains, state: State, moved: Round, missed: float | Non
         _FLOW_ROUNDS if record.wants_flow and not _is_complete(missed) else fewest_rounds
     )
     is_late = record.work > chains.strategy.work_cap / 2
-    has_risen = _telling_rise(chains, record)
+    # At first any rise counts, and later only one that chance does not explain.
+    has_risen = rise(record) if _has_been_patient(chains, record) else rise(record, errors=0)
     if record.rounds < fewest_rounds or has_risen >= (TOLERATED_RISE if is_late else _LEVEL):
         return False
     if record.wants_flow:  # the mass that it covers tells more than the chains' own moments
