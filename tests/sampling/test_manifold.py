@@ -125,6 +125,17 @@ def test_the_rounds_end_early_only_if_a_walk_finds_the_flow_complete(missed, rou
     assert next(filter(has_arrived, range(1, 20)), None) == rounds
 
 
+@pytest.mark.parametrize(
+    "missed, rise, expected", [(0.01, 0.07, True), (0.07, 0.07, False), (0.01, 0.15, False)]
+)
+def test_a_complete_flow_may_rise_only_by_what_the_verdict_allows(missed, rise, expected):
+    chains, state = surveying(SADDLE.draws(10), SADDLE.look)
+    chains.target.is_update, chains.strategy = False, SimpleNamespace(work_cap=1, second=1)
+    level = {"log_evidence": np.array([0, 0, 0, rise]), "evidence_error": np.zeros(4)}
+    state = state.settled(rounds=4, wants_flow=True, **level)
+    assert settling._has_arrived(chains, state, None, missed) == expected
+
+
 @pytest.mark.slow
 def test_a_fit_with_a_survey_is_right_and_resumes_as_it_was(tmp_path, monkeypatch):
     """The data fix a + b, so given that sum a is uniform under exponential priors."""

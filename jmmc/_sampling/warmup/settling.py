@@ -25,7 +25,7 @@ from jmmc._sampling.warmup.tuning import GOOD, ROUND, Round, adapt
 from jmmc._sampling.weights import log_mean_exp
 
 # The rise of the log evidence over the last third of the rounds: the aim, and what the verdict
-# allows, which will do once half of the cap is spent.
+# allows, which will do once half of the cap is spent or a survey finds the flow complete.
 # About as much may be left to find, and may shift a median by as many sds.
 _LEVEL, TOLERATED_RISE = 0.04, 0.1
 _MOST_ROUNDS, _FEWEST_ROUNDS = 80, 2
@@ -211,7 +211,8 @@ def _has_arrived(chains: Chains, state: State, moved: Round, missed: float | Non
     is_late = record.work > chains.strategy.work_cap / 2
     # At first any rise counts, and later only one that chance does not explain.
     has_risen = rise(record) if _has_been_patient(chains, record) else rise(record, errors=0)
-    if record.rounds < fewest_rounds or has_risen >= (TOLERATED_RISE if is_late else _LEVEL):
+    allowed = TOLERATED_RISE if is_late or _is_complete(missed) else _LEVEL
+    if record.rounds < fewest_rounds or has_risen >= allowed:
         return False
     if record.wants_flow:  # the mass that it covers tells more than the chains' own moments
         return missed is None or missed < TOLERATED_RISE or is_late
