@@ -3,8 +3,9 @@
 Each entrant is charged from the start of its process. jmmc pays for the whole of `approximate`.
 Fides is stopped at the first point that is near enough. It uses one core, and is credited with two.
 
-Fides gets its slopes from libRoadRunner, through pyPESTO, or from jmmc's batched solves.
-The second leaves only the optimisers to differ. pyPESTO's usual simulator, AMICI, is not tried.
+Fides gets its slopes from jmmc's batched solves, so only the optimisers differ.
+pyPESTO's usual simulator, AMICI, is not tried. Its interface to libRoadRunner cannot stand in,
+as at the nominal values it does not give the published likelihood of either problem.
 """
 
 import contextlib
@@ -65,34 +66,13 @@ def on_jmmcs_solves(name):
     return misfit, low, high
 
 
-def on_roadrunner(name):
-    """The misfit with its gradient by differences; and the bounds. It gives no residuals."""
-    import petab.v1 as petab
-    import pypesto.petab
-    import roadrunner
-
-    roadrunner.Logger.disableLogging()
-    tables = petab.Problem.from_yaml(path_of(name))
-    problem = pypesto.petab.PetabImporter(tables, simulator_type="roadrunner").create_problem()
-
-    def misfit(x):
-        nudges = np.where(x < (problem.lb + problem.ub) / 2, _NUDGE, -_NUDGE)
-        with contextlib.suppress(RuntimeError):  # a failed solve
-            levels = np.array([problem.objective(y) for y in (x, *(x + np.diag(nudges)))])
-            if np.isfinite(levels).all():
-                return levels[0], (levels[1:] - levels[0]) / nudges
-        return np.inf, 0 * x
-
-    return misfit, problem.lb, problem.ub
-
-
-def by_fides(name, simulator):
+def by_fides(name):
     """The best log likelihood, and the seconds that a second core would have spared."""
     import pypesto.optimize
 
     logging.disable(logging.CRITICAL)
     np.random.seed(SEED)
-    misfit, low, high = simulator(name)
+    misfit, low, high = on_jmmcs_solves(name)
     began, best = time.time(), -np.inf
 
     def watched(x):
@@ -103,8 +83,7 @@ def by_fides(name, simulator):
             raise _Stop
         return found
 
-    has_hessian = simulator is on_jmmcs_solves
-    objective = pypesto.Objective(watched, grad=True, hess=has_hessian or None)
+    objective = pypesto.Objective(watched, grad=True, hess=True)
     optimiser = pypesto.optimize.FidesOptimizer(options={"maxiter": 1000, "fatol": 1e-4})
     with contextlib.suppress(_Stop):
         problem = pypesto.Problem(objective, low, high)
@@ -112,11 +91,7 @@ def by_fides(name, simulator):
     return float(best), (time.time() - began) / 2
 
 
-ENTRANTS = {
-    "jmmc": by_jmmc,
-    "Fides on jmmc's solves": lambda name: by_fides(name, on_jmmcs_solves),
-    "Fides on libRoadRunner": lambda name: by_fides(name, on_roadrunner),
-}
+ENTRANTS = {"jmmc": by_jmmc, "Fides on jmmc's solves": by_fides}
 
 
 def measure(name, entrant, launched):
