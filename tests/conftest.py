@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from importlib import metadata
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -23,6 +24,8 @@ from jmmc._compile.xla import hints
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 gc.set_threshold(1_000_000)  # tracing makes many objects, and few of them are garbage
+# A shell's background job ignores Ctrl-C, and a test that sends one would then never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
