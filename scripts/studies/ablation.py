@@ -17,6 +17,7 @@ import numpy as np
 
 from benchmarks import problems
 from jmmc._sampling import proposal
+from jmmc._sampling.modes import random_search
 from jmmc._sampling.moves import independent
 from scripts.studies import digests, hard_targets
 
@@ -28,6 +29,7 @@ def without_map(kind):
 IN_TUNING = {
     "none": contextlib.nullcontext(),
     **{kind.__name__: without_map(kind) for group in proposal.MAPS for kind in group},
+    "smooth": mock.patch.object(random_search, "_smoothed", lambda _, levels, count: levels[-1]),
 }
 COMPILED = {
     "guard": mock.patch.object(independent, "guard_share", lambda d: 0.0),

@@ -63,7 +63,11 @@ def _affordable_rounds(chains: Chains, state: State) -> float:
 
 
 def _starts(chains: Chains, state: State, rng: np.random.Generator) -> np.ndarray:
-    """Of many prior draws, those that stand highest among others as far from what is known."""
+    """Of many prior draws, those that stand highest among others that should stand as high.
+
+    Half are compared with draws as far from what is known. Far out that says little, so half are
+    compared with draws for which a smooth fit expects the same log density.
+    """
     affordable = _SCREENING * chains.strategy.work_cap / chains.step_cost(state)
     n, many = len(state.ensemble.x), int(np.clip(affordable, 1, _MOST_SCREENED))
     drawn = chains.target.draw_prior(rng, min(many, 4) * n)
@@ -77,5 +81,21 @@ def _starts(chains: Chains, state: State, rng: np.random.Generator) -> np.ndarra
         return x
     log_density = chains.evaluator(state.tuning)(state.ensemble.setting, x).at(1.0)
     chains.count(work=many * chains.step_cost(state))
-    peers = np.argsort(state.geometry.log_density(x)).reshape(n, many)
+    known = np.argsort(state.geometry.log_density(x))
+    levels = np.empty((x.shape[1] + 1, len(x)))
+    levels[:-1] = np.hstack([columns.ranks(drawn).T, places]) / len(drawn)
+    levels[-1, known] = np.linspace(0, 1, len(x))
+    expected = np.argsort(_smoothed(log_density, levels, len(drawn)))
+    peers = np.concatenate([known, expected]).reshape(n, 2 * many)
     return x[peers[np.arange(n), log_density[peers].argmax(1)]]
+
+
+def _smoothed(log_density: np.ndarray, levels: np.ndarray, count: int) -> np.ndarray:
+    """A sum of cubics in the rows of `levels`, fitted to the ranks of the first `count` points."""
+    few, ranks = levels[:, :count], np.argsort(np.argsort(log_density[:count]))
+    design = np.vstack([few, few**2, few**2 * few, np.ones(count)])
+    a, b, c = np.split(np.linalg.lstsq(design @ design.T, design @ ranks)[0][:-1], 3)
+    total = np.zeros(levels.shape[1])
+    for i, row in enumerate(levels):  # a row at a time, which stays in the cache
+        total += row * (a[i] + row * (b[i] + row * c[i]))
+    return total
