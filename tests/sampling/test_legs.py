@@ -61,3 +61,11 @@ def test_a_few_stray_draws_do_not_account_for_a_heavy_peak(share, is_missed):
     state = SimpleNamespace(search=Search(climbs))
     facts = Facts(list("abcd"), None, False, state=state, evidence=(0, 0), log_density=levels)
     assert any(peaks.check(facts)) == is_missed
+
+
+@pytest.mark.parametrize("lowest, wins", [(0.0, False), (10.0, True)])
+def test_a_bridge_that_jumped_goes_on_only_if_all_its_groups_are_heavier(lowest, wins):
+    sound = Tempering(np.zeros(8), np.arange(8), reference=GAUSSIAN)
+    groups = np.array([lowest, 23, 14, 58, 34, 23, 52, 33])
+    jumped = sound._replace(group_evidence=groups, fewest_ancestors=0.0)
+    assert (legs._rank(jumped) > legs._rank(sound)) == wins

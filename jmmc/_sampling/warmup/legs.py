@@ -32,7 +32,7 @@ def ended(chains: Chains, state: State, rng: np.random.Generator) -> State:
         is_missed = is_surprising(state, climbs, chains.target.size if record.is_bridge else 0)
         climbs = climbs._replace(is_covered=climbs.is_covered | ~is_missed)
     new = legs._replace(ensemble=state.ensemble, tempering=record, history=state.history)
-    heavier, lighter = sorted([legs, new], key=lambda each: -_log_mass(each.tempering))
+    heavier, lighter = sorted([legs, new], key=lambda each: -_rank(each.tempering))
     landmarks = state.landmarks
     if _log_mass(lighter.tempering) > _log_mass(heavier.tempering) - laplace.NEGLIGIBLE:
         landmarks = _with_points(landmarks, lighter.history, rng)
@@ -150,6 +150,17 @@ def _log_mass(record: Tempering) -> float:
     # The verdict refuses a witness that is in doubt, so a bridge to the same mass must win.
     direct = record.direct_evidence - (_HANDICAP if doubt and not record.is_bridge else 0)
     return max(float(record.group_evidence.mean() - doubt), direct)
+
+
+def _rank(record: Tempering) -> float:
+    """The log mass by which legs are compared.
+
+    A bridge whose work ran out has jumped to the posterior. A few stray chains can then raise
+    most groups' estimates by tens, so only the lowest counts.
+    """
+    if not (record.is_bridge and record.fewest_ancestors == 0):
+        return _log_mass(record)
+    return max(float(record.group_evidence.min() - _HANDICAP), record.direct_evidence)
 
 
 def _with_points(landmarks: Landmarks, history: History, rng: np.random.Generator) -> Landmarks:
