@@ -8,7 +8,7 @@ import pytest
 from jmmc._sampling.modes.gauss_newton import Climbs
 from jmmc._sampling.modes.laplace import Approximation
 from jmmc._sampling.proposal import mixture
-from jmmc._sampling.state import Ensemble, Search, Tempering, first_state
+from jmmc._sampling.state import Ensemble, Legs, Search, Tempering, first_state
 from jmmc._sampling.target import Setting, Terms
 from jmmc._sampling.warmup import legs
 from jmmc._verdict import peaks
@@ -63,9 +63,13 @@ def test_a_few_stray_draws_do_not_account_for_a_heavy_peak(share, is_missed):
     assert any(peaks.check(facts)) == is_missed
 
 
-@pytest.mark.parametrize("lowest, wins", [(0.0, False), (10.0, True)])
-def test_a_bridge_that_jumped_goes_on_only_if_all_its_groups_are_heavier(lowest, wins):
-    sound = Tempering(np.zeros(8), np.arange(8), reference=GAUSSIAN)
-    groups = np.array([lowest, 23, 14, 58, 34, 23, 52, 33])
-    jumped = sound._replace(group_evidence=groups, fewest_ancestors=0.0)
-    assert (legs._rank(jumped) > legs._rank(sound)) == wins
+@pytest.mark.parametrize(
+    "ancestors, level, displaces", [(0.0, 0.0, False), (0.0, 20.0, True), (100.0, 0.0, True)]
+)
+def test_a_bridge_that_jumped_must_also_stand_higher(ancestors, level, displaces):
+    def bridge(evidence, ancestors, level):
+        record = Tempering(np.full(8, evidence), np.arange(8), ancestors, reference=GAUSSIAN)
+        chains = Ensemble(np.zeros((8, 1)), Terms(np.zeros(8), np.full(8, level)), Setting(), 1.0)
+        return Legs(chains, record)
+
+    assert legs._displaces(bridge(30.0, ancestors, level), bridge(0.0, 100.0, 0.0)) == displaces

@@ -32,7 +32,7 @@ def ended(chains: Chains, state: State, rng: np.random.Generator) -> State:
         is_missed = is_surprising(state, climbs, chains.target.size if record.is_bridge else 0)
         climbs = climbs._replace(is_covered=climbs.is_covered | ~is_missed)
     new = legs._replace(ensemble=state.ensemble, tempering=record, history=state.history)
-    heavier, lighter = sorted([legs, new], key=lambda each: -_rank(each.tempering))
+    heavier, lighter = (new, legs) if _displaces(new, legs) else (legs, new)
     landmarks = state.landmarks
     if _log_mass(lighter.tempering) > _log_mass(heavier.tempering) - laplace.NEGLIGIBLE:
         landmarks = _with_points(landmarks, lighter.history, rng)
@@ -152,15 +152,19 @@ def _log_mass(record: Tempering) -> float:
     return max(float(record.group_evidence.mean() - doubt), direct)
 
 
-def _rank(record: Tempering) -> float:
-    """The log mass by which legs are compared.
+def _displaces(new: Legs, old: Legs) -> bool:
+    """Whether a leg goes on in place of the heaviest so far.
 
-    A bridge whose work ran out has jumped to the posterior. A few stray chains can then raise
-    most groups' estimates by tens, so only the lowest counts.
+    A bridge whose work ran out has jumped to the posterior, and a few stray chains can then raise
+    its estimate by tens. So it displaces another bridge only if its chains also stand higher.
     """
-    if not (record.is_bridge and record.fewest_ancestors == 0):
-        return _log_mass(record)
-    return max(float(record.group_evidence.min() - _HANDICAP), record.direct_evidence)
+    record, to_beat = new.tempering, _log_mass(old.tempering)
+    if _log_mass(record) <= to_beat:
+        return False
+    if record.fewest_ancestors or not old.tempering.is_bridge or record.direct_evidence > to_beat:
+        return True
+    levels = [np.median(each.ensemble.log_density()) for each in (new, old)]
+    return bool(levels[0] > levels[1] + _HANDICAP)
 
 
 def _with_points(landmarks: Landmarks, history: History, rng: np.random.Generator) -> Landmarks:
