@@ -1,6 +1,7 @@
 """What a costly target gets: a flow, thinner layers at its bounds, and landmarks."""
 
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -193,3 +194,18 @@ def test_a_flow_of_format_5_is_the_same_map():
     new = _with_ramps({prefix + name: value for name, value in old.items()})
     layer = Couplings(*(new[prefix + name][0] for name in Couplings._fields))
     np.testing.assert_allclose(layer.shift_and_log_scale(z)[0][:, 2], both[:, 2])
+
+
+def test_a_poor_mixture_gives_way_to_a_flow_whether_or_not_the_evidence_rises():
+    def is_worth_a_flow(log_evidence, work):
+        x = np.random.default_rng(0).standard_normal((8, 3))
+        state = first_state(Ensemble(x, None, Setting()), None, 8).settled(
+            log_evidence=np.array(log_evidence), evidence_error=np.zeros(2), work=work
+        )
+        costly = SimpleNamespace(second=1.0, is_costly=True)
+        chains = SimpleNamespace(strategy=costly, step_cost=lambda state: 1.0)
+        poor = SimpleNamespace(tally=SimpleNamespace(macro_rate=0.1), steps_to_forget=50)
+        return settling._is_worth_a_flow(chains, state, poor)
+
+    assert is_worth_a_flow([0, 0.5], work=1)
+    assert is_worth_a_flow([0.5, 0.5], work=1) and is_worth_a_flow([0, 0.5], work=100)
