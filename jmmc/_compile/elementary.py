@@ -68,7 +68,7 @@ def log1p(x: Array) -> Array:
 def exp(x: Array) -> Array:
     """2ᵏ times a Padé approximant, with the power in two halves that cannot overflow."""
     x = lax.clamp(-750.0, x, 750.0)
-    k = lax.floor(x / math.log(2) + 0.5)
+    k = lax.floor(x * (1 / math.log(2)) + 0.5)
     r = _less(x, k, _LOG_2)
     even, odd = _series(_PADE[::2], r * r), r * _series(_PADE[1::2], r * r)
     whole = k.astype(jnp.int32).astype(jnp.int64)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jmmc import mmc
 from jmmc._compile.keys import quick_key
+from jmmc._compile.xla.hints import unset
 from jmmc._sampling.moves.base import Extras, Opening, over_components
 from jmmc._sampling.moves.crank_nicolson import PreconditionedCrankNicolson
 from jmmc._sampling.moves.hamiltonian import Hamiltonian, Note
@@ -107,12 +108,11 @@ def block(
         coordinates, mixture = geometry.coordinates, geometry.mixture
 
         def target(is_first: Array, y: Array) -> tuple[Array, Extras]:
-            x = coordinates.inverse(y)
+            x, jacobian = coordinates.pulled_back(y)
             x += lax.stop_gradient(jnp.where(is_first, chain.x - x, 0))  # undo the rounding
             # As one call, for which `vmap_last` chooses a layout apart from the moves'.
             terms, values = jax.jit(lambda *args: function(*args))(x, shared.data)
             terms = _bridged(terms, shared.reference, x)
-            jacobian = coordinates.log_jacobian([*coordinates.path(x)[:-1], y])
             log_density = terms.base + shared.beta * terms.likelihood - jacobian
             shares, log_mixture, distances = locate(mixture, lax.stop_gradient(y))
             log_weight = log_density - log_mixture
@@ -121,9 +121,8 @@ def block(
 
         def density(y: Array) -> Array:
             assert smooth
-            terms = smooth(x := coordinates.inverse(y), shared.data)[0]
-            terms = _bridged(terms, shared.reference, x, first_alone=True)
-            jacobian = coordinates.log_jacobian([*coordinates.path(x)[:-1], y])
+            x, jacobian = coordinates.pulled_back(y)
+            terms = _bridged(smooth(x, shared.data)[0], shared.reference, x, first_alone=True)
             return terms.base + shared.beta * terms.likelihood - jacobian
 
         # Without macro moves, the mixture is not trusted as a density.
@@ -164,7 +163,7 @@ def block(
         extras = Extras(chain.x, zero, terms, values, shares, nowhere, nowhere, shares)
         y = coordinates.forward(chain.x)
         start = mmc.Point(y, nowhere, None, extras)
-        empty = jnp.zeros((RECORDS + 1, width + 3), dtype)
+        empty = unset(jnp.zeros((RECORDS + 1, width + 3), dtype))
         zeros = jnp.zeros(len(Tally._fields), dtype)
         steps = shared.records * shared.thin + 1
         last, path, tally = lax.fori_loop(jnp.int32(0), steps, step, (start, empty, zeros))

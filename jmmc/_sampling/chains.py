@@ -20,7 +20,7 @@ from jmmc._sampling.strategy import Strategy, flow_cost, proposal_cost
 from jmmc._sampling.target import Evaluate, Setting, Target, Terms
 
 _SPARE_SLOTS = 3  # times the first capacity, where solves are costly
-_AT_ONCE = 4  # times the chains, of points that are only evaluated
+_AT_ONCE = 32  # times the chains, of points that are only evaluated
 
 
 class AnyChains:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jmmc._compile.devices import thread_pool
 from jmmc._sampling import evidence
 from jmmc._sampling.block import RECORDS, Tally
 from jmmc._sampling.chains import AnyChains
@@ -49,7 +50,9 @@ def draw_block(chains: AnyChains, state: State) -> State:
     new = kept - draws.kept
     state, path, tally = chains.move(state, new, thin)
     block = draws.store[:, draws.kept : kept]
-    block[..., :-1], block[..., -1] = path.x[:n, -new:], np.add(*path.terms)[:n, -new:]
+    columns = [*path.x[:n, -new:].T, np.add(*path.terms)[:n, -new:].T]
+    # The system must first clear this memory, which the cores can share.
+    list(thread_pool().map(np.copyto, block.T, columns))
     draws = draws._replace(
         kept=kept,
         tally=Tally(*map(sum, zip(draws.tally, tally.summed(), strict=True))),

@@ -22,7 +22,7 @@ from jmmc._compile.llvm import arithmetic, lowering, machine, processor, self_te
 from jmmc._compile.reverse import reversible_while
 from jmmc._compile.store import Source
 from jmmc._compile.tracing import trace_with_shapes
-from jmmc._compile.xla.hints import together
+from jmmc._compile.xla.hints import together, unset
 
 pytestmark = [
     pytest.mark.usefixtures("double"),
@@ -249,6 +249,18 @@ def test_on_an_unproven_platform_a_child_tries_first_and_its_success_is_kept(tmp
 
 def test_hints_for_xla_are_passed_over():
     assert_agrees(lambda x, n: together((x[0] * n, x[1])))
+
+
+def test_a_result_that_a_loop_fills_in_its_place_survives_a_change_to_a_view_of_it():
+    def filled(x, n):
+        def put(i, rows):
+            return lax.dynamic_update_index_in_dim(rows, x * i, i, 0)
+
+        rows = lax.fori_loop(0, 2 * n, put, unset(jnp.zeros((4, 3))))
+        changed = lax.dynamic_update_slice(rows.ravel(), x[:2], (n,))
+        return rows, changed, rows, lax.scan(lambda a, b: (a + b, a * b), x[0], x)[1]
+
+    assert_agrees(filled)
 
 
 def test_it_is_stored_and_can_be_turned_off(tmp_path, monkeypatch):

@@ -16,9 +16,9 @@ from jmmc._sampling import strategy
 from jmmc._sampling.block import Chain, Shared, Tally, block
 from jmmc._sampling.migration import _with_ramps
 from jmmc._sampling.moves.funnel import Funnel
-from jmmc._sampling.proposal import Geometry, fit_coordinates, mixture
+from jmmc._sampling.proposal import Geometry, coordinates, fit_coordinates, mixture
 from jmmc._sampling.proposal.box import Box
-from jmmc._sampling.proposal.coordinates import Sample
+from jmmc._sampling.proposal.coordinates import Coordinates, Sample
 from jmmc._sampling.proposal.flow import Couplings, Flow
 from jmmc._sampling.state import Ensemble, History, Settling, first_state, plain_geometry
 from jmmc._sampling.target import Setting, Terms
@@ -71,6 +71,8 @@ def test_each_map_has_the_inverse_and_the_jacobian_that_it_claims(geometry, kind
     assert not np.allclose(x, y)
     np.testing.assert_allclose(found.inverse(y), x, atol=1e-7)
     np.testing.assert_allclose(found.log_jacobian(x, y), np.linalg.slogdet(slopes)[1], atol=1e-7)
+    on_the_way_back = Coordinates((found,)).pulled_back(y)[1]
+    np.testing.assert_allclose(on_the_way_back, np.linalg.slogdet(slopes)[1], atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +82,13 @@ def test_macro_moves_follow_a_ridge_to_its_bound_and_need_the_jacobians(
     geometry, broken, monkeypatch
 ):
     if broken:
-        monkeypatch.setattr(broken, "log_jacobian", lambda self, x, y: 0 * x[0])
+        right = coordinates._pulled_back
+
+        def without_jacobian(one, y):
+            x, log_jacobian = right(one, y)
+            return x, 0.0 if isinstance(one, broken) else log_jacobian
+
+        monkeypatch.setattr(coordinates, "_pulled_back", without_jacobian)
     x = ridge_draws(1, 12_000)
     own = Chain(x, np.ones(len(x)), np.arange(len(x), dtype=np.uint32))
     shared = Shared(geometry, records=np.int32(1), thin=np.int32(20), zeta=0.3)

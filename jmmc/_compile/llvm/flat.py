@@ -191,8 +191,10 @@ class _Reader:
             inner = params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"]
             if (table := TABLES.get(inner)) and graphs.is_short(table):
                 return [graphs.written_out(self, table, *x)]
-            is_hint = name == "custom_jvp_call" and inner.jaxpr.debug_info.func_name in _HINTS
-            return x if is_hint else self.run(inner, x)
+            hint = name == "custom_jvp_call" and inner.jaxpr.debug_info.func_name
+            if hint == "unset":
+                return [self.apply("empty", [], x[0].shape, x[0].dtype)]
+            return x if hint in _HINTS else self.run(inner, x)
         kinds = [_kind(v.aval) for v in equation.outvars]
         if name in _IDENTITIES or (name == "convert_element_type" and kinds[0][1] == x[0].dtype):
             return x

@@ -61,9 +61,12 @@ def lowered(flat: Flat, width: int, tuned_for: str) -> Lowered:
         for value, own in zip(flat.own, buffers, strict=False):
             view = memory.view(own, value.shape)._replace(work=1)
             lowering.views[value] = lowering.settled(view, is_shared=True)
+        homes = buffers[len(flat.own) :]
+        lowering.homes = dict(zip(flat.results, homes, strict=True))
         results = lowering.block(flat.each, flat.own, flat.results)
-        for view, own in zip(results, buffers[len(flat.own) :], strict=True):
-            memory.write(view, own)
+        for view, home in zip(results, homes, strict=True):
+            if view.buffer is not home:
+                memory.write(view, home)
         return take_turn(first[1].text)
 
     start = take_turn("%quota")
@@ -80,6 +83,7 @@ class _Lowering:
     def __init__(self, memory: Memory) -> None:
         self.memory, self.code = memory, memory.code
         self.views: dict[Value, View] = {}
+        self.homes: dict[Value, Buffer] = {}  # where the caller expects each result
         self._active: Number | None = None  # the lanes that are still in the loops around
 
     def settled(self, view: View, is_shared: bool = False) -> View:
@@ -150,10 +154,17 @@ class _Lowering:
         start = [code.spread(self.views[x.inputs[0]].only, x.is_varying) for x in singles]
         buffers: dict[Value, Buffer] = {}
         for i, carry in enumerate(loop.carries):
-            if math.prod(carry.shape) != 1:
+            if math.prod(carry.shape) == 1:
+                continue
+            home = self.homes.get(loop.results[i])
+            if home and carry.is_varying and self.views[firsts[i]].is_empty:
+                # A result that the loop fills goes straight to its place.
+                home.depth = memory.depth
+                view = memory.view(home, carry.shape)
+            else:
                 view = self._owned(firsts[i], carry, [*alive, *loop.free, *firsts[i + 1 :]])
-                assert view.buffer
-                self.views[carry], buffers[carry] = view, view.buffer
+            assert view.buffer
+            self.views[carry], buffers[carry] = view, view.buffer
 
         def going(numbers: list[Number]) -> Number:
             is_masked = outer and numbers[0].is_varying
@@ -173,6 +184,8 @@ class _Lowering:
         self._descend(buffers, 1)
         last = code.loop(start, lambda numbers: code.any(going(numbers)), step)
         self._descend(buffers, -1)
+        for home in {*self.homes.values()} & {*buffers.values()}:
+            home.depth = -1  # so that nothing changes it in place
         memory.used, self._active = used, outer
         ends = {x: filled(x.shape, n) for x, n in zip(singles, last, strict=True)}
         return [ends.get(x) or memory.view(buffers[x], x.shape) for x in loop.carries]

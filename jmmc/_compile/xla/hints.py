@@ -143,6 +143,18 @@ def _cut_jvp(primals: Any, tangents: Any) -> Any:
 together_or_cut.defjvp(_cut_jvp)
 
 
+@jax.custom_jvp
+def unset(zeros: Array) -> Array:
+    """The identity, on an array whose entries are written before they are read.
+
+    jmmc's compiler leaves its memory untouched. `lax.empty` would be a custom call on a GPU.
+    """
+    return zeros
+
+
+unset.defjvps(lambda tangent, *_: tangent)
+
+
 _any_chain = Primitive("in_any_chain")
 _any_chain.def_impl(lambda x: x)
 _any_chain.def_abstract_eval(lambda x: x)

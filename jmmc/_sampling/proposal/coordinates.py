@@ -18,6 +18,7 @@ class Map(Protocol):
     """A named tuple of arrays whose shapes depend on the dimension alone, so one program serves.
 
     Its methods take NumPy or JAX arrays, with coordinates on the last axis.
+    A map whose inverse finds the Jacobian on its way may offer both at once, as `pulled_back`.
     """
 
     @classmethod
@@ -49,10 +50,25 @@ class Coordinates(NamedTuple):
         return self.path(x)[-1]
 
     def inverse(self, y: Any) -> Any:
-        return functools.reduce(lambda y, m: m.inverse(y), reversed(self.maps), y)
+        return self.pulled_back(y)[0]
+
+    def pulled_back(self, y: Any) -> tuple[Any, Any]:
+        """The inverse at `y`, and the log Jacobian of the way forward from there."""
+        total = 0.0
+        for each in reversed(self.maps):
+            y, log_jacobian = _pulled_back(each, y)
+            total += log_jacobian
+        return y, total
 
     def log_jacobian(self, path: list[Any]) -> Any:
         return sum(m.log_jacobian(*path[i : i + 2]) for i, m in enumerate(self.maps))
+
+
+def _pulled_back(one: Map, y: Any) -> tuple[Any, Any]:
+    if hasattr(one, "pulled_back"):
+        return one.pulled_back(y)  # type: ignore[no-any-return]
+    x = one.inverse(y)
+    return x, one.log_jacobian(x, y)
 
 
 @dataclass(frozen=True)

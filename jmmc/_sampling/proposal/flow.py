@@ -76,13 +76,21 @@ class Flow(NamedTuple):
         return self._if_used(lambda: _pushed(self.couplings, self._whitened(x))[0], x)
 
     def inverse(self, y: Any) -> Any:
-        def undo(z: Any, layer: Couplings) -> Any:
-            shift, log_scale = layer.shift_and_log_scale(z)
-            return z * z.__array_namespace__().exp(log_scale) + shift
+        return self.pulled_back(y)[0]
 
-        return self._if_used(
-            lambda: _through(undo, y, self.couplings, reverse=True) @ self.root.T + self.centre, y
-        )
+    def pulled_back(self, y: Any) -> tuple[Any, Any]:
+        xp = y.__array_namespace__()
+        start = y, xp.zeros_like(y[..., 0])
+
+        def undo(carry: Any, layer: Couplings) -> Any:
+            shift, log_scale = layer.shift_and_log_scale(carry[0])
+            return carry[0] * xp.exp(log_scale) + shift, carry[1] - log_scale.sum(-1)
+
+        def undone() -> tuple[Any, Any]:
+            z, log_jacobian = _through(undo, start, self.couplings, reverse=True)
+            return z @ self.root.T + self.centre, log_jacobian - self.log_volume
+
+        return self._if_used(undone, start)  # type: ignore[no-any-return]
 
     def log_jacobian(self, x: Any, y: Any = None) -> Any:
         zero = x.__array_namespace__().zeros_like(x[..., 0])
@@ -96,7 +104,7 @@ class Flow(NamedTuple):
     def _if_used(self, function: Any, otherwise: Any) -> Any:
         if not len(self.couplings.mask):
             return otherwise
-        if isinstance(otherwise, np.ndarray):
+        if isinstance(jax.tree.leaves(otherwise)[0], np.ndarray):
             return function() if self.is_used else otherwise
         return lax.cond(self.is_used, function, lambda: otherwise)
 
