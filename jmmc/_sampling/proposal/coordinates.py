@@ -66,7 +66,7 @@ class Coordinates(NamedTuple):
 
 def _pulled_back(one: Map, y: Any) -> tuple[Any, Any]:
     if hasattr(one, "pulled_back"):
-        return one.pulled_back(y)  # type: ignore[no-any-return]
+        return one.pulled_back(y)
     x = one.inverse(y)
     return x, one.log_jacobian(x, y)
 

@@ -90,7 +90,7 @@ class Flow(NamedTuple):
             z, log_jacobian = _through(undo, start, self.couplings, reverse=True)
             return z @ self.root.T + self.centre, log_jacobian - self.log_volume
 
-        return self._if_used(undone, start)  # type: ignore[no-any-return]
+        return self._if_used(undone, start)
 
     def log_jacobian(self, x: Any, y: Any = None) -> Any:
         zero = x.__array_namespace__().zeros_like(x[..., 0])
