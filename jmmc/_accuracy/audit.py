@@ -6,14 +6,12 @@ Chains cannot enter where the fast solver is far too low, so there are also poin
 the draws, and probes that go outwards from each parameter's extremes.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jmmc._accuracy.solvers import Reference
-from jmmc._compile.devices import cores, thread_pool
 from jmmc._sampling.target import Terms
 
 POSTERIOR_ERROR = 0.01  # in sds for a mean, as a share for an sd, and in the log evidence
@@ -35,9 +33,11 @@ class Subsample(NamedTuple):
 
 def subsample(values: np.ndarray, n: int = AUDITED) -> Subsample:
     """Each column's extremes, and other rows with a chance that grows with their influence."""
-    extremes = np.concatenate([*thread_pool().map(_extremes, values.T)])
-    each = thread_pool().map(_influence, np.array_split(values.T, cores()))
-    influence = functools.reduce(np.maximum, each)
+    influence, extremes = np.ones(len(values)), []
+    for column in values.T:
+        squares = (column - column.mean()) ** 2
+        np.maximum(influence, squares / (squares.mean() + 1e-300), out=influence)
+        extremes += [column.argmin(), column.argmax()]
     influence[extremes] = 0
     chances = np.minimum(max(n - len(extremes), n // 2) * influence / (influence.sum() or 1), 1)
     chances[extremes] = 1
@@ -47,20 +47,6 @@ def subsample(values: np.ndarray, n: int = AUDITED) -> Subsample:
     rows = np.concatenate([np.flatnonzero(chances == 1), np.searchsorted(edges, marks)])
     rows = np.random.default_rng(0).permutation(rows)
     return Subsample(rows, 1 / chances[rows] / (1 / chances[rows]).sum())
-
-
-def _extremes(column: np.ndarray) -> list[np.intp]:
-    return [column.argmin(), column.argmax()]
-
-
-def _influence(columns: np.ndarray) -> np.ndarray:
-    """The largest square of each row's distances from the means, in sds, and at least 1."""
-    influence, squares = np.ones(columns.shape[1]), np.empty(columns.shape[1])
-    for column in columns:  # in place, as fresh memory is slow
-        np.square(np.subtract(column, column.mean(), out=squares), out=squares)
-        squares *= 1 / (squares.mean() + 1e-300)
-        np.maximum(influence, squares, out=influence)
-    return influence
 
 
 class Audit(NamedTuple):
