@@ -18,7 +18,7 @@ from scipy import special
 
 from jmmc._compile import devices
 from jmmc._compile.devices import ParallelMap
-from jmmc._compile.llvm import arithmetic, lowering, machine, processor, self_test
+from jmmc._compile.llvm import arithmetic, flat, lowering, machine, processor, self_test
 from jmmc._compile.reverse import reversible_while
 from jmmc._compile.store import Source
 from jmmc._compile.tracing import trace_with_shapes
@@ -261,6 +261,23 @@ def test_a_result_that_a_loop_fills_in_its_place_survives_a_change_to_a_view_of_
         return rows, changed, rows, lax.scan(lambda a, b: (a + b, a * b), x[0], x)[1]
 
     assert_agrees(filled)
+
+
+def test_a_scan_runs_once_and_outside_the_loops_that_do_not_change_it():
+    def function(x, n):
+        def step(i, total):
+            table = jnp.sort(jnp.sin(n + np.arange(5.0)))  # the same for all chains
+            rising = jnp.cumsum(x)[i] * jnp.cumsum(x)[0]
+            return total + table[i] * rising + jnp.cumsum(x * total)[1] // 1 + jnp.uint32(i) // 2
+
+        taken = lax.cond(x[0] > 0, lambda: jnp.cumprod(x)[2], lambda: x[1])
+        return lax.fori_loop(0, n, step, taken)
+
+    assert_agrees(function)
+    program = flat.flattened(trace_with_shapes(function, X[0], np.asarray(2))[0], 1)
+    inner = [len(machine._loops(x.body)) for x in program.each if isinstance(x, flat.Loop)]
+    # The two branches, of which one keeps its scan; the sum of x; and the loop, with one scan.
+    assert len(machine._loops(program.once)) == 1 and inner == [0, 1, 0, 1]
 
 
 def test_it_is_stored_and_can_be_turned_off(tmp_path, monkeypatch):

@@ -54,6 +54,9 @@ def converted(code: Code, x: Number, dtype: np.dtype, **_: Any) -> Number:
     old, new = x.dtype, dtype
     if scalar_type(old) == scalar_type(new):
         return x._replace(dtype=new)
+    if x.is_literal and not x.is_varying and old.kind in "iu":
+        # LLVM would not see this constant from another block, and would truly divide by it.
+        return literal(np.array(int(x.text)).astype(old).astype(new), new)
     if new == BOOL:
         return applied(code, "ne", [x, literal(0, old)], BOOL)
     if old.kind == new.kind == "f":

@@ -143,7 +143,7 @@ def _kind(aval: Any) -> tuple[Shape, np.dtype]:
 
 class _Block(NamedTuple):
     items: list[Value | Loop]
-    known: dict[Any, Value]
+    known: dict[Any, Any]
     floor: int  # the depth beyond which no work moves out, as it may never be needed
 
 
@@ -172,12 +172,15 @@ class _Reader:
         """In the outermost block that has the inputs, but at the depth `least` at least."""
         if not math.prod(shape):
             return self.constant(np.zeros(shape), dtype)
-        depth = max([least, *(value.depth for value in inputs)])
-        block = self.blocks[depth := depth and max(depth, self.blocks[-1].floor)]
+        block = self.blocks[depth := self._depth_for(inputs, least)]
         if (key := (name, shape, dtype, *inputs, *params.items())) not in block.known:
             block.known[key] = Value(name, inputs, shape, dtype, depth, params)
             block.items.append(block.known[key])
         return block.known[key]
+
+    def _depth_for(self, inputs: list[Value], least: int = 0) -> int:
+        depth = max([least, *(value.depth for value in inputs)])
+        return depth and max(depth, self.blocks[-1].floor)
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
         def constant(array: Any, aval: Any) -> Value:
@@ -198,7 +201,9 @@ class _Reader:
         kinds = [_kind(v.aval) for v in equation.outvars]
         if name in _IDENTITIES or (name == "convert_element_type" and kinds[0][1] == x[0].dtype):
             return x
-        if name in ("while", "scan", "cond"):
+        if name == "scan":
+            return self._outermost_scan(equation, x)
+        if name in ("while", "cond"):
             return getattr(self, f"_{name}")(equation, x)
         if name in expansions.RULES:
             return self.run(expansions.expanded(equation, [(v.shape, v.dtype) for v in x]), x)
@@ -238,6 +243,16 @@ class _Reader:
             return tested(self.run(params["body_jaxpr"], x[first:second] + carried[1:]))
 
         return self._loop(tested(x[second:]), step)[1:]
+
+    def _outermost_scan(self, equation: JaxprEqn, x: list[Value]) -> list[Value]:
+        """A scan too is done once, and outside every loop that does not change it."""
+        around, depth = self.blocks, self._depth_for(x)
+        known, key = around[depth].known, (*equation.params.items(), *x)
+        if key not in known:
+            self.blocks = around[: depth + 1]
+            known[key] = self._scan(equation, x)
+            self.blocks = around
+        return known[key]
 
     def _scan(self, equation: JaxprEqn, x: list[Value]) -> list[Value]:
         body, length = equation.params["jaxpr"], equation.params["length"]
