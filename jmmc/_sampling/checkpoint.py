@@ -26,7 +26,7 @@ from jmmc._sampling.state import Ensemble, State, Tempering, first_state
 from jmmc._sampling.strategy import Strategy
 from jmmc._sampling.target import Setting, Terms
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 _AGREEING = 0.75  # of the chains of an older format, some of which its solver misjudged
 _STATE = "state.npz"
 _APART = "draws.blocks", "draws.store"  # these have files of their own
@@ -147,9 +147,9 @@ class Checkpoint:
         both = np.isfinite(stored.at(1.0))
         if self._version < 3:  # its priors passed through float32
             tolerances[0] = max(tolerances[0], 1e-5)
-        # Error control chose other steps before 6.
-        is_rough = self._version < 6 and setting.kind not in ("exact", "fixed")
-        tolerances[1] = 0.05 if is_rough else tolerances[1]
+        # Error control chose other steps before 6, and before 9 it rounded their lengths otherwise.
+        is_rough = self._version < 9 and setting.kind not in ("exact", "fixed")
+        tolerances[1] = 0.05 if is_rough and self._version < 6 else tolerances[1]
         for name, now, then, tolerance in zip(
             ("priors", "likelihoods"), terms, stored, tolerances, strict=True
         ):

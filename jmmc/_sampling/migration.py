@@ -9,7 +9,7 @@ _PARTS = {
     "tempering": "group_evidence stage",
     "history": "effective",
     "geometry": "spread",
-    "tuning": "scale capacity micro zeta thin regrow grown_rate tried_gradient",
+    "tuning": "scale capacity micro zeta thin regrow grown_rate",
     "draws": "kept next_check restarts warmup_solves",
     "counters": "turn step work solves",
 }
@@ -85,7 +85,6 @@ def _nested(old: dict[str, Any]) -> dict[str, Any]:
     old = old | {f"{k}.{name}": v for k in ("setting", "tally") for name, v in old[k].items()}
     new = {
         "phase": "search" if old["phase"] == "scout" else old["phase"],
-        "tempering.is_retry": old["care"] > 1,
         "ensemble.setting.fewest_steps": 0.0,
     }
     for name, value in old.items():

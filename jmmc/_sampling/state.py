@@ -45,7 +45,6 @@ class Tempering(NamedTuple):
     ancestors: np.ndarray  # each chain's, when the chains were last independent
     fewest_ancestors: float = np.inf
     stage: int = 0
-    is_retry: bool = False
     work_left: float = 0.0
     # A low estimate of the last stage's log evidence by bridge sampling. Unlike the groups', it
     # counts mass that the chains came upon late.
@@ -102,7 +101,6 @@ class Settling(NamedTuple):
     """The rounds of tuning at the posterior since the kernel was last frozen, by `settling`."""
 
     rounds: int = 0
-    steps: int = 0
     work: float = 0.0  # with that of earlier tuning
     best_rate: float = 0.0  # of the macro move
     wants_flow: bool = False
@@ -123,7 +121,6 @@ class Tuning(NamedTuple):
     thin: int = 1
     regrow: bool = True  # whether the next mixture is built afresh
     grown_rate: float = 0.0  # the macro move's acceptance just after it last was
-    tried_gradient: bool = False
     every: int = 0  # so many steps, one is the Hamiltonian move's; 0 for never
     leap: float = 1.5  # the scale of its leapfrog steps
     gradients: float = 8.0  # that it has lately taken

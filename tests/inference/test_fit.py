@@ -250,7 +250,7 @@ def test_format_2_had_its_columns_in_the_models_order(tmp_path):
     np.testing.assert_allclose(scores, exact, atol=0.02)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5, 6, 7, 8])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6, 7, 8, 9])
 def test_later_checkpoints_still_open(version, tmp_path):
     shutil.copytree(STORED / f"checkpoint-{version}", tmp_path / "run")
     with np.load(tmp_path / "run/draws-0-000000000.npz") as stored:

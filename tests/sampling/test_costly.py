@@ -57,7 +57,9 @@ def geometry():
         points = ridge_draws(0, 3000)
         heights = np.asarray(sum(jax.vmap(ridge, (0, None))(points, ())[0]))
         found = fit_coordinates(
-            Sample(points, 3000, layers=np.full(3, np.log(HIGH)), log_density=heights)
+            Sample(
+                points, 3000, layers=np.full(3, np.log(HIGH)), log_density=heights, wants_flow=True
+            )
         )
     fitted = mixture.grown(found.forward(points), 3000, 2)
     return Geometry(found, fitted, np.ones(3), (Funnel.idle(3),)).padded(2, True, True, None)
@@ -204,16 +206,11 @@ def test_a_flow_of_format_5_is_the_same_map():
     np.testing.assert_allclose(layer.shift_and_log_scale(z)[0][:, 2], both[:, 2])
 
 
-def test_a_poor_mixture_gives_way_to_a_flow_whether_or_not_the_evidence_rises():
-    def is_worth_a_flow(log_evidence, work):
-        x = np.random.default_rng(0).standard_normal((8, 3))
-        state = first_state(Ensemble(x, None, Setting()), None, 8).settled(
-            log_evidence=np.array(log_evidence), evidence_error=np.zeros(2), work=work
-        )
-        costly = SimpleNamespace(second=1.0, is_costly=True)
-        chains = SimpleNamespace(strategy=costly, step_cost=lambda state: 1.0)
-        poor = SimpleNamespace(tally=SimpleNamespace(macro_rate=0.1), steps_to_forget=50)
-        return settling._is_worth_a_flow(chains, state, poor)
-
-    assert is_worth_a_flow([0, 0.5], work=1)
-    assert is_worth_a_flow([0.5, 0.5], work=1) and is_worth_a_flow([0, 0.5], work=100)
+@pytest.mark.parametrize("rate, is_worth_it", [(0.1, True), (0.2, False), (0.5, False)])
+def test_only_a_poor_mixture_gives_way_to_a_flow_where_the_draws_would_be_quick(rate, is_worth_it):
+    x = np.random.default_rng(0).standard_normal((8, 3))
+    state = first_state(Ensemble(x, None, Setting()), None, 8)
+    costly = SimpleNamespace(second=1e6, is_costly=True)
+    chains = SimpleNamespace(strategy=costly, step_cost=lambda state: 1.0)
+    moved = SimpleNamespace(tally=SimpleNamespace(macro_rate=rate), steps_to_forget=50)
+    assert settling._is_worth_a_flow(chains, state, moved) == is_worth_it

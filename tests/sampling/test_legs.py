@@ -4,11 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from jmmc._sampling.modes.gauss_newton import Climbs
 from jmmc._sampling.modes.laplace import Approximation
 from jmmc._sampling.proposal import mixture
-from jmmc._sampling.state import Ensemble, Legs, Search, Tempering, first_state
+from jmmc._sampling.state import Ensemble, Search, Tempering, first_state
 from jmmc._sampling.target import Setting, Terms
 from jmmc._sampling.warmup import legs
 from jmmc._verdict import peaks
@@ -63,13 +64,18 @@ def test_a_few_stray_draws_do_not_account_for_a_heavy_peak(share, is_missed):
     assert any(peaks.check(facts)) == is_missed
 
 
-@pytest.mark.parametrize(
-    "ancestors, level, displaces", [(0.0, 0.0, False), (0.0, 20.0, True), (100.0, 0.0, True)]
-)
-def test_a_bridge_that_jumped_must_also_stand_higher(ancestors, level, displaces):
-    def bridge(evidence, ancestors, level):
-        record = Tempering(np.full(8, evidence), np.arange(8), ancestors, reference=GAUSSIAN)
-        chains = Ensemble(np.zeros((8, 1)), Terms(np.zeros(8), np.full(8, level)), Setting(), 1.0)
-        return Legs(chains, record)
-
-    assert legs._displaces(bridge(30.0, ancestors, level), bridge(0.0, 100.0, 0.0)) == displaces
+@pytest.mark.parametrize("is_a_mode", [False, True])
+def test_a_component_on_the_copies_of_one_chain_is_dropped_and_one_on_a_narrow_mode_is_kept(
+    is_a_mode,
+):
+    rng, d, width = np.random.default_rng(0), 6, 1e-3
+    cluster = 1 + width * rng.standard_normal((300, d))
+    points = rng.permutation(np.concatenate([rng.standard_normal((1200, d)), cluster]))
+    broad, narrow = (stats.norm.logpdf(points, *each).sum(1) for each in ((0, 1), (1, width)))
+    log_density = np.logaddexp(np.log(0.8) + broad, np.log(0.2) + narrow) if is_a_mode else broad
+    fitted = mixture.grown(points, len(points), 8)
+    kept = mixture.without_spikes(fitted, points, log_density)
+    assert (log_density - fitted.log_density(points)).min() < (0 if is_a_mode else -20)
+    assert np.median(np.abs(log_density - kept.log_density(points))) < 0.5
+    assert (log_density - kept.log_density(points)).min() > -4
+    assert np.exp(kept.log_weight).sum() == pytest.approx(1)

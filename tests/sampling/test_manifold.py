@@ -120,7 +120,7 @@ def test_the_rounds_end_early_only_if_a_walk_finds_the_flow_complete(missed, rou
     def has_arrived(done):
         level = {"log_evidence": np.zeros(done), "evidence_error": np.zeros(done)}
         now = state.settled(rounds=done, wants_flow=True, **level)
-        return settling._has_arrived(chains, now, None, missed)
+        return settling._has_arrived(chains, now, missed)
 
     assert next(filter(has_arrived, range(1, 20)), None) == rounds
 
@@ -133,7 +133,7 @@ def test_a_complete_flow_may_rise_only_by_what_the_verdict_allows(missed, rise, 
     chains.target.is_update, chains.strategy = False, SimpleNamespace(work_cap=1, second=1)
     level = {"log_evidence": np.array([0, 0, 0, rise]), "evidence_error": np.zeros(4)}
     state = state.settled(rounds=4, wants_flow=True, **level)
-    assert settling._has_arrived(chains, state, None, missed) == expected
+    assert settling._has_arrived(chains, state, missed) == expected
 
 
 @pytest.mark.slow

@@ -7,11 +7,10 @@ from scipy.special import logsumexp, softmax
 
 from jmmc._sampling.modes.gauss_newton import Climbs, Look, laplace_roots
 from jmmc._sampling.proposal import mixture
-from jmmc._sampling.proposal.mixture import Mixture
+from jmmc._sampling.proposal.mixture import NEGLIGIBLE, Mixture
 from jmmc._sampling.target import Terms
 from jmmc._sampling.weights import effective_size, next_beta, normalised
 
-NEGLIGIBLE = 12.0  # a log mass this far below the largest
 _SAME = 2.0  # in sds, the distance within which two climbs have found one peak
 _SHRINKINGS, _TRIALS = 0.25 ** np.arange(10), 3
 _ROUNDS = 4

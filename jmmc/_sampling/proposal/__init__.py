@@ -73,7 +73,7 @@ def fit_coordinates(sample: Sample) -> Coordinates:
 
     def candidates(kind: type[Map], sample: Sample) -> list[Map]:
         # A flow does better without the bends of the simpler maps.
-        is_wanted = sample.log_density is None or kind in (Centring, Box, Flow)
+        is_wanted = not sample.wants_flow or kind in (Centring, Box, Flow)
         return kind.candidates(sample) if is_wanted else [kind.identity(sample.raw.shape[1])]
 
     options = [Coordinates(())]

@@ -35,9 +35,7 @@ class BoxCox(NamedTuple):
     def candidates(cls, sample: Sample) -> list["BoxCox"]:
         """The identity is always one, as a power would spoil a ridge that is a parabola."""
         points, plain = few(sample.points), cls.identity(sample.raw.shape[1])
-        found = (
-            plain if sample.is_intricate else _fitted(points, min(sample.effective, len(points)))
-        )
+        found = _fitted(points, min(sample.effective, len(points)))
         return [found, plain] if found.reach.any() else [plain]
 
     def forward(self, x: Any) -> Any:

@@ -77,11 +77,11 @@ class Sample:
 
     raw: np.ndarray
     effective: float  # how many independent points they are worth
-    is_intricate: bool = False  # whether the mixture has needed extra components
     is_final: bool = False  # at the posterior, with no special move in use
     layers: Any = 0.0  # as `Target` has these two
     hierarchies: Any = None
-    log_density: np.ndarray | None = None  # at each point, if a flow is to learn it
+    log_density: Any = None  # of the target, at each point
+    wants_flow: bool = False
     before: tuple[Map, ...] = ()
 
     @functools.cached_property

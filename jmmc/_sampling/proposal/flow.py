@@ -64,9 +64,8 @@ class Flow(NamedTuple):
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["Flow"]:
-        """Training takes seconds, so it happens only for a sample that brings its log density."""
-        is_wanted = sample.log_density is not None
-        return [trained(sample) if is_wanted else cls.identity(sample.raw.shape[1])]
+        """Training takes seconds, so it happens only on request."""
+        return [trained(sample) if sample.wants_flow else cls.identity(sample.raw.shape[1])]
 
     def padded(self) -> "Flow":
         """With the shapes of a trained one, so that one compiled program serves."""

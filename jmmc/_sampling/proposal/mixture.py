@@ -6,10 +6,11 @@ Inside, points are columns and components are a leading axis, so one NumPy call 
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from jmmc._sampling.proposal.columns import quantiles, sd_between
 
+NEGLIGIBLE = 12.0  # a log mass this far below the largest
 _MOST_MODES, _MOST_NUMBERS = 48, 2**17  # of the mixture that a bridge starts from
 _DEFENSIVE_WEIGHT = 0.03
 BROADNESS = 2.0  # the first component's scale matrix, over that of the whole mixture
@@ -124,6 +125,18 @@ def log_masses(parts: Mixture, points: np.ndarray, log_density: np.ndarray) -> n
     """Roughly, of a density around each component. `points` are those that they were fitted to."""
     shares, logs = _shares(parts, _distances(parts, points.T))
     return parts.log_weight + shares @ (log_density - logs) / (shares.sum(1) + 1e-300)
+
+
+def without_spikes(mixture: Mixture, points: np.ndarray, log_density: np.ndarray) -> Mixture:
+    """Drop the components under which the target, whose density is normalised, has no mass.
+
+    Those have wrapped themselves around the copies of one chain.
+    Such a chain would accept any macro move, however poor, which inflates a leg's evidence.
+    """
+    is_known = np.isfinite(log_density)
+    masses = log_masses(mixture.select(slice(1, None)), points[is_known], log_density[is_known])
+    kept = mixture.select(np.append(True, masses >= min(masses.max(), 0) - NEGLIGIBLE))
+    return kept.reweighted(softmax(kept.log_weight))
 
 
 def _fewest(points: np.ndarray, effective: float) -> float:

@@ -35,7 +35,7 @@ class NonCentring(NamedTuple):
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["NonCentring"]:
-        if not sample.is_final or sample.is_intricate:
+        if not sample.is_final:
             return [cls.identity(sample.raw.shape[1])]
         centre = columns.quantiles(sample.points, [0.5])[0]
         return [_fitted(sample.points - centre, sample.effective)._replace(centre=centre)]

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._sampling.proposal import columns, mixture
-from jmmc._sampling.proposal.coordinates import Sample, few
+from jmmc._sampling.proposal import mixture
+from jmmc._sampling.proposal.coordinates import Sample
 
 _MOST_LOOSE = 10
 _REACH = 5.0  # in sds; a parabola says nothing of what lies beyond the points that it was fitted to
-_LOPSIDED = 0.25  # a Gaussian has 0, and its square 0.77
 _WORTHWHILE = 0.02  # the gain in log density for each point
-_DECISIVE = 1.0  # a map that straightens an intricate shape in part only curves its components
 _SINGULAR = 1e9  # a condition number
 
 
@@ -33,11 +31,7 @@ class Shear(NamedTuple):
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["Shear"]:
-        points, orderings = sample.points, [_principal]
-        if np.array_equal(points, sample.raw) and _lopsidedness(few(points)).max() > _LOPSIDED:
-            orderings.append(_by_symmetry)
-        least = _DECISIVE if sample.is_intricate else _WORTHWHILE
-        return [_fitted(points, sample.effective, ordering, least) for ordering in orderings]
+        return [_fitted(sample.points, sample.effective)]
 
     def forward(self, x: Any) -> Any:
         return x - self._shift(x)
@@ -54,24 +48,7 @@ class Shear(NamedTuple):
         return products @ self.curve.T - self.offset
 
 
-def _lopsidedness(points: np.ndarray) -> np.ndarray:
-    low, middle, high = columns.quantiles(points, [0.05, 0.5, 0.95])
-    return np.abs(high + low - 2 * middle) / (high - low + 1e-300)
-
-
-def _principal(root: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Directions as columns, each one sd long, the loosest first."""
-    axes, sds, _ = np.linalg.svd(root)
-    return axes * sds
-
-
-def _by_symmetry(root: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A deep curve makes its tight direction look loose, but it makes it lopsided too."""
-    order = np.argsort(_lopsidedness(points))
-    return root @ np.linalg.qr(root[order].T)[0]
-
-
-def _fitted(points: np.ndarray, effective: float, ordering: Any, least_gain: float) -> Shear:
+def _fitted(points: np.ndarray, effective: float) -> Shear:
     """By least squares, for each tight direction that it predicts better than chance would."""
     d = points.shape[1]
     shear = Shear.identity(d)
@@ -82,7 +59,8 @@ def _fitted(points: np.ndarray, effective: float, ordering: Any, least_gain: flo
     whole = mixture.single(points)
     if not np.linalg.cond(whole.root[0]) < _SINGULAR:
         return shear
-    directions = ordering(whole.root[0], points)
+    axes, sds, _ = np.linalg.svd(whole.root[0])
+    directions = axes * sds  # as columns, each one sd long, the loosest first
     inverse = np.linalg.inv(directions)
     z = (points - whole.mean) @ inverse.T
     loose, tight = z[:, :k].clip(-_REACH, _REACH), z[:, k:]
@@ -93,7 +71,7 @@ def _fitted(points: np.ndarray, effective: float, ordering: Any, least_gain: flo
     fit = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), weighted @ tight)
     spreads = (np.abs(x).clip(0, _REACH).mean(0) + 1e-300 for x in (tight, tight - design @ fit))
     gains = np.log(np.divide(*spreads)) - 1.5 * len(i) / effective
-    if not gains[gains > 0].sum() > least_gain:
+    if not gains[gains > 0].sum() > _WORTHWHILE:
         return shear
     curve = directions[:, k:] @ (fit[1 + k :] * (gains > 0)).T
     shear.loose[:k], shear.curve[:, i * room + j] = inverse[:k], curve

@@ -12,15 +12,13 @@ from jmmc._sampling.proposal.box import Box
 from jmmc._sampling.proposal.centring import Centring
 from jmmc._sampling.proposal.coordinates import Coordinates, Sample, few
 from jmmc._sampling.proposal.flow import MOST_POINTS, Flow, trained
-from jmmc._sampling.state import Landmarks, State, first_tuning
+from jmmc._sampling.state import Landmarks, State
 from jmmc._sampling.strategy import MANY_DIMENSIONS
 from jmmc._sampling.weights import effective_size, normalised, resample
 
 _SECONDS_EACH, _TRAINING_SECONDS = 3e-6, 2.0  # for each number that is fitted to, and of a flow
 THIN_COVER = 2.0  # a log weight this far above the typical one
 _LANDMARKS, _FAINT = 0.15, 15.0  # in a flow's sample: their share, and how low they may lie
-# After so many rounds a flow starts again, if the log evidence that it covers has risen by so much.
-_REVIEWED, _OUTGROWN = 3, 0.5
 _FOR_A_MIXTURE = 6000  # of a flow's points
 _FOR_LANDMARKS = 6  # components
 _POINTS_EACH = 8  # of landmarks, for each dimension
@@ -66,7 +64,7 @@ def refit(
     try:
         sample = _training_sample(chains, state, rng, beta)
         fit = _with_flow if state.settling.wants_flow else _with_maps
-        state = fit(chains, state, sample, rng)
+        state = _without_spikes(fit(chains, state, sample, rng), sample)
         return _with_landmarks(chains, state) if state.phase == "settle" else state
     except np.linalg.LinAlgError as error:
         fell_back("The fit of the proposals", error)
@@ -89,17 +87,25 @@ def _training_sample(
         1 / (1 / effective + 1 / len(picks)),
         layers=chains.target.layers,
         hierarchies=chains.target.hierarchies,
-        log_density=terms.at(now)[picks] if state.settling.wants_flow else None,
+        log_density=terms.take(picks).at(now),
+        wants_flow=state.settling.wants_flow,
     )
+
+
+def _without_spikes(state: State, sample: Sample) -> State:
+    geometry, log_evidence = state.geometry, state.tempering.group_evidence.mean()
+    path = geometry.coordinates.path(few(sample.raw))
+    levels = sample.log_density[: len(path[0])] - geometry.coordinates.log_jacobian(path)
+    fitted = mixture.without_spikes(geometry.mixture, path[-1], levels - log_evidence)
+    return state._replace(geometry=geometry._replace(mixture=fitted))
 
 
 def _with_maps(chains: Chains, state: State, sample: Sample, rng: np.random.Generator) -> State:
     before, tuning = state.geometry, state.tuning
     some = Centring.candidates(sample)[0].forward(few(sample.raw))
     moves = tuple(kind.fit(rng, some, min(sample.effective, len(some))) for kind in MOVES)
-    is_intricate = tuning.capacity > first_tuning(chains.target.size).capacity
     is_final = state.phase == "settle" and not any(move.share for move in moves)
-    coordinates = fit_coordinates(replace(sample, is_intricate=is_intricate, is_final=is_final))
+    coordinates = fit_coordinates(replace(sample, is_final=is_final))
     y, polish = coordinates.forward(sample.raw), 5 if state.phase == "settle" else 2
     is_alike = np.array_equal(coordinates.of(Box), before.coordinates.of(Box))
     is_alike &= not sample.hierarchies  # their centring moves all points with each fit
@@ -114,9 +120,7 @@ def _with_maps(chains: Chains, state: State, sample: Sample, rng: np.random.Gene
 def _with_flow(chains: Chains, state: State, sample: Sample, rng: np.random.Generator) -> State:
     """Train a new flow, or the last one further. It takes the place of the special moves."""
     sample, before = _with_landmarks_among(state, sample, rng), state.geometry
-    found = state.settling.log_evidence
-    is_outgrown = len(found) == _REVIEWED and found[-1] > found[0] + _OUTGROWN
-    if before.flow.is_used and not is_outgrown:
+    if before.flow.is_used:
         maps = before.coordinates.maps
         place = [type(each) for each in maps].index(Flow)
         flow = trained(replace(sample, before=maps[:place]), before.flow)
@@ -140,7 +144,6 @@ def _own_slots(chains: Chains, state: State) -> int:
 def _with_landmarks_among(state: State, sample: Sample, rng: np.random.Generator) -> Sample:
     """A flow that has not seen the landmarks would twist the places where they are."""
     (x, levels), own = state.landmarks, sample.log_density
-    assert own is not None
     rows = rng.permutation(np.flatnonzero(levels > np.median(own) - _FAINT))
     if not len(rows := rows[: int(_LANDMARKS * len(own))]):
         return sample

@@ -10,6 +10,7 @@ from jmmc._sampling.block import SURPRISE
 from jmmc._sampling.chains import Chains
 from jmmc._sampling.modes import laplace, marginal
 from jmmc._sampling.modes.gauss_newton import Climbs
+from jmmc._sampling.proposal.mixture import NEGLIGIBLE
 from jmmc._sampling.state import Ensemble, History, Landmarks, Legs, State, Tempering
 from jmmc._sampling.target import Setting
 from jmmc._sampling.warmup import fitting, tempering
@@ -32,9 +33,9 @@ def ended(chains: Chains, state: State, rng: np.random.Generator) -> State:
         is_missed = is_surprising(state, climbs, chains.target.size if record.is_bridge else 0)
         climbs = climbs._replace(is_covered=climbs.is_covered | ~is_missed)
     new = legs._replace(ensemble=state.ensemble, tempering=record, history=state.history)
-    heavier, lighter = (new, legs) if _displaces(new, legs) else (legs, new)
+    heavier, lighter = (new, legs) if _log_mass(record) > _log_mass(legs.tempering) else (legs, new)
     landmarks = state.landmarks
-    if _log_mass(lighter.tempering) > _log_mass(heavier.tempering) - laplace.NEGLIGIBLE:
+    if _log_mass(lighter.tempering) > _log_mass(heavier.tempering) - NEGLIGIBLE:
         landmarks = _with_points(landmarks, lighter.history, rng)
     search = state.search._replace(climbs=climbs)
     return state._replace(legs=heavier, landmarks=landmarks, search=search)
@@ -52,7 +53,7 @@ def missed_peaks(state: State) -> np.ndarray:
     """The rows of the climbs whose peaks may hold mass that no leg has covered."""
     climbs = state.search.climbs
     largest = climbs.log_mass.max(initial=_log_mass(state.legs.tempering))
-    rows = np.flatnonzero(~climbs.is_covered & (climbs.log_mass > largest - laplace.NEGLIGIBLE))
+    rows = np.flatnonzero(~climbs.is_covered & (climbs.log_mass > largest - NEGLIGIBLE))
     return rows if state.legs.bridges < _MOST_BRIDGES else rows[:0]
 
 
@@ -150,21 +151,6 @@ def _log_mass(record: Tempering) -> float:
     # The verdict refuses a witness that is in doubt, so a bridge to the same mass must win.
     direct = record.direct_evidence - (_HANDICAP if doubt and not record.is_bridge else 0)
     return max(float(record.group_evidence.mean() - doubt), direct)
-
-
-def _displaces(new: Legs, old: Legs) -> bool:
-    """Whether a leg goes on in place of the heaviest so far.
-
-    A bridge whose work ran out has jumped to the posterior, and a few stray chains can then raise
-    its estimate by tens. So it displaces another bridge only if its chains also stand higher.
-    """
-    record, to_beat = new.tempering, _log_mass(old.tempering)
-    if _log_mass(record) <= to_beat:
-        return False
-    if record.fewest_ancestors or not old.tempering.is_bridge or record.direct_evidence > to_beat:
-        return True
-    levels = [np.median(each.ensemble.log_density()) for each in (new, old)]
-    return bool(levels[0] > levels[1] + _HANDICAP)
 
 
 def _with_points(landmarks: Landmarks, history: History, rng: np.random.Generator) -> Landmarks:

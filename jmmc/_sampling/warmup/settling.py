@@ -32,9 +32,7 @@ _MOST_ROUNDS, _FEWEST_ROUNDS = 80, 2
 # Unless a survey finds the flow complete, so that the rounds' last third spans two trainings.
 _FLOW_ROUNDS = 4
 _SOLVER_CHOICES = 0, 4, 8, 16, 32  # the rounds before which the solver is chosen anew
-_COVERING_ROUNDS = 8  # after these, or a unit of work, chains that κ misses prolong no tuning
 _IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
-_SPECIAL_STEPS = 120  # each fit of a special move lets the chains go a little further
 _AUTOCORRELATION = 0.2  # across a round, that its length aims for
 _WORTH_A_FLOW = 0.3  # an acceptance of the macro move, above which none is needed
 _REMEMBERED = 0.6  # of the history, from round to round
@@ -42,12 +40,11 @@ _FLOW_POINTS = 24_576  # that the chains add to the history in a round
 _LONGEST_ROUND = 2.0  # of the kernel's steps, in units of the work of a flow's training
 _MOVES = 1.5  # over the macro move's acceptance: the steps between two of a flow's points
 _RECALLED = 30_000  # draws
-_FAR = 3.0, 12.0  # sds, between which a draw's chance to be recalled grows
 
 
 def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     """One round. After the last, the kernel is frozen."""
-    record, began, first_step = state.settling, chains.spent(), chains.counters.step
+    record, began = state.settling, chains.spent()
     if record.rounds in _SOLVER_CHOICES and not record.has_chosen_solver:
         state = with_setting(chains, state, _best_solver(chains, state), rng)
     snapshots = record.snapshots if record.rounds else snapshot(state)[None]
@@ -63,7 +60,6 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     rounds = record.rounds + 1
     state = state.settled(
         rounds=rounds,
-        steps=record.steps + chains.counters.step - first_step,
         work=record.work + chains.spent() - began,
         best_rate=max(record.best_rate, moved.tally.macro_rate),
         log_evidence=np.append(record.log_evidence, moved.log_evidence[0]),
@@ -79,10 +75,12 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if _is_complete(missed) and _work_to_sample(chains, state, moved) < chains.spent() - began:
         is_improving = False  # a better flow could not save as much as another round takes
     if not (record.wants_flow or is_improving) and _is_worth_a_flow(chains, state, moved):
+        if rounds <= _FEWEST_ROUNDS:  # no κ has yet seen a round that was as long as it asked for
+            return state
         return state._replace(settling=restarted(state.settling, wants_flow=True))
-    if not is_improving and _has_arrived(chains, state, moved, missed):
+    if not is_improving and _has_arrived(chains, state, missed):
         return frozen(chains, ridges.slid(chains, state, rng), moved)
-    return tuning.strengthen(chains, state, moved)
+    return tuning.with_more_components(chains, state, moved)
 
 
 def restarted(record: Settling, wants_flow: bool) -> Settling:
@@ -113,11 +111,8 @@ def recall(chains: Chains, state: State, ess: float, rng: np.random.Generator) -
     draws = state.draws.store
     values = draws.reshape(-1, draws.shape[-1], order="F")
     values = values[rng.integers(len(values) // 4, len(values), _RECALLED)]
-    # Far ones count for more, as they weigh most in a mean, and chains are slowest to leave them.
-    far = np.nan_to_num(np.abs(values - values.mean(0)) / (values.std(0) + 1e-300)).max(1)
     x, terms = chains.target.positions(values[:, :-1]), Terms(values[:, -1], np.zeros(_RECALLED))
-    emphasis = np.log(np.clip(far, *_FAR) / _FAR[0])
-    return state._replace(history=History(x, terms, emphasis, max(ess, len(draws))))
+    return state._replace(history=History(x, terms, np.zeros(_RECALLED), max(ess, len(draws))))
 
 
 def _best_solver(chains: Chains, state: State) -> Setting:
@@ -138,7 +133,7 @@ def _faded(history: History, rng: np.random.Generator) -> History:
 
 def _plain_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Round]:
     longest = chains.strategy.unit / (ROUND * chains.step_cost(state))
-    wanted = max(state.tuning.thin, _fewest_steps(chains, state) / (4 * ROUND))
+    wanted: float = state.tuning.thin
     if 0 < state.settling.best_rate < GOOD:  # the chains are slow, so let them match the refit
         wanted = max(wanted, work_of_a_refit(chains, state) / (ROUND * chains.step_cost(state)))
     state, moved = adapt(chains, state, int(max(1, min(wanted, longest))))
@@ -170,8 +165,7 @@ def _is_worth_a_flow(chains: Chains, state: State, moved: Round) -> bool:
     strategy, rate = chains.strategy, moved.tally.macro_rate
     if state.tuning.micro == "gradient" and not _reaches_bounds(state):
         return False
-    keeps_rising = _has_been_patient(chains, state.settling) and rise(state.settling) > _LEVEL
-    may_have_arms = _reaches_bounds(state) or rate < _WORTH_A_FLOW / 2 or keeps_rising
+    may_have_arms = _reaches_bounds(state) or rate < _WORTH_A_FLOW / 2
     is_slow = _work_to_sample(chains, state, moved) > FLOW_SECONDS * strategy.second
     return rate < _WORTH_A_FLOW and (is_slow or (strategy.is_costly and may_have_arms))
 
@@ -189,19 +183,11 @@ def _has_been_patient(chains: Chains, record: Settling) -> bool:
     return record.work > FLOW_SECONDS * chains.strategy.second
 
 
-def _fewest_steps(chains: Chains, state: State) -> float:
-    """Each parameter's tail is guarded in about one step of a hundred, so it fills slowly."""
-    steps = max(
-        4 * (chains.target.size - 6), _SPECIAL_STEPS if state.geometry.has_special_move else 0
-    )
-    return min(steps, chains.strategy.unit / chains.step_cost(state))
-
-
 def _is_complete(missed: float | None) -> bool:
     return missed is not None and missed < _LEVEL
 
 
-def _has_arrived(chains: Chains, state: State, moved: Round, missed: float | None) -> bool:
+def _has_arrived(chains: Chains, state: State, missed: float | None) -> bool:
     """Whether the chains have stopped spreading, which may take several rounds to show."""
     record = state.settling
     fewest_rounds = 1 if chains.target.is_update else _FEWEST_ROUNDS
@@ -216,7 +202,4 @@ def _has_arrived(chains: Chains, state: State, moved: Round, missed: float | Non
         return False
     if record.wants_flow:  # the mass that it covers tells more than the chains' own moments
         return missed is None or missed < TOLERATED_RISE or is_late
-    may_cover = record.rounds <= _COVERING_ROUNDS and record.work < chains.strategy.unit
-    if record.steps < _fewest_steps(chains, state) or (moved.is_uncovered and may_cover):
-        return False
     return not has_shifted(record.snapshots[0], snapshot(state))

@@ -13,7 +13,6 @@ from jmmc._sampling.warmup.fitting import log_evidence_guess, refit
 from jmmc._sampling.weights import GROUPS
 
 _SMALL_UPDATE = 2  # stages; so small a change cannot raise a mode from nothing
-_RETRY_WORK = 0.1  # of the cap; a doubtful witness that took less is done again, if it stands alone
 
 
 def advance(chains: Chains, state: State | None, rng: np.random.Generator) -> State:
@@ -40,10 +39,6 @@ def _witness(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if beta < 1 and not (tempering.is_spent(record) and has_peaks):
         return state
     is_sound = beta == 1 and not tempering.is_doubtful(record)
-    is_cheap = chains.counters.work < _RETRY_WORK * chains.strategy.work_cap
-    if not (is_sound or has_peaks or record.is_retry) and is_cheap:
-        again = tempering.from_the_prior(chains, state.tuning, rng, is_retry=True)
-        return again._replace(search=state.search)
     evidence = tempering.log_evidence(record) if is_sound else -np.inf
     found = state.legs._replace(witness_beta=beta, witness_evidence=evidence, stages=record.stage)
     state = state._replace(legs=found, phase="compare")

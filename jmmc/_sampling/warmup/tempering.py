@@ -15,7 +15,7 @@ from jmmc._sampling.state import Ensemble, History, State, Tempering, Tuning, fi
 from jmmc._sampling.target import Setting, Terms
 from jmmc._sampling.warmup.fitting import refit
 from jmmc._sampling.warmup.mixing import correlation, has_shifted, snapshot
-from jmmc._sampling.warmup.tuning import ROUND, adapt, strengthen, with_a_gradient
+from jmmc._sampling.warmup.tuning import ROUND, adapt, with_a_gradient, with_more_components
 from jmmc._sampling.weights import GROUPS, effective_size, log_mean_exp, next_beta, resample_groups
 
 FEWEST_ANCESTORS = 2 * GROUPS  # fewer may have lost a mode
@@ -24,14 +24,12 @@ _MOST_STAGES = 400
 _STAGES_AHEAD = 15  # that a leg's remaining work is shared among
 _MOST_BATCHES = 32  # of prior draws
 _ALIVE = 0.25  # of the population, that must have a likelihood before tempering starts
-# For a first try and for a retry: the effective size that a stage keeps, its most steps, and the
-# correlation with their start below which chains count as independent.
-_KEPT, _STAGE_STEPS, _FORGOTTEN = (0.5, 0.8), (150.0, 600.0), (0.3, 0.15)
+_KEPT = 0.5  # of the effective size, by a stage
+_STAGE_STEPS = 150.0  # at most
+_FORGOTTEN = 0.3  # the correlation with their start, below which chains count as independent
 
 
-def from_the_prior(
-    chains: Chains, tuning: Tuning, rng: np.random.Generator, is_retry: bool = False
-) -> State:
+def from_the_prior(chains: Chains, tuning: Tuning, rng: np.random.Generator) -> State:
     """Draw from the prior, several times over if few draws have a likelihood."""
     target, strategy = chains.target, chains.strategy
     n, batches, alive = strategy.witness_chains, list[tuple[np.ndarray, ...]](), np.zeros(0, bool)
@@ -45,7 +43,7 @@ def from_the_prior(
         raise InputError(target.why_impossible(Terms(base, likelihood)))
     drawn = Ensemble(x, Terms(base, likelihood), setting)
     state = _started(drawn, np.where(alive, target.log_base_evidence, -np.inf), n, rng)
-    record = state.tempering._replace(is_retry=is_retry, work_left=strategy.witness)
+    record = state.tempering._replace(work_left=strategy.witness)
     return state._replace(tempering=record)
 
 
@@ -91,9 +89,11 @@ def is_spent(record: Tempering) -> bool:
 def temper(chains: Chains, state: State, rng: np.random.Generator) -> State:
     """One stage. A leg whose work is spent goes to the posterior at once."""
     (x, terms, setting, now), record, began = state.ensemble, state.tempering, chains.spent()
-    beta = 1.0 if is_spent(record) else next_beta(terms.likelihood, now, _KEPT[record.is_retry])
+    reached = next_beta(terms.likelihood, now, _KEPT)
+    beta = 1.0 if is_spent(record) else reached
     with ThreadPoolExecutor(1) as pool:  # the host would otherwise only wait for the solves
-        fitting = pool.submit(refit, chains, state, rng, beta)
+        # A jump's weights may rest on a single chain, to which κ cannot be fitted.
+        fitting = pool.submit(refit, chains, state, rng, reached)
         if not record.is_bridge:  # the prior may be stiff where the posterior is not
             evaluate = chains.evaluator(state.tuning)
             setting, terms = chains.target.choose(setting, x, terms, (now, beta), evaluate)
@@ -145,23 +145,24 @@ def _mix(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State,
     """Move until the chains have forgotten their start, and say whether they have."""
     record, start = state.tempering, snapshot(state)
     affordable = record.work_left / _STAGES_AHEAD / chains.step_cost(state)
-    left, aim = min(_STAGE_STEPS[record.is_retry], affordable), _FORGOTTEN[record.is_retry]
-    is_first = True
+    left, is_first = min(_STAGE_STEPS, affordable), True
+    is_alone = not chains.target.has_residuals  # then no climb makes up for a slow witness
     while True:
         thin = int(np.clip(state.tuning.thin, 1, max(1, left // ROUND)))
         before = state.ensemble.terms.likelihood
         state, moved = adapt(chains, state, thin)
-        state = with_a_gradient(chains, state, moved) if record.is_bridge else state
+        state = with_a_gradient(chains, state, moved) if record.is_bridge or is_alone else state
         if is_first:  # aim for about two rounds a stage
-            wanted = round(thin * np.log(aim) / np.log(moved.autocorrelation) / 2)
+            wanted = round(thin * np.log(_FORGOTTEN) / np.log(moved.autocorrelation) / 2)
             state = state.tuned(thin=int(np.clip(wanted, 1, 2 * thin)))
         left, is_first = left - ROUND * thin, False
-        forgotten = correlation(start, snapshot(state)) < aim
+        forgotten = correlation(start, snapshot(state)) < _FORGOTTEN
         if left < ROUND or (forgotten and not has_shifted(before, state.ensemble.terms.likelihood)):
             direct = moved.log_evidence[0] - 3 * moved.log_evidence[1]
             record = state.tempering._replace(direct_evidence=direct)
             return state._replace(tempering=record), forgotten
-        state = refit(chains, state if record.is_bridge else strengthen(chains, state, moved), rng)
+        state = state if record.is_bridge else with_more_components(chains, state, moved)
+        state = refit(chains, state, rng)
 
 
 def _resampled(state: State, new: Ensemble, rng: np.random.Generator) -> tuple[State, np.ndarray]:

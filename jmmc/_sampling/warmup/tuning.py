@@ -7,7 +7,7 @@ import numpy as np
 from jmmc._sampling import evidence
 from jmmc._sampling.block import SURPRISE, Path, Tally
 from jmmc._sampling.chains import Chains
-from jmmc._sampling.state import History, State, first_tuning
+from jmmc._sampling.state import History, State
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup.fitting import log_evidence_guess
 from jmmc._sampling.warmup.mixing import correlation, snapshot
@@ -22,12 +22,10 @@ _ZETA = 0.1, 0.9  # each branch must be tried, to learn what it is worth
 _SPECIAL_ZETA = 0.5
 # The macro move's acceptance: below the first a gradient is tried, below the second the mixture is
 # grown afresh or enlarged, and above the last it is left alone.
-_FAILING, _POOR, GOOD = 0.05, 0.2, 0.4
+_FAILING, _POOR, GOOD = 0.1, 0.2, 0.4
 _DECLINE = 0.8  # of the acceptance that a fresh mixture had
 _UNCOVERED = 0.004  # the share of surprising points that may be a minor mode
-_RACERS = 256
-_SLOW, _MARGIN = 8, 2.0  # a thinning, and a gain at best, for which HMC is worth compiling
-_SURE_MARGIN = 2.5  # a gain at best, for which it is taken without a race
+_WORTH_A_GRADIENT = 2.5  # its gain at best, over its cost
 _SCATTERING = 24  # dimensions, beyond which a stage's rough fit always misses some chains
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
@@ -126,44 +124,23 @@ def _retuned(chains: Chains, state: State, moved: Round) -> State:
     return state
 
 
-def strengthen(chains: Chains, state: State, moved: Round) -> State:
-    """Where the macro move fails, try more components, or a gradient. Each costs a compilation."""
-    d, rate, used = chains.target.size, moved.tally.macro_rate, len(state.geometry.mixture.df)
-    capacity, usual = state.tuning.capacity, first_tuning(d).capacity
+def with_more_components(chains: Chains, state: State, moved: Round) -> State:
+    """Where the macro move does poorly with all that there is room for. It costs a compilation."""
+    capacity, used = state.tuning.capacity, len(state.geometry.mixture.df)
     is_full = used == capacity == chains.slots(state.tuning)
-    if rate < _POOR and is_full and capacity * d < _MOST_ENTRIES:
-        state = state.tuned(capacity=4 * capacity)
-    if rate > GOOD and used <= usual // 2:
-        state = state.tuned(capacity=usual)  # the intricate shape was that of an earlier stage
-    if rate < _FAILING and moved.thin >= _SLOW and _gain_of_a_gradient(chains, state) > _MARGIN:
-        return _race(chains, state, moved.steps_to_forget * chains.step_cost(state))
-    return state
+    may_grow = capacity * chains.target.size < _MOST_ENTRIES
+    is_poor = moved.tally.macro_rate < _POOR
+    return state.tuned(capacity=4 * capacity) if is_poor and is_full and may_grow else state
 
 
 def with_a_gradient(chains: Chains, state: State, moved: Round) -> State:
-    """In many dimensions, take up the Hamiltonian move as soon as the macro move does poorly.
+    """In many dimensions, take up the Hamiltonian move as soon as the macro move fails.
 
-    A race would not be fair there. Without that move the chains soon forget their start within κ's
-    reach, but never learn how far the posterior extends.
+    Without it the chains soon forget their start within κ's reach, but never learn how far the
+    posterior extends. At best a gradient is worth about d^(2/3) random steps.
     """
-    if moved.tally.macro_rate < _POOR / 2 and _gain_of_a_gradient(chains, state) > _SURE_MARGIN:
-        return state.tuned(micro="gradient", every=ROUND, tried_gradient=True)
-    return state
-
-
-def _gain_of_a_gradient(chains: Chains, state: State) -> float:
-    """At best a gradient is worth about d^(2/3) random steps. 0 if it is not to be tried."""
-    if chains.strategy.proposal not in ("auto", "gradient") or state.tuning.tried_gradient:
-        return 0.0
-    return chains.target.size ** (2 / 3) / chains.target.gradient_cost_at(state.ensemble.setting)
-
-
-def _race(chains: Chains, state: State, to_beat: float) -> State:
-    """Keep the Hamiltonian move if some of the chains forget their start with less work."""
-    racers = state._replace(ensemble=state.ensemble.take(slice(_RACERS))).tuned(micro="gradient")
-    for thin in (1, 1, 1, 3):
-        racers, moved = adapt(chains, racers.tuned(every=ROUND), thin)
-    tuned = racers.tuning
-    new = state.tuned(micro="gradient", every=ROUND, leap=tuned.leap, gradients=tuned.gradients)
-    is_better = moved.steps_to_forget * chains.step_cost(new) < to_beat
-    return (new if is_better else state).tuned(tried_gradient=True)
+    if chains.strategy.proposal not in ("auto", "gradient") or state.tuning.micro == "gradient":
+        return state
+    gain = chains.target.size ** (2 / 3) / chains.target.gradient_cost_at(state.ensemble.setting)
+    is_needed = moved.tally.macro_rate < _FAILING and gain > _WORTH_A_GRADIENT
+    return state.tuned(micro="gradient", every=ROUND) if is_needed else state
