@@ -71,14 +71,20 @@ def as_scalars(program: ClosedJaxpr, most: int) -> ClosedJaxpr | None:
     return scalar if len(scalar.eqns) <= most else None
 
 
-def with_quick_powers(program: ClosedJaxpr, inexact: range) -> ClosedJaxpr:
-    """Powers of what depends on the `inexact` inputs, in arithmetic that vectorises."""
-    moving = {program.jaxpr.invars[i] for i in inexact}
+def with_quick_powers(program: ClosedJaxpr, states: int) -> ClosedJaxpr:
+    """The powers that change during a solve, in arithmetic that vectorises.
+
+    The inputs are the time, so many states, and the parameters.
+    A fixed power of time stays exact, as a model may compare it with a round number.
+    """
+    moving, timed = set(program.jaxpr.invars[1 : 1 + states]), {program.jaxpr.invars[0]}
 
     def evaluate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        if moving.isdisjoint(v for v in equation.invars if not isinstance(v, Literal)):
+        read = [v for v in equation.invars if not isinstance(v, Literal)]
+        for dependent in moving, timed:
+            dependent.update([] if dependent.isdisjoint(read) else equation.outvars)
+        if moving.isdisjoint(read) and (timed.isdisjoint(read) or len(read) < 2):
             return bind(equation, operands)
-        moving.update(equation.outvars)
         # XLA turns the commonest powers into products and roots.
         is_simple = isinstance(equation.invars[-1], Literal) and operands[-1] in (-1, 0.5, 1, 2, 3)
         if (

@@ -286,11 +286,16 @@ def resized(method: Method, system: System, tried: Attempt, dt: Array, longest: 
 def _resized(solver: Any, tried: Attempt, dt: Array, is_bounded: Array) -> tuple[Array, Array]:
     is_own = isinstance(solver, Unrolled | Rodas4)
     order = solver.order(None) if is_own else max(2, foreign.order_of(solver))
-    factor = 0.9 * jnp.exp(jnp.log(tried.squared.astype(jnp.float32)) * (-0.5 / order))
+    factor = 0.9 * _inverse_root(tried.squared.astype(jnp.float32), 2 * order)
     # The count is of the steps that the error asks for, not of those that the bound adds.
     price = jnp.where(is_bounded, jnp.minimum(1 / factor, 1), 1) + tried.price
     factor = jnp.where(jnp.isnan(tried.squared), 0.2, jnp.clip(factor, 0.2, 10))
     return dt * factor.astype(dt.dtype), price
+
+
+def _inverse_root(x: Array, degree: float) -> Array:
+    """The next step waits for this, and three square roots are the quicker way to an eighth."""
+    return lax.rsqrt(jnp.sqrt(jnp.sqrt(x))) if degree == 8 else jnp.exp(jnp.log(x) * (-1 / degree))
 
 
 def ended(last: Progress, is_done: Array, control: Control) -> Progress:

@@ -57,7 +57,7 @@ class System:
         program, switches = both or (program, None)
         small = self.size <= _MOST_STATES[is_fixed]
         scalar = as_scalars(program, _MOST_OPERATIONS) if small and not is_plain else None
-        scalar = scalar and with_quick_powers(scalar, range(1, 1 + self.size))
+        scalar = scalar and with_quick_powers(scalar, self.size)
         self._rhs = callable_of(scalar) if scalar else with_forward_mode(program)
         self.is_arithmetic = scalar is not None
         self.is_split = self.is_arithmetic or (small and not any(self._shapes))

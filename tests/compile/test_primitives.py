@@ -8,6 +8,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from jmmc._compile.blas import one_blas_thread
 from jmmc._compile.elementary import power
 from jmmc._compile.keys import quick_key
+from jmmc._compile.scalars import callable_of, with_quick_powers
+from jmmc._compile.tracing import primitives, trace
 from jmmc._compile.xla.hints import tuned_jit
 
 pytestmark = pytest.mark.usefixtures("double", "full_compiler")
@@ -30,6 +32,24 @@ def test_vectorised_functions_agree_with_numpy(name):
     assert f"original={name}" in str(program.trace(x).jaxpr)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(program(x), getattr(np, name)(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "function, is_quick",
+    [
+        (lambda t, y, k: y**1.7, True),
+        (lambda t, y, k: (t / 3) ** k, True),
+        (lambda t, y, k: t**1.7, False),
+        (lambda t, y, k: y * 10**k, False),
+    ],
+)
+def test_powers_that_change_during_a_solve_are_vectorised_but_for_fixed_ones_of_time(
+    function, is_quick
+):
+    point = np.array([0.7, 1.3, 2.9])
+    program = with_quick_powers(trace(function, *point), 1)
+    assert ("pow" not in primitives(program)) == is_quick
+    assert callable_of(program)(*point)[0] == pytest.approx(function(*point), 1e-14)
 
 
 def test_a_vectorised_power_agrees_with_numpy():
