@@ -82,8 +82,10 @@ def with_quick_powers(program: ClosedJaxpr, states: int) -> ClosedJaxpr:
     def evaluate(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         read = [v for v in equation.invars if not isinstance(v, Literal)]
         for dependent in moving, timed:
-            dependent.update([] if dependent.isdisjoint(read) else equation.outvars)
-        if moving.isdisjoint(read) and (timed.isdisjoint(read) or len(read) < 2):
+            if not dependent.isdisjoint(read):
+                dependent.update(equation.outvars)
+        has_a_constant = len(read) < len(equation.invars)
+        if moving.isdisjoint(read) and (timed.isdisjoint(read) or has_a_constant):
             return bind(equation, operands)
         # XLA turns the commonest powers into products and roots.
         is_simple = isinstance(equation.invars[-1], Literal) and operands[-1] in (-1, 0.5, 1, 2, 3)
