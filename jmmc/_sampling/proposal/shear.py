@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmmc._sampling.proposal import mixture
-from jmmc._sampling.proposal.coordinates import Sample
+from jmmc._sampling.proposal import columns, mixture
+from jmmc._sampling.proposal.coordinates import Sample, few
 
 _MOST_LOOSE = 10
 _REACH = 5.0  # in sds; a parabola says nothing of what lies beyond the points that it was fitted to
+_LOPSIDED = 0.25  # a Gaussian has 0, and its square 0.77
 _WORTHWHILE = 0.02  # the gain in log density for each point
 _SINGULAR = 1e9  # a condition number
 
@@ -31,7 +32,11 @@ class Shear(NamedTuple):
 
     @classmethod
     def candidates(cls, sample: Sample) -> list["Shear"]:
-        return [_fitted(sample.points, sample.effective)]
+        points, orderings = sample.points, [_principal]
+        if np.array_equal(points, sample.raw) and _lopsidedness(few(points)).max() > _LOPSIDED:
+            orderings.append(_by_symmetry)
+        least = _WORTHWHILE
+        return [_fitted(points, sample.effective, ordering, least) for ordering in orderings]
 
     def forward(self, x: Any) -> Any:
         return x - self._shift(x)
@@ -48,7 +53,24 @@ class Shear(NamedTuple):
         return products @ self.curve.T - self.offset
 
 
-def _fitted(points: np.ndarray, effective: float) -> Shear:
+def _lopsidedness(points: np.ndarray) -> np.ndarray:
+    low, middle, high = columns.quantiles(points, [0.05, 0.5, 0.95])
+    return np.abs(high + low - 2 * middle) / (high - low + 1e-300)
+
+
+def _principal(root: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Directions as columns, each one sd long, the loosest first."""
+    axes, sds, _ = np.linalg.svd(root)
+    return axes * sds
+
+
+def _by_symmetry(root: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A deep curve makes its tight direction look loose, but it makes it lopsided too."""
+    order = np.argsort(_lopsidedness(points))
+    return root @ np.linalg.qr(root[order].T)[0]
+
+
+def _fitted(points: np.ndarray, effective: float, ordering: Any, least_gain: float) -> Shear:
     """By least squares, for each tight direction that it predicts better than chance would."""
     d = points.shape[1]
     shear = Shear.identity(d)
@@ -59,8 +81,7 @@ def _fitted(points: np.ndarray, effective: float) -> Shear:
     whole = mixture.single(points)
     if not np.linalg.cond(whole.root[0]) < _SINGULAR:
         return shear
-    axes, sds, _ = np.linalg.svd(whole.root[0])
-    directions = axes * sds  # as columns, each one sd long, the loosest first
+    directions = ordering(whole.root[0], points)
     inverse = np.linalg.inv(directions)
     z = (points - whole.mean) @ inverse.T
     loose, tight = z[:, :k].clip(-_REACH, _REACH), z[:, k:]
@@ -71,7 +92,7 @@ def _fitted(points: np.ndarray, effective: float) -> Shear:
     fit = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), weighted @ tight)
     spreads = (np.abs(x).clip(0, _REACH).mean(0) + 1e-300 for x in (tight, tight - design @ fit))
     gains = np.log(np.divide(*spreads)) - 1.5 * len(i) / effective
-    if not gains[gains > 0].sum() > _WORTHWHILE:
+    if not gains[gains > 0].sum() > least_gain:
         return shear
     curve = directions[:, k:] @ (fit[1 + k :] * (gains > 0)).T
     shear.loose[:k], shear.curve[:, i * room + j] = inverse[:k], curve
