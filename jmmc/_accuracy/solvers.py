@@ -125,12 +125,18 @@ class Solvers:
         evaluate: Evaluate,
         tries: int,
         may_fix: bool = True,
-        may_be_stiff: bool = False,
+        compiled: str = "",
     ) -> Trial:
         """Tries the first `tries` tolerances. If none is enough, the cheapest of the best.
 
-        With `may_be_stiff` the implicit solver is tried, however few steps the reference took.
+        `compiled` is the kind of solver that chains have moved under, or are about to.
+        Another kind must gain what its compilation costs.
         """
+        compiled = compiled or (current.setting.kind if current else "")
+        may_be_stiff = compiled == "stiff" and (not current or not is_native())
+
+        def best(trials: list[Trial]) -> Trial:
+            return _best(trials, compiled)
 
         def tried(setting: Setting) -> Trial:
             if current and current.setting == setting:
@@ -148,8 +154,7 @@ class Solvers:
         # Fixed steps may cost more, to spare compiling another program.
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
         if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
-            # Its program is compiled already, and XLA takes long over another.
-            allowed = min(allowed, current.setting.cost - (0 if is_native() else _COMPILING))
+            allowed = min(allowed, current.setting.cost - _price(Setting("fixed"), compiled))
         may_fix = may_fix and self._may_fix
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
@@ -157,8 +162,8 @@ class Solvers:
         was_stiff = may_be_stiff or bool(current and current.setting.kind == "stiff")
         if is_hard:
             trials = self._controlled(x, steps, relevant, measure, tries, True, was_stiff)
-            allowed = _best(trials).setting.cost
-            may_fix = may_fix and _best(trials).setting.kind != "stiff"  # it would be unstable
+            allowed = _price(best(trials).setting, compiled) - _price(Setting("fixed"), compiled)
+            may_fix = may_fix and best(trials).setting.kind != "stiff"  # it would be unstable
         if may_fix and np.isfinite(reference.steps[relevant]).all():
             fixed = self._coarsest_fixed(current, allowed, tried)
             if fixed and fixed.error <= 1:
@@ -166,7 +171,7 @@ class Solvers:
             trials += [fixed] if fixed else []
         if not is_hard:
             trials += self._controlled(x, steps, relevant, measure, tries, False)
-        return _best(trials)
+        return best(trials)
 
     def likely_kind(self, reference: Reference) -> str:
         """A guess at the kind of solver that will be chosen for points like the reference's."""
@@ -266,10 +271,16 @@ def _between(loose: Trial, tight: Trial) -> float:
     return float(np.exp(np.interp(np.log(_AIMED), errors, tolerances)))
 
 
-def _best(trials: list[Trial]) -> Trial:
+def _price(setting: Setting, compiled: str) -> float:
+    """The cost of an evaluation, with its share of the time that XLA takes over a new program."""
+    return setting.cost + (0 if setting.kind == compiled or is_native() else _COMPILING)
+
+
+def _best(trials: list[Trial], compiled: str) -> Trial:
     least = min(trial.error for trial in trials)
     allowed = 1 if least <= 1 else 2 * least
-    return min((t for t in trials if t.error <= allowed), key=lambda trial: trial.setting.cost)
+    accurate = (trial for trial in trials if trial.error <= allowed)
+    return min(accurate, key=lambda trial: _price(trial.setting, compiled))
 
 
 def climbing_measure(reference: Reference) -> tuple[Measure, np.ndarray]:

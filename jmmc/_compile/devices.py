@@ -23,6 +23,7 @@ from jmmc._compile.xla.program import Program
 
 _BATCH_BYTES = 2**27
 _CPU_BATCH = 32, 512  # fewer chains waste XLA's vectors, and more fall out of the cache
+_PIECE_WORK = 1.6e7  # of one evaluation for all chains of a piece
 _REUSED_BYTES = 2**24  # the C library returns larger blocks to the system, and fresh memory is slow
 _FEWEST_FOR_A_THREAD = 64
 _MOST_THREADS = 8
@@ -75,6 +76,18 @@ def batch_size(bytes_per_chain: float) -> int:
     return min(fitting(_BATCH_BYTES), int(np.clip(fitting(_REUSED_BYTES), *_CPU_BATCH)))
 
 
+def piece_size(work_per_chain: float) -> int:
+    """The chains of one call under XLA on a CPU, for a program whose chains vary in number.
+
+    A call is filled up with copies, and takes as long as its slowest chain.
+    So it has no more chains than it takes to hide the cost of dispatching its operations.
+    Elsewhere this is 0, which means all chains at once.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 0
+    return int(2 ** int(np.log2(np.clip(_PIECE_WORK / max(work_per_chain, 1), *_CPU_BATCH))))
+
+
 class ParallelMap:
     """`function(own, shared)` for each row of `own`. Every process gets all of the results.
 
@@ -82,8 +95,8 @@ class ParallelMap:
     there the rows are cut into pieces, which threads run side by side. A fixed `piece` lets any
     number of rows use one compiled program. `alone` is for a call that the other processes may
     not join. `lanes` maps by `vmap_last`, which suits a function of small arrays. A `source` finds
-    a stored program without tracing it. `fewest` rows are worth a thread. `native` tries jmmc's
-    own compiler first, which needs none of the other options.
+    a stored program without tracing it. `native` tries jmmc's own compiler first, which needs none
+    of the other options.
     """
 
     def __init__(
@@ -96,7 +109,6 @@ class ParallelMap:
         use: Use = "heavy",
         lanes: bool = False,
         source: Source | None = None,
-        fewest: int = _FEWEST_FOR_A_THREAD,
         native: bool = False,
     ) -> None:
         is_cpu = jax.default_backend() == "cpu"
@@ -110,7 +122,7 @@ class ParallelMap:
         self._mesh = mesh = Mesh(
             np.array(jax.local_devices()[:1] if alone else jax.devices()), ("chains",)
         )
-        self._piece, self._fewest = piece, fewest
+        self._piece = piece
         self._threads = threads and mesh.size == 1 and jax.default_backend() == "cpu"
         split, whole = PartitionSpec("chains"), PartitionSpec()
 
@@ -140,7 +152,7 @@ class ParallelMap:
             self.has_run_natively = True
             return wanted(machine(arrays_of(own), arrays_of(shared), thread_pool(), cores()))
         n, double = len(jax.tree.leaves(own)[0]), jnp.result_type(float) == np.float64
-        workers, pieces = self._cut(own, usual or n)
+        pieces = self._cut(own, usual or n)
         shared = self._placed(shared, None)
         executable = self._program.compiled(pieces[0], shared)
 
@@ -149,7 +161,7 @@ class ParallelMap:
                 results = jax.tree.map(np.asarray, executable(piece, shared))
             return wanted(jax.tree.map(lambda y: np.moveaxis(y, self._axis, 0), results))
 
-        in_turn = workers == 1 or self._program.calls_back
+        in_turn = len(pieces) == 1 or not self._threads or self._program.calls_back
         results = list((map if in_turn else thread_pool().map)(run, pieces))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *results)
 
@@ -157,19 +169,19 @@ class ParallelMap:
         """Start to compile for arguments like these, and return at once."""
         if self._native and self._native.start(thread_pool(), own, shared):
             return
-        piece = self._cut(own, len(jax.tree.leaves(own)[0]))[1][0]
+        piece = self._cut(own, len(jax.tree.leaves(own)[0]))[0]
         self._program.start(thread_pool(), piece, self._placed(shared, None))
 
-    def _cut(self, own: Any, usual: int) -> tuple[int, list[Any]]:
-        """The number of threads, and the pieces. The last is filled with copies of the last row."""
+    def _cut(self, own: Any, usual: int) -> list[Any]:
+        """The pieces, of which the last is filled with copies of the last row."""
         n, devices = len(jax.tree.leaves(own)[0]), self._mesh.size
-        workers = max(1, min(cores(), usual // self._fewest)) if self._threads else 1
+        workers = max(1, min(cores(), usual // _FEWEST_FOR_A_THREAD)) if self._threads else 1
         piece = devices * -(-(self._piece or -(-usual // workers)) // devices)
         rows = [
             slice(i, i + piece) if i + piece <= n else np.minimum(np.arange(i, i + piece), n - 1)
             for i in range(0, n, piece)
         ]
-        return workers, [self._placed(jax.tree.map(itemgetter(r), own), "chains") for r in rows]
+        return [self._placed(jax.tree.map(itemgetter(r), own), "chains") for r in rows]
 
     def _placed(self, tree: Any, axis: str | None) -> Any:
         # A Python number and an array of one would each get their own compiled program.

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmmc._compile.devices import ParallelMap, batch_size
+from jmmc._compile.devices import ParallelMap, batch_size, piece_size
 from jmmc._compile.store import source_of
 from jmmc._compile.xla.hints import kept
 from jmmc._deadline import Deadline
@@ -142,7 +142,8 @@ class Chains(AnyChains):
         own_bytes = 8 * d * (2 * d + 4 * RECORDS)
         passes = (micro == "gradient" and target.gradient_cost) or 1
         batch = batch_size(passes * target.bytes_per_chain + own_bytes)
-        key = "block", kind, micro, batch, *MOVES, *map(tuple, MAPS)
+        piece = min(piece_size(target.cost), self.strategy.population // 2)
+        key = "block", kind, micro, batch, piece, *MOVES, *map(tuple, MAPS)
 
         def build() -> ParallelMap:
             smooth = target.function(kind, True) if micro == "gradient" else None
@@ -150,7 +151,7 @@ class Chains(AnyChains):
             # A gradient may follow rules of the user's that the source does not show.
             source = None if micro == "gradient" else source_of(target.source, *key)
             return ParallelMap(
-                *(steps, batch),
+                *(steps, batch, piece),
                 threads=target.is_thread_safe,
                 # Under XLA a cheap model's fit is mostly the wait for this program.
                 use="heavy" if self.strategy.is_costly else "light",

@@ -41,7 +41,9 @@ class OdeTarget(SolvedTarget):
         reference = self.solvers.reference(x, ROUGH, is_stiff=is_stiff)
         measure, relevant = tempering_measure(reference, terms.at(betas[0]), betas[1])
         current = Trial(setting, terms, measure(terms))
-        return self.solvers.cheapest(current, x, reference, relevant, measure, evaluate, 2)[:2]
+        compiled = self.likely_kind if setting.kind == "reference" else setting.kind
+        against = x, reference, relevant, measure, evaluate
+        return self.solvers.cheapest(current, *against, 2, True, compiled)[:2]
 
     def for_climbing(self, x: np.ndarray, before: Setting | None = None) -> Setting:
         return self._for_climbing(x[:: -(-len(x) // _FOR_CLIMBING)], before)
@@ -54,8 +56,9 @@ class OdeTarget(SolvedTarget):
             return self.look(setting, x)[0]
 
         against = x, reference, relevant, measure, evaluate
-        was_stiff = bool(before and before.kind == "stiff")
-        return self.solvers.cheapest(None, *against, 3, False, was_stiff).setting
+        return self.solvers.cheapest(
+            None, *against, 3, False, before.kind if before else ""
+        ).setting
 
     def refine(
         self, setting: Setting, x: np.ndarray, evaluate: Evaluate, may_fix: bool = True

@@ -145,7 +145,6 @@ class PopulationTarget(OdeTarget, Population):
                 *(_INSPECTED, _INSPECTED, self.is_thread_safe),
                 use="light",
                 source=source_of(self.source, *key),
-                fewest=_INSPECTED,
                 native=True,
             )
 

@@ -15,7 +15,7 @@ from jmmc._compile import store
 from jmmc._compile.devices import ParallelMap, batch_size
 from jmmc._compile.store import Source, source_of
 from jmmc._compile.tracing import digest, trace
-from jmmc._compile.xla.hints import kept
+from jmmc._compile.xla.hints import Use, kept
 from jmmc._errors import InputError
 from jmmc._model import filter as filtering
 from jmmc._model.checks import tails_have_gradient
@@ -35,7 +35,7 @@ from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range, SpaceTarget
 ROUGH = 1e-6  # the reference's relative tolerance, before the posterior is known
 _LOOSE = 1e-4  # a relative tolerance, at which solves still show what they depend on
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
-_LONG_STEP = 1e5  # of all experiments; then few points are worth a thread
+_LONG_SOLVE = 1e5  # in its rows or in ten implicit steps; then few points are worth a thread
 _CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
 _SURVEYING = 3e8  # the same, where no check rests on them
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
@@ -185,9 +185,9 @@ class SolvedTarget(PriorTarget):
     def _inspector(self, setting: Setting) -> ParallelMap:
         batch = batch_size(self.bytes_per_chain)
         step = len(self.solvers.spans) * self.solvers.step_costs["stiff"]
-        piece = BATCH // (
-            8 if step > _LONG_STEP else 2 if max(self.solvers.row_cost, 10 * step) > 1e5 else 1
-        )
+        is_long = max(self.solvers.row_cost, 10 * step) > _LONG_SOLVE
+        piece = BATCH // (8 if is_long else 4)
+        use: Use = "heavy" if is_long else "light"
         # Nor does the reference share the user's solver.
         options = self.likelihood.options if setting.cost else Options()
         key = "inspect", setting.kind, batch, options.solver is None
@@ -197,7 +197,7 @@ class SolvedTarget(PriorTarget):
             function = jax.jit(functools.partial(likelihood.inspect, setting.kind))
             source = source_of(self.source, *key)
             return ParallelMap(
-                function, batch, piece, use="light", lanes=True, source=source, native=True
+                function, batch, piece, use=use, lanes=True, source=source, native=True
             )
 
         return kept(self.programs, key, build)

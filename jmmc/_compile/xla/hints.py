@@ -22,6 +22,8 @@ from jmmc._compile.xla.host import callback_in_double_precision, one_matrix_at_a
 
 _OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
+    # LLVM's higher levels add a tenth to the time to compile, and nothing to the speed.
+    "xla_backend_optimization_level": 1,
     # Handing a loop over a thousand numbers to a thread pool costs more than the loop.
     # The second pass would remove the barriers that say which values to store.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",

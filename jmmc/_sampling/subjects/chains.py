@@ -186,8 +186,7 @@ class PopulationChains(AnyChains):
 
         def build() -> ParallelMap:
             source = source_of(self.target.source, name)
-            options: Any = {"use": "light", "source": source, "fewest": PIECE, "native": True}
-            return ParallelMap(function, PIECE, PIECE, **options)
+            return ParallelMap(function, PIECE, PIECE, use="light", source=source, native=True)
 
         return kept(self.target.programs, name, build)
 
@@ -200,8 +199,8 @@ class PopulationChains(AnyChains):
             return ParallelMap(
                 sweep.sweeps(target.subjects(kind), target.in_likelihood, target.in_equations),
                 *(batch, piece, target.is_thread_safe),
+                use="light",
                 source=source_of(target.source, "sweeps", kind, batch),
-                fewest=PIECE,
                 native=True,
             )
 
