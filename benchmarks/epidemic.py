@@ -26,12 +26,12 @@ WALKS = {
 ENTRANTS = ["NUTS", "as written", *WALKS]
 _STEP, _DAYS = 0.5, 88
 # Without this option a gradient of one chain's loop takes XLA eleven times as long.
-_SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+SMALL_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
 
 def measure(entrant, launched):
     if entrant == "NUTS":
-        os.environ["XLA_FLAGS"] = _SMALL_LOOPS
+        os.environ["XLA_FLAGS"] = SMALL_LOOPS
     import cases
 
     if entrant == "NUTS":

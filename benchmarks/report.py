@@ -108,12 +108,14 @@ def _events(runs):
     return _table("Doses and knots", ["", "first call, s", "256 solves, ms"], rows)
 
 
-def _populations(results):
-    def agree(*runs):
-        ours, theirs = (np.array(list(run["moments"].values())).T for run in runs)
-        truth = {"mean": theirs[0], "sd": theirs[1], "ess": runs[1]["ess"]}
-        return is_right({"mean": ours[0], "sd": ours[1], "ess": runs[0]["ess"]}, truth)
+def _agree(*runs):
+    """Whether the moments of two runs differ by no more than their Monte Carlo errors."""
+    ours, theirs = (np.array(list(run["moments"].values())).T for run in runs)
+    truth = {"mean": theirs[0], "sd": theirs[1], "ess": runs[1]["ess"]}
+    return is_right({"mean": ours[0], "sd": ours[1], "ess": runs[0]["ess"]}, truth)
 
+
+def _populations(results):
     rows = []
     for name, runs in results.items():
         ours, forms, ratio = runs["jmmc"], ("centred", "non-centred"), ""
@@ -121,7 +123,7 @@ def _populations(results):
         if peers := [runs[k] for k in forms if k in runs]:
             best = max(peers, key=lambda run: run["ess_per_second"])
             ratio = f"{ours['ess_per_second'] / best['ess_per_second']:.1f}"
-            ratio = ratio if agree(ours, best) else "they disagree"
+            ratio = ratio if _agree(ours, best) else "they disagree"
         costs = [f"{ours.get('first_seconds', ours['seconds']):.0f}", f"{ours['peak_gb']:.1f}"]
         costs.append(f"{1e6 * ours['sweep']:.0f}" if "sweep" in ours else "")
         rate = _rate(ours["ok"] * ours["ess_per_second"])
@@ -177,6 +179,18 @@ def _epidemic(runs):
     return _table("An epidemic under a random walk, from process start", header, rows)
 
 
+def _assimilation(runs):
+    rows = [
+        [
+            *(name, f"{r['seconds']:.0f}", f"{r['ess']:,.0f}", f"{r['ess_per_second']:.0f}"),
+            *(r.get("ok", ""), r.get("micro", ""), _agree(r, runs["NUTS"])),
+        ]
+        for name, r in runs.items()
+    ]
+    header = ["", "seconds", "smallest ESS", "a second", "ok", "micro move", "agrees with NUTS"]
+    return _table("Lorenz-96 with an unknown first state, from process start", header, rows)
+
+
 def _climbing(results):
     rows = [
         [name, *(f"{'' if r['ok'] else 'over '}{r['seconds']:.0f}" for r in runs.values())]
@@ -200,6 +214,7 @@ def tables(results):
     parts += [_events(results["tables"])] if "tables" in results else []
     parts += [_populations(results["populations"])] if "populations" in results else []
     parts += [_epidemic(results["epidemic"])] if "epidemic" in results else []
+    parts += [_assimilation(results["assimilation"])] if "assimilation" in results else []
     parts += [_networks(results["networks"])] if "networks" in results else []
     parts += [_hybrid(results["hybrid"])] if "hybrid" in results else []
     return "\n".join(parts)

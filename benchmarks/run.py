@@ -3,7 +3,7 @@
     python -m benchmarks.run [--out DIR] [--problem NAME] [PART ...]
 
 The parts are published, climbing, solves, inference, proposals, command, scaling, tables,
-populations, epidemic, networks, hybrid and attainment.
+populations, epidemic, assimilation, networks, hybrid and attainment.
 The first two need the PEtab benchmark collection, in the folder $JMMC_PETAB.
 Warfarin and the epidemic need their data, under $JMMC_CASES.
 Samplers are compared over three seeds.
@@ -25,6 +25,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import (
+    assimilation,
     climbing,
     epidemic,
     hybrid,
@@ -151,6 +152,11 @@ def run_epidemic():
         yield entrant, seeded("epidemic", entrant, NOW)
 
 
+def run_assimilation():
+    for entrant in assimilation.ENTRANTS:
+        yield entrant, seeded("assimilation", entrant, NOW)
+
+
 PARTS = {
     "published": lambda names: run_published(),
     "climbing": lambda names: run_climbing(),
@@ -162,6 +168,7 @@ PARTS = {
     "tables": lambda names: run_tables(),
     "populations": lambda names: run_populations(),
     "epidemic": lambda names: run_epidemic(),
+    "assimilation": lambda names: run_assimilation(),
     "networks": lambda names: ((name, worker("network", name)) for name in networks.names()),
     "hybrid": lambda names: ((name, worker("hybrid", name)) for name in hybrid.CASES),
     "attainment": lambda names: [("10,000 subjects", worker("attainment"))],

@@ -106,6 +106,12 @@ def epidemic(entrant, launched):
     return epidemic.measure(entrant, float(launched))
 
 
+def assimilation(entrant, launched):
+    from benchmarks import assimilation
+
+    return assimilation.measure(entrant, float(launched))
+
+
 def table(kind, count):
     from benchmarks import tables
 
@@ -150,7 +156,7 @@ def climb(name, entrant, launched):
 
 
 JOBS = first_fit, posterior, inference, proposals, scaling, solve, truth, population, table, network
-JOBS += warfarin, epidemic, hybrid, attainment, climb
+JOBS += warfarin, epidemic, assimilation, hybrid, attainment, climb
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "The result is not")

@@ -51,6 +51,7 @@ class Shared(NamedTuple):
     usual_log_weight: Any = np.inf  # beyond which micro steps shorten
     reference: Mixture | None = None  # that takes the prior's place at β = 0, if it has any weight
     leap: Any = 1.0
+    usual_leaps: Any = 1.0
     every: Any = np.int32(0)  # so many steps, one is the Hamiltonian move's
     keeps_values: Any = False  # the parameters on their own scales, in place of the positions
 
@@ -138,9 +139,10 @@ def block(
             before, path, tally = carry
             proposal = mask
             if smooth:  # all chains take their turn at once, so that none waits for another's
-                is_turn = (shared.first_step + i) % jnp.maximum(shared.every, 1) == 0
-                is_turn &= (shared.every > 0) & (i > 0)
-                leaps = Hamiltonian(jax.value_and_grad(density), shared.leap, is_turn)
+                turn, since = jnp.divmod(shared.first_step + i, jnp.maximum(shared.every, 1))
+                is_turn = (since == 0) & (shared.every > 0) & (i > 0)
+                slope = jax.value_and_grad(density)
+                leaps = Hamiltonian(slope, shared.leap, is_turn, turn, shared.usual_leaps)
                 proposal = mmc.MicroMacro(leaps, mask, is_turn)
             kernel = mmc.Kernel(functools.partial(target, i == 0), Opening(proposal, i == 0))
             step_key = jax.random.fold_in(key, shared.first_step + i)

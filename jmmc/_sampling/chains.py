@@ -119,6 +119,7 @@ class Chains(AnyChains):
             usual_log_weight=state.draws.log_evidence + 1 if has_flow else np.inf,
             reference=state.tempering.reference if state.phase == "bridge" else None,
             leap=state.tuning.leap,
+            usual_leaps=float(state.tuning.gradients),
             every=np.int32(state.tuning.every),
             keeps_values=state.phase == "sample",
         )

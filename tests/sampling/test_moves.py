@@ -79,7 +79,7 @@ def test_the_fitted_moves_need_their_hastings_terms(every, broken, zeta, monkeyp
         shared.geometry.has_special_move
         and np.isfinite(shared.geometry.mixture.log_weight).sum() > 2
     )
-    end = moved(funnel, own, shared._replace(every=np.int32(every)))[0]
+    end = moved(funnel, own, shared._replace(every=np.int32(every), usual_leaps=6.0))[0]
     assert (end != x).any(1).mean() > 0.95
     standard = end[:, 0] / 2, end[:, 1] * np.exp(-end[:, 0] / 2)
     p = min(stats.kstest(z, "norm").pvalue for z in standard)

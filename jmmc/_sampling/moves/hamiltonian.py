@@ -5,6 +5,9 @@ A leap is one step of the leapfrog integrator.
 A walk crosses a ridge's length in the square of the steps that leaps need. How thin the ridge is
 shows in the size of the gradient, so each chain sizes its leaps by that, and takes as many as
 carry it a fixed way. The move is exact for any function in the gradient's place.
+
+Chains that run side by side all wait for the one with the most leaps.
+So they share the jitter of that way (Hoffman and others, 2021), and none takes far more than usual.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,9 @@ from jmmc._sampling.proposal import Geometry
 from jmmc._sampling.proposal.mixture import BROADNESS
 
 _MOST = 48  # leaps
-_WAY = 1.5  # in sds; a quarter of a Gaussian's period
+_WAY = 2.5  # in sds; a Gaussian's half period is π
+_MOST_OVER_USUAL = 1.3  # leaps of one chain, over the mean of all
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the unit interval evenly
 _SCATTER = 0.3  # of the log of a leap's length, whose law is logistic
 _DIVERGED = 20.0  # times the momentum's usual square, and some more
 
@@ -45,15 +50,21 @@ def _log_density(length: Array, usual: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian(mmc.Proposal):
-    """`slope` gives the log density and its gradient. Nothing is done unless `is_turn`."""
+    """`slope` gives the log density and its gradient. Nothing is done unless `is_turn`.
+
+    `turn` counts the times that the move has been made, and sets the jitter.
+    `usual_leaps` is what a chain has lately taken, on average.
+    """
 
     slope: Callable[[Array], tuple[Array, Array]]
     scale: Array
     is_turn: Array
+    turn: Array
+    usual_leaps: Array
 
     @property
     def uniforms(self) -> int:
-        return 2
+        return 1
 
     def _usual_length(self, force: Array) -> Array:
         """A Gaussian that the shape fits has a squared force of d, and thin directions add more."""
@@ -62,7 +73,9 @@ class Hamiltonian(mmc.Proposal):
         return jnp.log(self.scale) - jnp.log(3 * d**0.5 + excess) / 2
 
     def draw(self, noise: mmc.Noise, current: mmc.Point, moments: Geometry) -> tuple[Any, Any]:
-        root, (u, v) = moments.mixture.root[0] / BROADNESS**0.5, noise.uniform
+        root, (u,) = moments.mixture.root[0] / BROADNESS**0.5, noise.uniform
+        jitter = 0.5 + (self.turn * _GOLDEN) % 1
+        most = jnp.minimum(jnp.ceil(jitter * _MOST_OVER_USUAL * self.usual_leaps), _MOST)
 
         def leap(old: _Flight) -> _Flight:
             height, gradient = self.slope(old.y)
@@ -70,7 +83,7 @@ class Hamiltonian(mmc.Proposal):
             usual, done = self._usual_length(force), old.note.gradients
             length = jnp.where(done == 0, usual + _SCATTER * jnp.log(u / (1 - u)), old.length)
             step = jnp.exp(length)
-            is_last = done >= jnp.clip(jnp.round(_WAY * (0.5 + v) / step), 1, _MOST)
+            is_last = done >= jnp.clip(jnp.round(jitter * _WAY / step), 1, most)
             momentum = old.momentum + jnp.where(is_last | (done == 0), 0.5, 1) * step * force
             # The way back passes the same points, so it would be given up too.
             is_wild = ~((momentum**2).sum() < _DIVERGED * (len(force) + 10))

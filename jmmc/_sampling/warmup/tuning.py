@@ -25,7 +25,7 @@ _SPECIAL_ZETA = 0.5
 _FAILING, _POOR, GOOD = 0.1, 0.2, 0.4
 _DECLINE = 0.8  # of the acceptance that a fresh mixture had
 _UNCOVERED = 0.004  # the share of surprising points that may be a minor mode
-_WORTH_A_GRADIENT = 2.5  # its gain at best, over its cost
+_WORTH_A_GRADIENT = 2.25  # its gain at best, over its cost
 _SCATTERING = 24  # dimensions, beyond which a stage's rough fit always misses some chains
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
 
