@@ -22,8 +22,6 @@ from jmmc._sampling.stopping import Decision, Review
 from jmmc._sampling.warmup import settling, stages, tempering
 
 _MOST_TRIES = 3
-_SHORTFALL = 2.0  # in the log evidence
-_FEWEST_WEIGHTS = 300  # effective ones, for an estimate of the evidence by importance sampling
 
 
 class Sampler:
@@ -76,18 +74,12 @@ class Sampler:
         return self._reviewed[1]
 
     def evidence(self, state: State) -> tuple[float, float] | None:
-        """The log evidence and its standard error.
-
-        Where the macro proposals' weights are even enough, they are far more precise than
-        tempering, which gives the estimate otherwise.
-        """
+        """The log evidence and its standard error."""
         draws, record = state.draws, state.tempering
         tempered = tempering.log_evidence(record), tempering.evidence_error(record)
         size = evidence.effective_weights(draws.tally)
         direct = evidence.bridged(draws.tally, draws.log_evidence, draws.cut_off / draws.kept)
-        # Even a poor importance sample seldom overshoots, so it can show that tempering fell short.
-        fell_short = direct[0] > tempered[0] + _SHORTFALL + 3 * tempered[1]
-        is_better = size >= _FEWEST_WEIGHTS or fell_short or tempering.is_doubtful(record)
+        is_better = tempering.is_doubtful(record) or evidence.is_better(direct, size, tempered)
         return direct if size and is_better else tempered
 
     def best_so_far(self, state: State) -> tuple[State, answer.Answer]:

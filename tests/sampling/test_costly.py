@@ -12,7 +12,7 @@ from scipy import stats
 
 import jmmc
 from jmmc._compile.devices import ParallelMap
-from jmmc._sampling import strategy
+from jmmc._sampling import evidence, strategy
 from jmmc._sampling.block import Chain, Shared, Tally, block
 from jmmc._sampling.migration import _with_ramps
 from jmmc._sampling.moves.funnel import Funnel
@@ -192,6 +192,42 @@ def test_a_rise_of_the_evidence_counts_beyond_its_noise():
     rising = [-9.0, -7.0, -6.0, -5.5, -5.3, -5.2]
     assert rise(rising) == pytest.approx(0.3) and rise(rising, 0.2) < 0
     assert rise([*rising, -5.19, -5.18, -5.18]) == pytest.approx(0.02)
+
+
+@pytest.mark.parametrize(
+    "direct, weights, is_better",
+    [
+        ((-352.15, 0.08), 177, True),  # Lorenz-96 with 42 parameters; a flow gives −352.08
+        ((-353.3, 0.08), 177, False),
+        ((-352.15, 0.6), 3, False),
+        ((-355.0, 0.08), 177, False),
+        ((-355.0, 0.02), 2500, True),
+    ],
+)
+def test_a_few_weights_can_show_that_tempering_fell_short(direct, weights, is_better):
+    assert evidence.is_better(direct, weights, tempered=(-353.51, 0.07)) == is_better
+
+
+@pytest.mark.parametrize("rounds, wants_flow", [(0, False), (1, False), (2, True)])
+def test_a_flow_waits_for_the_third_round(rounds, wants_flow, monkeypatch):
+    x = np.random.default_rng(0).standard_normal((8, 3))
+    state = first_state(Ensemble(x, Terms(np.zeros(8), np.zeros(8)), Setting()), None, 8)
+    state = state.settled(
+        rounds=rounds, best_rate=0.1, has_chosen_solver=True, snapshots=np.zeros((1, 8, 4))
+    )
+    moved = SimpleNamespace(tally=SimpleNamespace(macro_rate=0.1), log_evidence=(0.0, 0.1))
+    monkeypatch.setattr(settling, "_plain_round", lambda chains, state, rng: (state, moved))
+    monkeypatch.setattr(settling, "_is_worth_a_flow", lambda *_: True)
+    for module, name in (settling, "refit"), (ridges, "slid"):
+        monkeypatch.setattr(module, name, lambda chains, state, rng: state)
+    chains = SimpleNamespace(
+        spent=lambda: 0.0,
+        counters=SimpleNamespace(work=0.0),
+        strategy=SimpleNamespace(work_cap=1.0, proposal="micro-macro"),
+        target=SimpleNamespace(is_update=False),
+    )
+    after = settling.settle(chains, state, np.random.default_rng(0))
+    assert after.settling.wants_flow == wants_flow
 
 
 def test_a_flow_of_format_5_is_the_same_map():

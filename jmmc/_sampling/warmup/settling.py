@@ -134,7 +134,8 @@ def _faded(history: History, rng: np.random.Generator) -> History:
 def _plain_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Round]:
     longest = chains.strategy.unit / (ROUND * chains.step_cost(state))
     wanted: float = state.tuning.thin
-    if 0 < state.settling.best_rate < GOOD:  # the chains are slow, so let them match the refit
+    is_slow = 0 < state.settling.best_rate < GOOD and not state.tuning.every
+    if is_slow:  # with neither the macro move nor the gradient, let the chains match the refit
         wanted = max(wanted, work_of_a_refit(chains, state) / (ROUND * chains.step_cost(state)))
     state, moved = adapt(chains, state, int(max(1, min(wanted, longest))))
     wanted = round(moved.thin * np.log(_AUTOCORRELATION) / np.log(moved.autocorrelation))
