@@ -1,9 +1,10 @@
 """Lorenz-96 with an unknown first state: jmmc with and without its gradient, and NUTS.
 
-Every second one of 40 states is seen ten times, over about two doublings of an error.
-The 42 parameters are the first state, the forcing and the noise.
+Every second one of 80 states is seen ten times, over about two doublings of an error.
+The 82 parameters are the first state, the forcing and the noise.
 All entrants are charged from the start of their process. jmmc starts from the priors.
 NUTS has RK4 steps written by hand, starts at the truth, and is credited with a chain on each core.
+The fit without a gradient is stopped after two minutes, and scores nothing unless it is ok.
 """
 
 import os
@@ -15,9 +16,9 @@ from scipy.integrate import solve_ivp
 from benchmarks import SEED
 from benchmarks.epidemic import SMALL_LOOPS
 
-FITS = {"auto": {}, "no gradient": {"proposal": "micro-macro"}}
+FITS = {"auto": {}, "no gradient": {"proposal": "micro-macro", "seconds": 120}}
 ENTRANTS = ["NUTS", *FITS]
-_STATES, _FORCING, _FORECAST_SD = 40, 8.0, 2.0
+_STATES, _FORCING, _FORECAST_SD = 80, 8.0, 2.0
 _GAP, _ROWS, _STEPS_EACH = 0.1, 10, 4
 _TIMES = _GAP * np.arange(1, _ROWS + 1)
 
@@ -35,7 +36,7 @@ def measure(entrant, launched):
     each = {name: draws[name] for name in ("forcing", "noise")}
     each |= {f"first[{i}]": draws["first"][..., i] for i in range(_STATES)}
     found |= described(each, seconds, list(each))
-    return found | {"ess_per_second": chains * found["ess_per_second"]}
+    return found | {"ess_per_second": found.get("ok", True) * chains * found["ess_per_second"]}
 
 
 def slope(y, forcing, xp=np):

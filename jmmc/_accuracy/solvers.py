@@ -153,8 +153,9 @@ class Solvers:
         guess = self.priced("adaptive", 0.0, np.maximum(0.5 * paid, self.spans.shape[1])).cost
         # Fixed steps may cost more, to spare compiling another program.
         allowed = min(3 * guess, 1.5 * guess + _COMPILING)
+        surcharge = _price(Setting("fixed"), compiled)
         if current and current.error <= 1 and current.setting.kind in _TOLERANCES:
-            allowed = min(allowed, current.setting.cost - _price(Setting("fixed"), compiled))
+            allowed = min(allowed, current.setting.cost - surcharge)
         may_fix = may_fix and self._may_fix
         trials: list[Trial] = []
         # Many steps may mean stiffness, and then an implicit solver sets the price to beat.
@@ -162,7 +163,7 @@ class Solvers:
         was_stiff = may_be_stiff or bool(current and current.setting.kind == "stiff")
         if is_hard:
             trials = self._controlled(x, steps, relevant, measure, tries, True, was_stiff)
-            allowed = _price(best(trials).setting, compiled) - _price(Setting("fixed"), compiled)
+            allowed = _price(best(trials).setting, compiled) - surcharge
             may_fix = may_fix and best(trials).setting.kind != "stiff"  # it would be unstable
         if may_fix and np.isfinite(reference.steps[relevant]).all():
             fixed = self._coarsest_fixed(current, allowed, tried)

@@ -76,8 +76,8 @@ def batch_size(bytes_per_chain: float) -> int:
     return min(fitting(_BATCH_BYTES), int(np.clip(fitting(_REUSED_BYTES), *_CPU_BATCH)))
 
 
-def piece_size(work_per_chain: float) -> int:
-    """The chains of one call under XLA on a CPU, for a program whose chains vary in number.
+def piece_size(work_per_chain: float, chains: int) -> int:
+    """The chains of one call under XLA on a CPU, where there are at most so many.
 
     A call is filled up with copies, and takes as long as its slowest chain.
     So it has no more chains than it takes to hide the cost of dispatching its operations.
@@ -85,7 +85,8 @@ def piece_size(work_per_chain: float) -> int:
     """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 0
-    return int(2 ** int(np.log2(np.clip(_PIECE_WORK / max(work_per_chain, 1), *_CPU_BATCH))))
+    wanted = min(_PIECE_WORK / max(work_per_chain, 1), chains / cores())
+    return int(2 ** int(np.log2(np.clip(wanted, *_CPU_BATCH))))
 
 
 class ParallelMap:

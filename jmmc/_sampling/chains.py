@@ -143,7 +143,8 @@ class Chains(AnyChains):
         own_bytes = 8 * d * (2 * d + 4 * RECORDS)
         passes = (micro == "gradient" and target.gradient_cost) or 1
         batch = batch_size(passes * target.bytes_per_chain + own_bytes)
-        piece = min(piece_size(target.cost), self.strategy.population // 2)
+        # A black box may have threads of its own, and so gets all chains at once.
+        piece = piece_size(target.cost, self.strategy.population) if target.is_thread_safe else 0
         key = "block", kind, micro, batch, piece, *MOVES, *map(tuple, MAPS)
 
         def build() -> ParallelMap:

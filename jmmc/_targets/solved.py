@@ -12,7 +12,7 @@ from jmmc._accuracy.audit import AUDITED
 from jmmc._accuracy.solvers import Reference, Solvers
 from jmmc._accuracy.step_costs import step_costs
 from jmmc._compile import store
-from jmmc._compile.devices import ParallelMap, batch_size
+from jmmc._compile.devices import ParallelMap, batch_size, filling
 from jmmc._compile.store import Source, source_of
 from jmmc._compile.tracing import digest, trace
 from jmmc._compile.xla.hints import Use, kept
@@ -35,7 +35,8 @@ from jmmc._targets.priors import AFRESH, BATCH, PriorTarget, Range, SpaceTarget
 ROUGH = 1e-6  # the reference's relative tolerance, before the posterior is known
 _LOOSE = 1e-4  # a relative tolerance, at which solves still show what they depend on
 _MOSTLY_STIFF = 0.25  # the share of prior draws at which the explicit solver runs out
-_LONG_SOLVE = 1e5  # in its rows or in ten implicit steps; then few points are worth a thread
+_FEW = 64  # points that XLA inspects at once on a CPU, as all of them wait for the slowest
+_LONG_SOLVE = 1e5  # work in its rows or in ten implicit steps; then half as many are enough
 _CHECKING = 7e8  # the work of a pass over the points of a check, that is worth taking fewer for
 _SURVEYING = 3e8  # the same, where no check rests on them
 _SAME_DENSITY = 0.03  # the median gap in the log density that an unchanged model stays within
@@ -186,7 +187,7 @@ class SolvedTarget(PriorTarget):
         batch = batch_size(self.bytes_per_chain)
         step = len(self.solvers.spans) * self.solvers.step_costs["stiff"]
         is_long = max(self.solvers.row_cost, 10 * step) > _LONG_SOLVE
-        piece = BATCH // (8 if is_long else 4)
+        piece = BATCH if filling() else _FEW // 2 if is_long else _FEW
         use: Use = "heavy" if is_long else "light"
         # Nor does the reference share the user's solver.
         options = self.likelihood.options if setting.cost else Options()

@@ -5,8 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from jmmc._accuracy import solvers
 from jmmc._accuracy.audit import POSTERIOR_ERROR, audit, subsample
 from jmmc._accuracy.solvers import Reference, Trial
+from jmmc._model.solving import Options
 from jmmc._sampling.target import Setting, Terms
 from jmmc._targets.ode import OdeTarget
 
@@ -68,3 +70,22 @@ def test_tolerances_are_not_tightened_against_a_reference_that_is_out_of_steps(u
     check = audit(draws[rows], shares, exact, lambda x, needed: reference(x, unsolved[0]))
     OdeTarget._cheapest(target, Setting(), check, None, True)
     assert taken == ["trials", "finest", "trials"][:steps]
+
+
+@pytest.mark.parametrize(
+    "is_native, step_cost, kind",
+    [(True, 100.0, "adaptive"), (False, 100.0, "stiff"), (False, 1e4, "adaptive")],
+)
+def test_under_xla_another_solver_must_gain_its_compilation(
+    is_native, step_cost, kind, monkeypatch
+):
+    """Both solvers are exact in 50 steps, and the compiled one costs three times as much."""
+    monkeypatch.setattr(solvers, "is_native", lambda: is_native)
+    x = exact_draws(0, 2)[:16]
+    steps, costs = np.full((16, 1), 50.0), {"adaptive": step_cost, "stiff": 3 * step_cost}
+    choice = solvers.Solvers(
+        Options(), np.ones((1, 10)), costs, 0.0, lambda _, x: (exact(x), steps), may_fix=False
+    )
+    everywhere = np.ones(16, bool)
+    against = x, Reference(exact(x), steps, everywhere, x), everywhere, lambda terms: 0.0, None
+    assert choice.cheapest(None, *against, 2, compiled="stiff").setting.kind == kind
