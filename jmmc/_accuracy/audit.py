@@ -2,6 +2,7 @@
 
 Reweighting the draws by the reference's density over the fast solver's would give the right answer.
 So each point's error counts by the weight that it misplaces, times its influence on each moment.
+Those are the moments of the parameters, and of their combinations along the principal axes.
 Chains cannot enter where the fast solver is far too low, so there are also points a small step from
 the draws, and probes that go outwards from each parameter's extremes.
 """
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jmmc._accuracy.axes import Axes
 from jmmc._accuracy.solvers import Reference
 from jmmc._sampling.target import Terms
 
@@ -20,6 +22,7 @@ STEP = 0.1  # to a draw's neighbour, as a share of the difference of two other d
 _PUSHES = np.array([1.0, 2.0, 4.0, 8.0])  # of the probes, in sds
 _WIDTHS = np.array([1.0, 1.5, 3.0, 6.0])  # of the stretch that each stands for
 _OUTERMOST = 6  # draws, whose spacing gives the density at an extreme
+_FOR_AXES = 4096  # draws
 _NEGLIGIBLE = POSTERIOR_ERROR / 5
 FAINT = 12.0  # a log density this far below its draw's is not worth a second reference solver
 
@@ -32,8 +35,10 @@ class Subsample(NamedTuple):
 
 
 def subsample(values: np.ndarray, n: int = AUDITED) -> Subsample:
-    """Each column's extremes, and other rows with a chance that grows with their influence."""
-    influence, extremes = np.ones(len(values)), []
+    """The extremes, and other rows with a chance that grows with their influence."""
+    some = values[:: -(-len(values) // _FOR_AXES)]
+    farthest = Axes.of(some, np.full(len(some), 1 / len(some))).farthest(values)
+    influence, extremes = np.maximum(farthest**2, 1), [farthest.argmax()]
     for column in values.T:
         squares = (column - column.mean()) ** 2
         np.maximum(influence, squares / (squares.mean() + 1e-300), out=influence)
@@ -120,6 +125,9 @@ def audit(
         z = np.nan_to_num(np.abs(centred) / np.sqrt(shares @ centred[:n] ** 2), posinf=0).clip(
             0, 1e50
         )
+    # Only the draws are measured along their own axes, which flatter them against any other point.
+    along = Axes.of(reference.values[:n], shares).distances(reference.values[:n])
+    z = np.column_stack([z, np.pad(np.nan_to_num(along.T, posinf=0), [(0, len(z) - n), (0, 0)])])
     influence = np.column_stack([np.ones(len(z)), z, z**2 / 2])
     all_shares = np.concatenate([shares, shares, probes.shares])
     return Audit(points, reference, terms, all_shares, level, influence, n)

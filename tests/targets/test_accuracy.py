@@ -52,6 +52,31 @@ def test_three_draws_in_a_false_mode_count_for_what_they_move(seed):
     assert error > (1 - before**2 / x[:, 0].var()) / 2.1 > 0.2
 
 
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("false_draws", [0, 10])
+def test_a_false_mode_beside_a_thin_ridge_counts_though_it_moves_no_parameter(false_draws, seed):
+    """The data fix the product of two parameters to 1%. In the false mode it is far larger."""
+
+    def gap(x):
+        return x.sum(1)
+
+    def right(x):
+        return Terms(-(x[:, 0] ** 2) / 2, -((gap(x) / 0.01) ** 2) / 2)
+
+    def fast(x):
+        return right(x - [0, 0.3] * (gap(x) > 0.15)[:, None] * bool(false_draws))
+
+    def reference(x, needed):
+        return Reference(right(x), np.ones((len(x), 1)), np.ones(len(x), bool), np.exp(x))
+
+    z = np.random.default_rng(seed).standard_normal((50_000, 2))
+    x = np.column_stack([z[:, 0], 0.01 * z[:, 1] - z[:, 0]])
+    x[7 : 7 + false_draws, 1] += 0.3
+    rows, shares = subsample(np.exp(x))
+    check = audit(x[rows], shares, fast, reference)
+    assert check.error(check.terms) > 0.05 if false_draws else check.error(check.terms) == 0
+
+
 @pytest.mark.parametrize("unsolved, steps", [((0, 0), 3), ((0, 0.5), 2), ((0.5, 0.5), 1)])
 def test_tolerances_are_not_tightened_against_a_reference_that_is_out_of_steps(unsolved, steps):
     """`unsolved` has the shares of the points, for the usual reference and for the finest."""
