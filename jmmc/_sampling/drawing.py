@@ -4,11 +4,12 @@ import numpy as np
 
 from jmmc._compile.devices import thread_pool
 from jmmc._sampling import evidence
-from jmmc._sampling.block import RECORDS, Tally
+from jmmc._sampling.block import RECORDS, SURPRISE, Tally
 from jmmc._sampling.chains import AnyChains
 from jmmc._sampling.state import Draws, State
 
 _MOST_BYTES, _FEWEST_BLOCKS = 2**29, 8  # of the draws, unless so many blocks take more
+_BELOW_THE_CUT = 0.2  # the share of the chains, where κ and the posterior hardly overlap
 
 
 def most_draws(chains: int, n_values: int) -> int:
@@ -61,3 +62,18 @@ def draw_block(chains: AnyChains, state: State) -> State:
         blocks=(*draws.blocks, block),
     )
     return state._replace(draws=draws)
+
+
+def evidence_from_a_low_cut(chains: AnyChains, state: State) -> tuple[evidence.Estimate, float]:
+    """From a further unit of work of macro moves alone, with their number of effective weights.
+
+    Where κ fits poorly, few proposals reach the weights that the chains have.
+    Many more reach a cut that most chains lie above, and the chains tell how much it loses.
+    """
+    log_weights = state.ensemble.log_density() - state.geometry.log_density(state.ensemble.x)
+    guess = float(np.quantile(log_weights, _BELOW_THE_CUT)) - SURPRISE
+    state = state._replace(draws=state.draws._replace(log_evidence=guess)).tuned(zeta=0.0, every=0)
+    steps = int(np.ceil(chains.strategy.unit / chains.step_cost(state)))
+    tally = chains.move(state, 1, steps)[2].summed()
+    found = evidence.bridged(tally, guess, evidence.cut_off(log_weights, guess))
+    return found, evidence.effective_weights(tally)

@@ -77,10 +77,12 @@ class Sampler:
         """The log evidence and its standard error."""
         draws, record = state.draws, state.tempering
         tempered = tempering.log_evidence(record), tempering.evidence_error(record)
-        size = evidence.effective_weights(draws.tally)
+        if not (size := evidence.effective_weights(draws.tally)):
+            return tempered
         direct = evidence.bridged(draws.tally, draws.log_evidence, draws.cut_off / draws.kept)
-        is_better = tempering.is_doubtful(record) or evidence.is_better(direct, size, tempered)
-        return direct if size and is_better else tempered
+        if size < evidence.FEWEST_WEIGHTS and state.phase == "done":
+            direct, size = drawing.evidence_from_a_low_cut(self.chains, state)
+        return direct if tempering.is_doubtful(record) else evidence.better(direct, size, tempered)
 
     def best_so_far(self, state: State) -> tuple[State, answer.Answer]:
         """For a run that has kept no draws. The state gains the climbs that this may need."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from jmmc._sampling.block import SURPRISE, Tally
 
-_FEWEST_WEIGHTS = 300  # effective ones, whose estimate is far more precise than that of tempering
+FEWEST_WEIGHTS = 300  # effective ones, whose estimate is far more precise than that of tempering
 
 Estimate = tuple[float, float]  # of the log evidence, with its standard error
 
@@ -32,11 +32,14 @@ def bridged(tally: Tally, guess: float, lost: np.ndarray) -> Estimate:
     return float(log_evidence), float(np.sqrt(variance))
 
 
-def is_better(direct: Estimate, weights: float, tempered: Estimate) -> bool:
-    """Whether the estimate from so many effective `weights` beats that of tempering.
+def better(direct: Estimate, weights: float, tempered: Estimate) -> Estimate:
+    """The estimate from so many effective `weights`, or else that of tempering.
 
     In many dimensions tempering falls short in all groups alike, so its own error hides that.
-    Even a poor importance sample seldom overshoots, so it can show it.
+    Even a poor importance sample seldom overshoots, so it can show the shortfall.
+    One that chance may explain only adds to the error.
     """
-    fell_short = direct[0] - tempered[0] > 3 * np.hypot(direct[1], tempered[1])
-    return bool(weights >= _FEWEST_WEIGHTS or fell_short)
+    shortfall = max(direct[0] - tempered[0], 0)
+    if weights >= FEWEST_WEIGHTS or shortfall > 3 * np.hypot(direct[1], tempered[1]):
+        return direct
+    return tempered[0], float(np.hypot(tempered[1], shortfall))

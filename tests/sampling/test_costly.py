@@ -195,17 +195,16 @@ def test_a_rise_of_the_evidence_counts_beyond_its_noise():
 
 
 @pytest.mark.parametrize(
-    "direct, weights, is_better",
+    "direct, weights, wanted",
     [
-        ((-352.15, 0.08), 177, True),  # Lorenz-96 with 42 parameters; a flow gives −352.08
-        ((-353.3, 0.08), 177, False),
-        ((-352.15, 0.6), 3, False),
-        ((-355.0, 0.08), 177, False),
-        ((-355.0, 0.02), 2500, True),
+        ((-352.15, 0.08), 177, (-352.15, 0.08)),  # Lorenz-96, for which a flow gives −352.08
+        ((-353.27, 0.08), 177, (-353.51, 0.25)),
+        ((-355.0, 0.08), 177, (-353.51, 0.07)),
+        ((-355.0, 0.02), 2500, (-355.0, 0.02)),
     ],
 )
-def test_a_few_weights_can_show_that_tempering_fell_short(direct, weights, is_better):
-    assert evidence.is_better(direct, weights, tempered=(-353.51, 0.07)) == is_better
+def test_a_few_weights_can_show_that_tempering_fell_short(direct, weights, wanted):
+    assert evidence.better(direct, weights, tempered=(-353.51, 0.07)) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize("rounds, wants_flow", [(0, False), (1, False), (2, True)])
