@@ -1,6 +1,6 @@
 """Lorenz-96 with an unknown first state: jmmc with and without its gradient, and NUTS.
 
-Every second one of 80 states is seen ten times, over about two doublings of an error.
+Every second one of 80 states is seen ten times, over one unit of time.
 The 82 parameters are the first state, the forcing and the noise.
 All entrants are charged from the start of their process. jmmc starts from the priors.
 NUTS has RK4 steps written by hand, starts at the truth, and is credited with a chain on each core.

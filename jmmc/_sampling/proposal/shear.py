@@ -35,8 +35,7 @@ class Shear(NamedTuple):
         points, orderings = sample.points, [_principal]
         if np.array_equal(points, sample.raw) and _lopsidedness(few(points)).max() > _LOPSIDED:
             orderings.append(_by_symmetry)
-        least = _WORTHWHILE
-        return [_fitted(points, sample.effective, ordering, least) for ordering in orderings]
+        return [_fitted(points, sample.effective, ordering) for ordering in orderings]
 
     def forward(self, x: Any) -> Any:
         return x - self._shift(x)
@@ -70,7 +69,7 @@ def _by_symmetry(root: np.ndarray, points: np.ndarray) -> np.ndarray:
     return root @ np.linalg.qr(root[order].T)[0]
 
 
-def _fitted(points: np.ndarray, effective: float, ordering: Any, least_gain: float) -> Shear:
+def _fitted(points: np.ndarray, effective: float, ordering: Any) -> Shear:
     """By least squares, for each tight direction that it predicts better than chance would."""
     d = points.shape[1]
     shear = Shear.identity(d)
@@ -92,7 +91,7 @@ def _fitted(points: np.ndarray, effective: float, ordering: Any, least_gain: flo
     fit = np.linalg.solve(gram + 1e-9 * np.trace(gram) * np.eye(len(gram)), weighted @ tight)
     spreads = (np.abs(x).clip(0, _REACH).mean(0) + 1e-300 for x in (tight, tight - design @ fit))
     gains = np.log(np.divide(*spreads)) - 1.5 * len(i) / effective
-    if not gains[gains > 0].sum() > least_gain:
+    if not gains[gains > 0].sum() > _WORTHWHILE:
         return shear
     curve = directions[:, k:] @ (fit[1 + k :] * (gains > 0)).T
     shear.loose[:k], shear.curve[:, i * room + j] = inverse[:k], curve
