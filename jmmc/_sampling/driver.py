@@ -77,11 +77,12 @@ class Sampler:
         """The log evidence and its standard error."""
         draws, record = state.draws, state.tempering
         tempered = tempering.log_evidence(record), tempering.evidence_error(record)
-        if not (size := evidence.effective_weights(draws.tally)):
-            return tempered
+        size = evidence.effective_weights(draws.tally)
         direct = evidence.bridged(draws.tally, draws.log_evidence, draws.cut_off / draws.kept)
-        if size < evidence.FEWEST_WEIGHTS and state.phase == "done":
+        if 0 < size < evidence.FEWEST_WEIGHTS and state.phase == "done":
             direct, size = drawing.evidence_from_a_low_cut(self.chains, state)
+        if not size:
+            return tempered
         return direct if tempering.is_doubtful(record) else evidence.better(direct, size, tempered)
 
     def best_so_far(self, state: State) -> tuple[State, answer.Answer]:
