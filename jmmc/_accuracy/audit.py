@@ -41,13 +41,14 @@ def subsample(values: np.ndarray, n: int = AUDITED) -> Subsample:
     axes = Axes.of(some, np.full(len(some), 1 / len(some)))
     mean, sd = values.mean(0), np.array([column.std() + 1e-150 for column in values.T])
 
-    def squared_distance(x: np.ndarray) -> np.ndarray:
-        """The largest along any axis or any parameter, in its sds, and at least 1."""
+    def distances(x: np.ndarray) -> np.ndarray:
+        """In sds, and at least 1: the largest along any axis, and that along any parameter."""
         along = np.nan_to_num(axes.distances(x).max(0, initial=1), posinf=1)
-        return np.maximum(along, np.abs((x - mean) / sd).max(1, initial=1)) ** 2
+        return np.column_stack([along, np.abs((x - mean) / sd).max(1, initial=1)])
 
-    influence = in_pieces(squared_distance, values, _AT_ONCE)
-    extremes = [influence.argmax(), *(f(x) for x in values.T for f in (np.argmin, np.argmax))]
+    along_axes, along_parameters = in_pieces(distances, values, _AT_ONCE).T
+    influence = np.maximum(along_axes, along_parameters) ** 2
+    extremes = [along_axes.argmax(), *(f(x) for x in values.T for f in (np.argmin, np.argmax))]
     influence[extremes] = 0
     chances = np.minimum(max(n - len(extremes), n // 2) * influence / (influence.sum() or 1), 1)
     chances[extremes] = 1

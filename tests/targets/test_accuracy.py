@@ -77,6 +77,14 @@ def test_a_false_mode_beside_a_thin_ridge_counts_though_it_moves_no_parameter(fa
     assert check.error(check.terms) > 0.05 if false_draws else check.error(check.terms) == 0
 
 
+def test_the_draw_farthest_from_a_ridge_is_audited_though_another_is_farther_in_a_parameter():
+    z = np.random.default_rng(0).normal(size=(50_000, 2))
+    x = np.exp(np.column_stack([z[:, 0], 0.01 * z[:, 1] - z[:, 0]]))
+    x[7] = 1, np.exp(0.07)  # seven sds from the ridge, and typical in each parameter
+    rows, shares = subsample(x)
+    assert shares[rows == 7] == pytest.approx([1 / len(x)], rel=0.05)
+
+
 @pytest.mark.parametrize("unsolved, steps", [((0, 0), 3), ((0, 0.5), 2), ((0.5, 0.5), 1)])
 def test_tolerances_are_not_tightened_against_a_reference_that_is_out_of_steps(unsolved, steps):
     """`unsolved` has the shares of the points, for the usual reference and for the finest."""
