@@ -1,13 +1,15 @@
 """Stage 1: climb from many starts, the better ones for longer (successive halving).
 
-Batches of starts follow each other until several have reached the top, or the budget is spent.
+Batches of starts follow each other until several have reached the top.
+If a share of the budget does not suffice for that, the best climbs hop on with the rest.
 """
 
 import numpy as np
 
-from jmmc._sampling.chains import AnyChains, Chains
-from jmmc._sampling.modes import gauss_newton
-from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
+from jmmc._sampling.chains import Chains
+from jmmc._sampling.modes import gauss_newton, hopping
+from jmmc._sampling.modes.gauss_newton import HINT, PRIOR, Climbs
+from jmmc._sampling.modes.surface import drawn, prior_sd, surface_of
 from jmmc._sampling.state import Search, State
 
 _INDEPENDENT = 2  # climbs from the prior that must reach the posterior, unless a witness has
@@ -17,50 +19,63 @@ _STARTS, _MOST_STARTS = (16, 256), 4096  # in one batch, and in all
 _FIRST_BATCH, _FAIR_SEARCH = 0.15, 0.25  # of the budget
 _SCREENED = 4  # prior draws for each start
 _AT_TOP = 2.0  # in log density
-_SMOOTH, _CONFIRMED = 0.4, 6  # starts that must reach the top: a share of all, or else a number
-_PARENTS, _DISTINCT = 16, 0.3  # of mutated starts: the highest peaks, so far apart in log density
-_MUTATED, _REDRAWN = 0.25, (0.1, 0.5)  # the share of later starts, and of a parent's coordinates
+_SMOOTH, _AGREED = 0.4, 6  # starts that must reach the top: a share of all, or else a number
+_FRESH = 0.35  # the share of the budget for new starts
 _HURRY = 4  # times less work in a unit, if its only aim is to have an answer
 ALGEBRA = 1e5  # the host's work for each solve
 
 
 def advance(chains: Chains, state: State, rng: np.random.Generator, budget: float) -> State:
-    """One unit of work: a few steps of the current batch, or of a new one.
+    """One unit of work: a few steps of the current batch or of a new one, or else hops.
 
     `budget` is the work that the whole search may take.
     """
     search, began, solves = state.search, chains.spent(), chains.counters.solves
-    if not search.climbs.is_active.any():
-        search = _with_new_batch(chains, search, rng, budget)
-    climbs = search.climbs
+    work = chains.strategy.unit / (_HURRY if chains.deadline.is_overdue else 1)
+    if not search.climbs.is_active.any() and _may_start_more(search, budget):
+        state = state._replace(search=_with_new_batch(chains, search, rng, budget))
+    if state.search.climbs.is_active.any():
+        search = _climbed(chains, state, work)
+    else:
+        search = _hopped(chains, state, work, rng)
+    chains.spent()
+    chains.count(work=ALGEBRA * (chains.counters.solves - solves))
+    search = search._replace(work=search.work + chains.counters.work - began)
+    return state._replace(search=_halved(search, budget) if search.steps in _HALVINGS else search)
+
+
+def _climbed(chains: Chains, state: State, work: float) -> Search:
+    """Advance the current batch, at most to its next halving."""
+    search, climbs = state.search, state.search.climbs
     if search.steps in (0, *_HALVINGS):
         setting = chains.target.for_climbing(climbs.x[climbs.is_active], state.ensemble.setting)
         search = search._replace(setting=setting)
     halving = next(steps for steps in _HALVINGS if steps > search.steps)
-    work = chains.strategy.unit / (_HURRY if chains.deadline.is_overdue else 1)
     affordable = work / climbs.is_active.sum() / _price_of_a_step(chains, search)
     steps = int(np.clip(affordable, 1, halving - search.steps))
     look, nudge = chains.look(state, search.setting), chains.target.nudger(search.setting)
     climbs = gauss_newton.climb(look, climbs, search.prior_sd, steps, nudge)
-    chains.spent()
-    chains.count(work=ALGEBRA * (chains.counters.solves - solves))
-    work = search.work + chains.counters.work - began
-    search = search._replace(climbs=climbs, steps=search.steps + steps, work=work)
-    return state._replace(search=_halved(search, budget) if search.steps == halving else search)
+    return search._replace(climbs=climbs, steps=search.steps + steps)
+
+
+def _hopped(chains: Chains, state: State, work: float, rng: np.random.Generator) -> Search:
+    search = state.search
+    hops = max(1, round(work / hopping.STEPS_OF_A_HOP / _price_of_a_step(chains, search)))
+    surface = surface_of(chains, state, search.setting, rng)
+    return search._replace(climbs=hopping.hopped(surface, search.climbs, hops, rng), steps=0)
 
 
 def is_over(search: Search, budget: float) -> bool:
     climbs = search.climbs
     if not len(climbs.x) or climbs.is_active.any():
         return False
-    reached = reaching(climbs, climbs.log_density.max() - _AT_TOP)
     # A rugged density may have a common false top, so a few hits count only after a fair search.
     is_fair = len(climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * budget
-    return is_spent(search, budget) or not is_rugged(climbs) or (reached >= _CONFIRMED and is_fair)
+    return is_spent(search, budget) or not is_rugged(climbs) or (is_agreed(climbs) and is_fair)
 
 
 def is_spent(search: Search, budget: float) -> bool:
-    return _affordable_starts(search, budget) < _STARTS[0] or len(search.climbs.x) >= _MOST_STARTS
+    return search.work >= budget or len(search.climbs.x) >= _MOST_STARTS
 
 
 def level_to_reach(climbs: Climbs, log_density: np.ndarray) -> float:
@@ -78,10 +93,14 @@ def is_confirmed(climbs: Climbs, level: float) -> bool:
     return reaching(climbs, level) >= _INDEPENDENT
 
 
+def is_agreed(climbs: Climbs) -> bool:
+    """Whether so many independent climbs have reached the top that a higher one is unlikely."""
+    return _at_the_top(climbs) >= _AGREED
+
+
 def is_rugged(climbs: Climbs) -> bool:
     """Whether most climbs from the prior end below the top."""
-    reached = reaching(climbs, climbs.log_density.max(initial=-np.inf) - _AT_TOP)
-    return reached < _SMOOTH * reaching(climbs, -np.inf)
+    return _at_the_top(climbs) < _SMOOTH * reaching(climbs, -np.inf)
 
 
 def has_a_new_top(climbs: Climbs) -> bool:
@@ -99,9 +118,8 @@ def with_starts(search: Search, x: np.ndarray, origin: int | np.ndarray = PRIOR)
     return search._replace(climbs=search.climbs.joined(Climbs.at(x, origin)), steps=0)
 
 
-def prior_sd(chains: AnyChains, rng: np.random.Generator) -> np.ndarray:
-    low, high = np.quantile(drawn(chains, rng, _STARTS[1]), [0.16, 0.84], 0)
-    return np.maximum((high - low) / 2, 1e-300)
+def _at_the_top(climbs: Climbs) -> int:
+    return reaching(climbs, climbs.log_density.max(initial=-np.inf) - _AT_TOP)
 
 
 def _halved(search: Search, budget: float) -> Search:
@@ -123,13 +141,17 @@ def _price_of_a_step(chains: Chains, search: Search) -> float:
 
 
 def _affordable_starts(search: Search, budget: float) -> float:
-    return (budget - search.work) / search.work * len(search.climbs.x)
+    return (_FRESH * budget - search.work) / search.work * len(search.climbs.x)
+
+
+def _may_start_more(search: Search, budget: float) -> bool:
+    return not len(search.climbs.x) or _affordable_starts(search, budget) >= _STARTS[0]
 
 
 def _with_new_batch(
     chains: Chains, search: Search, rng: np.random.Generator, budget: float
 ) -> Search:
-    """The first has the hints. Later ones have some peaks with coordinates drawn anew."""
+    """The first has the hints too."""
     climbs, target = search.climbs, chains.target
     if not len(climbs.x):
         setting = target.for_climbing(drawn(chains, rng, 4 * _STARTS[0]))
@@ -141,9 +163,7 @@ def _with_new_batch(
             with_starts(search, np.concatenate(target.hints), HINT) if target.hints.size else search
         )
     n = int(min(_affordable_starts(search, budget), _STARTS[1], len(climbs.x)))
-    mutated = _mutated(climbs, drawn(chains, rng, int(_MUTATED * n)), rng)
-    search = with_starts(search, _screened(chains, search, n - len(mutated), rng))
-    return with_starts(search, mutated, PEAK)
+    return with_starts(search, _screened(chains, search, n, rng))
 
 
 def _screened(chains: Chains, search: Search, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -151,15 +171,3 @@ def _screened(chains: Chains, search: Search, n: int, rng: np.random.Generator) 
     x = drawn(chains, rng, _SCREENED * n)
     levels = chains.target.look(search.setting, x)[0].at(1.0)
     return x[np.argsort(-levels - 1e-9 * np.arange(len(x)))[:n]]
-
-
-def drawn(chains: AnyChains, rng: np.random.Generator, n: int) -> np.ndarray:
-    return np.nan_to_num(chains.target.draw_prior(rng, n), posinf=0, neginf=0)
-
-
-def _mutated(climbs: Climbs, fresh: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    levels = np.floor(np.nan_to_num(-climbs.log_density, posinf=1e300) / _DISTINCT)
-    parents = np.unique(levels, return_index=True)[1][:_PARENTS]
-    picks = parents[(rng.random(len(fresh)) ** 2 * len(parents)).astype(int)]
-    is_redrawn = rng.random(fresh.shape) < rng.uniform(*_REDRAWN, (len(fresh), 1))
-    return np.where(is_redrawn, fresh, climbs.x[picks])

@@ -6,7 +6,7 @@ At each halving the subjects also start afresh, as some may sit in a poor mode o
 import numpy as np
 
 from jmmc._errors import InputError
-from jmmc._sampling.modes import multistart
+from jmmc._sampling.modes import multistart, surface
 from jmmc._sampling.modes.gauss_newton import HINT
 from jmmc._sampling.state import Search, State
 from jmmc._sampling.subjects import effects as own
@@ -91,7 +91,7 @@ def _restarted(
 def _with_new_batch(chains: PopulationChains, search: Search, rng: np.random.Generator) -> Search:
     target, is_first = chains.target, not len(search.climbs.x)
     if is_first:
-        search = search._replace(prior_sd=multistart.prior_sd(chains, rng)[: target.shared_size])
+        search = search._replace(prior_sd=surface.prior_sd(chains, rng)[: target.shared_size])
     price = _HALVINGS[1] * _price_of_a_step(chains, search)
     n = int(np.clip(_FIRST_BATCH * chains.strategy.climbs / price, *_STARTS))
     search = multistart.with_starts(search, _screened(chains, search, n, rng))
@@ -105,7 +105,7 @@ def _screened(
 ) -> np.ndarray:
     """The best of a few draws. Among many subjects one is often impossible, and is drawn again."""
     target, setting = chains.target, search.setting
-    theta, effects = target.parts(multistart.drawn(chains, rng, _SCREENED * n))
+    theta, effects = target.parts(surface.drawn(chains, rng, _SCREENED * n))
     for _ in range(_MOST_SCREENINGS):
         options = np.stack([effects, own.started(chains, setting, theta, rng)])
         terms = chains.look(setting, theta, options)[0]

@@ -8,7 +8,7 @@ They serve a target without residuals. One that has them gets a `survey`, which 
 import numpy as np
 
 from jmmc._sampling.chains import Chains
-from jmmc._sampling.modes import laplace, multistart
+from jmmc._sampling.modes import laplace, surface
 from jmmc._sampling.state import Landmarks, Settling, State, first_tuning, plain_geometry
 from jmmc._sampling.warmup.fitting import THIN_COVER, log_evidence_guess, refit
 from jmmc._sampling.warmup.tuning import ROUND, adapt, emphasis
@@ -51,7 +51,7 @@ def scouted(
 def _at(chains: Chains, state: State, places: np.ndarray, rng: np.random.Generator) -> State:
     """Scouts at these places, whose first steps have the shape that the density has at each."""
     (n, d), search = state.ensemble.x.shape, state.search
-    sd = search.prior_sd if len(search.prior_sd) else multistart.prior_sd(chains, rng)
+    sd = search.prior_sd if len(search.prior_sd) else surface.prior_sd(chains, rng)
     setting = search.setting if len(search.climbs.x) else state.ensemble.setting
     shapes = laplace.tight_at(chains.look(state, setting), places, sd, rng)
     x = places[np.arange(n) % len(places)]

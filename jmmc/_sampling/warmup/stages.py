@@ -6,7 +6,7 @@ find ─▶ witness ─▶ find again ─▶ approximate ⇄ bridge ─▶ settl
 import numpy as np
 
 from jmmc._sampling.chains import Chains
-from jmmc._sampling.modes import multistart, random_search
+from jmmc._sampling.modes import multistart, random_search, surface
 from jmmc._sampling.state import Settling, State, first_tuning
 from jmmc._sampling.warmup import legs, settling, tempering
 from jmmc._sampling.warmup.fitting import log_evidence_guess, refit
@@ -70,7 +70,7 @@ def _with_random_climbs(chains: Chains, state: State, rng: np.random.Generator) 
         return state
     if not len(search.climbs.x):
         search = search._replace(
-            prior_sd=multistart.prior_sd(chains, rng), setting=state.ensemble.setting
+            prior_sd=surface.prior_sd(chains, rng), setting=state.ensemble.setting
         )
     return state._replace(search=search._replace(climbs=search.climbs.joined(found)))
 
@@ -123,7 +123,10 @@ def _is_unconfirmed(chains: Chains, state: State) -> bool:
 
 
 def _climbing_budget(chains: Chains, state: State) -> float:
-    return chains.strategy.patience if _is_unconfirmed(chains, state) else chains.strategy.climbs
+    """A flow takes long, so it is worth being surer of the mode first."""
+    is_in_doubt = state.settling.wants_flow and not multistart.is_agreed(state.search.climbs)
+    is_in_doubt = is_in_doubt or _is_unconfirmed(chains, state)
+    return chains.strategy.patience if is_in_doubt else chains.strategy.climbs
 
 
 def _may_climb_on(chains: Chains, state: State) -> bool:
