@@ -1,0 +1,48 @@
+"""Basin hopping, on a model with a plateau."""
+
+import numpy as np
+import pytest
+
+from jmmc._sampling.modes import gauss_newton, hopping, multistart
+from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
+from jmmc._sampling.modes.surface import Surface
+from jmmc._sampling.target import Terms
+
+STIFF = np.random.default_rng(0).normal(size=(7, 8)) * 300
+STIFF[:, 0] -= STIFF.sum(1)  # so the data leave open the direction in which all rise together
+
+
+def look(x):
+    """A process that is switched off unless the parameters' mean is over 1, and fits at 2."""
+    z = np.column_stack([np.sin(x @ STIFF.T), 10 * (1 - np.maximum(x.mean(1) - 1, 0))])
+    z[:, :-1] += 0.1 * x @ STIFF.T  # ripples, among which a step off the ridge is lost
+    return Terms(-(x**2).sum(1) / 18, -(z**2).sum(1) / 2), z
+
+
+SURFACE = Surface(look, None, np.full(8, 3.0))
+TOP = look(np.full((1, 8), 2.0))[0].at(1.0)[0]
+
+
+def on_the_plateau(origin):
+    climbs = gauss_newton.climb(look, Climbs.at(np.zeros((len(origin), 8)), origin), SURFACE.sd, 50)
+    assert climbs.log_density.max() < TOP - 40
+    return climbs
+
+
+@pytest.mark.parametrize("is_shaped", [True, False])
+def test_hops_leave_a_plateau_if_their_kicks_keep_the_rest_of_the_fit(is_shaped, monkeypatch):
+    if not is_shaped:
+        monkeypatch.setattr(hopping, "_BOLDNESS", (1e9, 1e9))
+    climbs = hopping.hopped(SURFACE, on_the_plateau([PRIOR] * 12), 40, np.random.default_rng(0))
+    assert multistart.is_confirmed(climbs, TOP - 0.1) == is_shaped
+
+
+def test_a_hop_adds_no_independent_climb_and_loses_no_peak():
+    before = on_the_plateau([PRIOR, PRIOR, HINT, PEAK])
+    after = hopping.hopped(SURFACE, before, 40, np.random.default_rng(0))
+    at_the_top = [multistart.reaching(after, TOP - 0.1, origin) for origin in (PRIOR, HINT)]
+    in_all = [multistart.reaching(after, -np.inf, origin) for origin in (PRIOR, HINT)]
+    assert at_the_top == in_all == [2, 1] and not after.is_active.any()
+    np.testing.assert_array_equal(after.x[:4], before.x)
+    assert (before.origin == [PRIOR, PRIOR, HINT, PEAK]).all()
+    np.testing.assert_allclose(after.log_density, look(after.x)[0].at(1.0))
