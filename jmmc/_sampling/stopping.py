@@ -16,9 +16,7 @@ FLOW_SECONDS = 20.0  # that a flow takes to learn a posterior; less sampling is 
 _COURTESY_SECONDS = 2.0  # that plain R-hat may cost, once the verdict's own checks pass
 _RETUNING = 1.5  # times the work of the tuning so far
 _STALLED = 1.25  # a gain in the ESS from the later half of the draws, which should double it
-# Short chains gain little too, so that counts only after so many seconds of drawing, and after half
-# the work of the tuning.
-_PROBATION = 5.0
+_PROBATION = 5.0  # seconds of drawing before that counts, as short chains gain little too
 _TUNING_SHARE = 0.75  # of the cap
 _MOST_RESTARTS = 3
 _MOST_CORRECTIONS = 2  # further restarts, for a better solver alone
@@ -70,8 +68,9 @@ def has_stalled(
     Draws that would suffice are given up only if there is patience left for tuning again.
     """
     draws, strategy = state.draws, chains.strategy
-    probation = max(_PROBATION * strategy.second, state.settling.work / 2) * (1 + draws.restarts)
-    if review.passes or draws.kept < RECORDS or work_to_grow(chains, state, 2) < probation:
+    probation = _PROBATION * strategy.second * (1 + draws.restarts)
+    is_young = draws.kept < 2 * RECORDS or work_to_grow(chains, state, 2) < probation
+    if review.passes or is_young:
         return False
     if review.suffices and chains.counters.work + _retuning(chains, state) > strategy.patience:
         return False
