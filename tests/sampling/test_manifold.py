@@ -11,10 +11,12 @@ from scipy import stats
 
 import jmmc
 from jmmc._sampling import manifold, strategy
+from jmmc._sampling.block import Tally
 from jmmc._sampling.modes.surface import Surface
 from jmmc._sampling.proposal.flow import Flow
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup import settling, survey
+from jmmc._sampling.warmup.tuning import Round
 
 
 class Ridge:
@@ -71,12 +73,14 @@ def test_on_a_folded_surface_the_move_needs_the_way_back(broken, monkeypatch):
 
 
 def surveying(x, look):
-    return chains_at(x, look, lambda rng, n: 3 * rng.standard_normal((n, 3)), unit=1e10)
+    chains, state = chains_at(x, look, lambda rng, n: 3 * rng.standard_normal((n, 3)), unit=1e10)
+    chains.target.values = lambda x: (x, -(x**2).sum(1) / 18)
+    return chains, state
 
 
 def test_a_survey_from_one_point_finds_the_whole_of_a_thin_ridge():
     chains, state = surveying(np.tile([0, 0, 0.5], (512, 1)), SADDLE.look)
-    visited = survey.walk(chains, state, np.random.default_rng(0), most_walks=3)
+    visited = survey.walk(chains, state, np.random.default_rng(0), is_first=True)
     assert SADDLE.smallest_p(visited[:, -1]) > 1e-4
 
 
@@ -87,7 +91,7 @@ def test_a_chain_does_not_follow_its_walker_to_where_its_own_solver_fails():
 
     start = SADDLE.draws(1000)
     chains, state = surveying(start := start[start[:, 0] < 0][:300], SADDLE.look)
-    visited = survey.walk(chains, state, np.random.default_rng(0), most_walks=1)
+    visited = survey.walk(chains, state, np.random.default_rng(0), is_first=False)
     after, _ = survey.with_walk(surveying(start, failing)[0], state, visited)
     n, is_lost = len(visited), visited[:, -1, 0] > 1
     assert is_lost.any() and n < len(start)
@@ -107,9 +111,33 @@ def test_a_walk_tells_what_share_of_the_posterior_the_proposal_misses(share):
     chains, state = surveying(start, SADDLE.look)
     state = state._replace(geometry=SimpleNamespace(log_density=log_kappa, flow=Flow.identity(3)))
     rng = np.random.default_rng(0)
-    missed = survey.with_walk(chains, state, survey.walk(chains, state, rng, most_walks=1))[1]
+    missed = survey.with_walk(chains, state, survey.walk(chains, state, rng, is_first=False))[
+        1
+    ].missed
     # Each walker counts as one draw, though it is worth more.
     assert abs(missed - share) <= 4 * (share * (1 - share) / len(start)) ** 0.5
+
+
+def test_the_walkers_set_out_from_where_their_last_walk_ended(monkeypatch):
+    """The kernel's round, which here moves every chain, must not count for them."""
+
+    def flow_round(chains, state, rng):
+        tally = Tally(*np.ones(len(Tally._fields)))
+        moved = state._replace(ensemble=state.ensemble._replace(x=state.ensemble.x + 100))
+        return moved, Round(tally, 1, 0.5, False, (0.0, 0.0))
+
+    chains, state = surveying(SADDLE.draws(300), SADDLE.look)
+    chains.spent, chains.step_cost = lambda: 0.0, lambda state: 1.0
+    chains.slots, chains.counters = lambda tuning: 8, SimpleNamespace(work=0)
+    chains.target.is_update = False
+    vars(chains.strategy).update(work_cap=1, second=1, proposal="micro-macro")
+    monkeypatch.setattr(settling, "_flow_round", flow_round)
+    monkeypatch.setattr(settling, "prepare_training", lambda d: None)
+    monkeypatch.setattr(settling, "refit", lambda chains, state, rng: state)
+    state = state.settled(wants_flow=True, rounds=1, snapshots=np.zeros((1, 300, 4)))
+    after = settling.settle(chains, state, np.random.default_rng(0)).ensemble
+    walked = survey.walk(chains, state, np.random.default_rng(0), is_first=False)[:, -1]
+    np.testing.assert_array_equal(after.x, np.vstack([walked, state.ensemble.x[256:] + 100]))
 
 
 @pytest.mark.parametrize("missed, rounds", [(0.01, 2), (0.07, 4), (None, 4), (0.2, None)])
@@ -151,11 +179,11 @@ def test_a_fit_with_a_survey_is_right_and_resumes_as_it_was(tmp_path, monkeypatc
     monkeypatch.setattr(settling, "_is_worth_a_flow", lambda *arguments: True)
     walks, walk = [], survey.walk
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         walks.append(None)
         if len(walks) == 2:
             raise RuntimeError("The process has died.")
-        return walk(*arguments)
+        return walk(*arguments, **options)
 
     monkeypatch.setattr(survey, "walk", counted)
     fit = functools.partial(jmmc.fit, model, data, draws=50, progress=False)

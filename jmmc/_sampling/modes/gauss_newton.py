@@ -20,7 +20,7 @@ Look = Callable[[np.ndarray], tuple[Terms, np.ndarray]]  # points → their term
 
 # Where a climb began. Only those from the prior, directly or by the witness, are independent.
 PRIOR, HINT, PEAK = range(3)
-_NUDGE = 1e-5  # in prior sds
+NUDGE = 1e-5  # in prior sds
 # Steps that are tried side by side: the change of the damping, and the longest in prior sds.
 DAMPINGS, _LONGEST = np.array([0.01, 0.1, 1, 10]), np.array([2, 1, 0.5, 0.1])
 _PROGRESS, _PATIENCE = 0.01, 4  # a climb ends once so many steps in a row have gained less
@@ -80,12 +80,36 @@ class Derivatives(NamedTuple):
     axes: np.ndarray
 
 
+class Tilt(NamedTuple):
+    """A linear term that each climb adds to the log density, with a row for each climb."""
+
+    of_coordinates: np.ndarray  # for each prior sd
+    of_residuals: np.ndarray
+
+    def take(self, rows: Any) -> "Tilt":
+        return Tilt(*(part[rows] for part in self))
+
+    def slope(self, jacobian: np.ndarray) -> np.ndarray:
+        return self.of_coordinates + np.matvec(jacobian, self.of_residuals)
+
+    def gains(self, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Of several steps of each climb, which make these changes in the residuals."""
+        with np.errstate(all="ignore"):
+            found = np.matvec(steps, self.of_coordinates) + np.matvec(changes, self.of_residuals)
+        return np.where(np.isfinite(found), found, -np.inf)
+
+
 def solves_of_a_step(nudges: int) -> int:
     return nudges + 2 * len(DAMPINGS)
 
 
 def climb(
-    look: Look, climbs: Climbs, sd: np.ndarray, steps: int, nudge: Nudge | None = None
+    look: Look,
+    climbs: Climbs,
+    sd: np.ndarray,
+    steps: int,
+    nudge: Nudge | None = None,
+    tilt: Tilt | None = None,
 ) -> Climbs:
     """Advance the active climbs by at most so many steps. `sd` is the prior's."""
     rows = np.flatnonzero(climbs.is_active)
@@ -95,7 +119,7 @@ def climb(
     own, residuals = own.ended(~np.isfinite(own.log_density)), np.array(residuals)
     for _ in range(steps):
         if own.is_active.any():
-            _step(look, nudge, own, residuals, sd)
+            _step(look, nudge, own, residuals, sd, tilt and tilt.take(rows))
     climbs = Climbs(*(part.copy() for part in climbs))
     for whole, part in zip(climbs, own, strict=True):
         whole[rows] = part
@@ -124,7 +148,7 @@ def derivatives_beside(
 ) -> Derivatives:
     """At points that have been solved already."""
     nudge = nudge or functools.partial(_nudged, look, log_density, residuals)
-    return _derivatives(*nudge(x, _NUDGE * sd))
+    return _derivatives(*nudge(x, NUDGE * sd))
 
 
 def laplace_roots(look: Look, x: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -153,12 +177,19 @@ def damped_steps(
 
 
 def _step(
-    look: Look, nudge: Nudge | None, climbs: Climbs, residuals: np.ndarray, sd: np.ndarray
+    look: Look,
+    nudge: Nudge | None,
+    climbs: Climbs,
+    residuals: np.ndarray,
+    sd: np.ndarray,
+    tilt: Tilt | None,
 ) -> None:
     """Try several dampings for each active climb, and take the best. This works in place."""
     on, d = np.flatnonzero(climbs.is_active), len(sd)
     x, level = climbs.x[on], climbs.log_density[on]
     slope, jacobian, curvatures, axes = derivatives_beside(look, nudge, sd, x, level, residuals[on])
+    if tilt := tilt and tilt.take(on):
+        slope += tilt.slope(jacobian)
     tried = climbs.damping[on, None] * DAMPINGS
     steps = damped_steps(slope, curvatures, axes, tried)
     straight = (x[:, None] + steps * sd).reshape(-1, d)
@@ -172,8 +203,10 @@ def _step(
     points, found = np.concatenate([straight, bent]), np.concatenate([first[1], second[1]])
     terms = Terms(*np.concatenate([first[0], second[0]], 1))
     levels, rows = terms.at(1.0), np.hstack([*np.arange(len(points)).reshape(2, *tried.shape)])
-    best = rows[np.arange(len(on)), levels[rows].argmax(1)]
-    gain = levels[best] - level
+    gains = levels[rows] - level[:, None]
+    if tilt:
+        gains += tilt.gains((points[rows] - x[:, None]) / sd, found[rows] - residuals[on, None])
+    best, gain = rows[np.arange(len(on)), gains.argmax(1)], gains.max(1)
     rose, to = on[gain > 0], best[gain > 0]
     climbs.x[rose], residuals[rose] = points[to], found[to]
     climbs.log_density[rose], climbs.log_likelihood[rose] = levels[to], terms.likelihood[to]
@@ -205,12 +238,12 @@ def _derivatives(rises: np.ndarray, changes: np.ndarray) -> Derivatives:
 
 def _derivatives_of_some(rises: np.ndarray, changes: np.ndarray) -> Derivatives:
     with np.errstate(all="ignore"):
-        slope, jacobian = rises / _NUDGE, changes / _NUDGE
+        slope, jacobian = rises / NUDGE, changes / NUDGE
     for derivative in slope, jacobian:
         derivative[~(np.abs(derivative) < 1e100)] = 0
     products = jacobian @ jacobian.mT
     # The curvature has taken this much from a one-sided difference.
-    slope += _NUDGE / 2 * np.diagonal(products, 0, 1, 2)
+    slope += NUDGE / 2 * np.diagonal(products, 0, 1, 2)
     curvatures, axes = np.linalg.eigh(products)
     # Those far below the largest are lost in rounding.
     curvatures = 1 + np.maximum(curvatures, 1e-14 * curvatures[:, -1:])

@@ -20,7 +20,7 @@ from jmmc._sampling.proposal.coordinates import Sample
 MOST_POINTS = 49_152
 _LAYERS, _HIDDEN = 8, 48
 _DF = 32.0  # of the Student t that it maps the points to
-_BATCH, _RATE, _DECAY = 128, 0.007, 0.05
+_BATCH, _RATE, _DECAY = 128, 0.007, 0.1
 _STEPS, _STEPS_EACH = (1200, 2500), 100  # the second for each dimension, in further training
 _PASSES = 10  # over the points
 _MOST_WORK = 60_000  # steps times dimensions

@@ -11,7 +11,7 @@ from jmmc._sampling.chains import Chains
 from jmmc._sampling.modes import laplace, surface
 from jmmc._sampling.state import Landmarks, Settling, State, first_tuning, plain_geometry
 from jmmc._sampling.warmup.fitting import THIN_COVER, log_evidence_guess, refit
-from jmmc._sampling.warmup.tuning import ROUND, adapt, emphasis
+from jmmc._sampling.warmup.tuning import EMPHASIS, ROUND, adapt
 
 _WALKS = 4
 _LONGEST_WALK = 4  # steps for each record
@@ -23,7 +23,7 @@ def scouted(
 ) -> State:
     """Start from the thinnest cover among the `recent` points of the history."""
     history, n = state.history.take(slice(-recent, None)), len(state.ensemble.x)
-    surprise = history.emphasis / emphasis(state)
+    surprise = history.emphasis / EMPHASIS
     if not len(rows := np.flatnonzero(surprise > THIN_COVER)):
         return state
     places = history.x[rows[np.argsort(-surprise[rows] - rng.gumbel(size=len(rows)))]]

@@ -34,10 +34,11 @@ _FLOW_ROUNDS = 4
 _SOLVER_CHOICES = 0, 4, 8, 16, 32  # the rounds before which the solver is chosen anew
 _IMPROVEMENT = 1.1  # of the macro move's acceptance, that earns another round
 _AUTOCORRELATION = 0.2  # across a round, that its length aims for
-_WORTH_A_FLOW = 0.3  # an acceptance of the macro move, above which none is needed
-_REMEMBERED = 0.6  # of the history, from round to round
+# The macro move's acceptance above which no flow is needed, and below which none is waited for.
+_WORTH_A_FLOW, _HOPELESS = 0.3, 0.01
+_REMEMBERED = 0.6, 0.75  # of the history, from round to round; the second under a flow
 _FLOW_POINTS = 24_576  # that the chains add to the history in a round
-_LONGEST_ROUND = 2.0  # of the kernel's steps, in units of the work of a flow's training
+_LONGEST_ROUND = 4.0  # of the kernel's steps, in units of the work of a flow's training
 _MOVES = 1.5  # over the macro move's acceptance: the steps between two of a flow's points
 _RECALLED = 30_000  # draws
 
@@ -48,14 +49,14 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if record.rounds in _SOLVER_CHOICES and not record.has_chosen_solver:
         state = with_setting(chains, state, _best_solver(chains, state), rng)
     snapshots = record.snapshots if record.rounds else snapshot(state)[None]
-    missed = None  # the share of the posterior beyond κ, where a survey tells it
+    seen = None
     if record.wants_flow and chains.target.has_residuals:
         prepare_training(chains.target.size)
-        state, missed = survey.surveyed(chains, state, rng)
+        state, seen = survey.surveyed(chains, state, rng)
     elif not record.rounds:
         state = ridges.slid(chains, state, rng)
     state = refit(chains, state.tuned(regrow=state.tuning.regrow or record.rounds < 2), rng)
-    state = state._replace(history=_faded(state.history, rng))
+    state = state._replace(history=_faded(state.history, _REMEMBERED[record.wants_flow], rng))
     state, moved = (_flow_round if record.wants_flow else _plain_round)(chains, state, rng)
     rounds = record.rounds + 1
     state = state.settled(
@@ -69,17 +70,23 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     if rounds >= _MOST_ROUNDS or not may_tune_on(chains):
         return frozen(chains, state, moved)
     state = tuning.with_a_gradient(chains, state, moved)
+    missed = seen.missed if seen else None
     is_improving = moved.tally.macro_rate > _IMPROVEMENT * record.best_rate
     if chains.target.is_update and moved.tally.macro_rate > GOOD:
         is_improving = False
     if _is_complete(missed) and _work_to_sample(chains, state, moved) < chains.spent() - began:
         is_improving = False  # a better flow could not save as much as another round takes
-    if not (record.wants_flow or is_improving) and _is_worth_a_flow(chains, state, moved):
+    is_catching_up = is_improving and moved.tally.macro_rate > _HOPELESS
+    if not (record.wants_flow or is_catching_up) and _is_worth_a_flow(chains, state, moved):
         if rounds <= _FEWEST_ROUNDS:  # no κ has yet seen a round that was as long as it asked for
             return state
         return state._replace(settling=restarted(state.settling, wants_flow=True))
     if not is_improving and _has_arrived(chains, state, missed):
         return frozen(chains, ridges.slid(chains, state, rng), moved)
+    if (
+        seen
+    ):  # κ has learnt the walkers' places by heart, so its moves have led them out of the arms
+        state = survey.with_walkers(state, seen.walkers)
     return tuning.with_more_components(chains, state, moved)
 
 
@@ -125,10 +132,10 @@ def _best_solver(chains: Chains, state: State) -> Setting:
     return chains.target.refine(setting, both, evaluate, may_fix=False)
 
 
-def _faded(history: History, rng: np.random.Generator) -> History:
+def _faded(history: History, share: float, rng: np.random.Generator) -> History:
     """Some of every round stays. Fitted only to the last, κ would wear a ridge's ends away."""
-    kept = history.take(rng.random(len(history.x)) < _REMEMBERED)
-    return kept._replace(effective=_REMEMBERED * history.effective)
+    kept = history.take(rng.random(len(history.x)) < share)
+    return kept._replace(effective=share * history.effective)
 
 
 def _plain_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Round]:
@@ -158,7 +165,7 @@ def _flow_round(chains: Chains, state: State, rng: np.random.Generator) -> tuple
         state = scouted(chains, state, parts * ROUND * n, work, rng)
     tally = Tally(*np.sum(tallies, 0).tolist())
     moved = moved._replace(tally=tally, log_evidence=(log_mean_exp(np.array(masses)), 0.0))
-    return state.tuned(thin=int(np.ceil(_MOVES / max(tally.macro_rate, 0.01)))), moved
+    return state.tuned(thin=int(np.ceil(_MOVES / max(tally.macro_rate, _HOPELESS)))), moved
 
 
 def _is_worth_a_flow(chains: Chains, state: State, moved: Round) -> bool:

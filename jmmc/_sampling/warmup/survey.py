@@ -5,13 +5,15 @@ The manifold move owes nothing to κ, and crosses the ridge in a hundred steps o
 A step takes some twenty solves, so only the first few chains take part.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jmmc._sampling import evidence, manifold
 from jmmc._sampling.chains import Chains
-from jmmc._sampling.modes import multistart
-from jmmc._sampling.modes.surface import solver_for_slopes, surface_of
-from jmmc._sampling.state import State
+from jmmc._sampling.modes import multistart, randomised
+from jmmc._sampling.modes.surface import Surface, drawn, solver_for_slopes, surface_of
+from jmmc._sampling.state import Ensemble, State
 from jmmc._sampling.strategy import power_of_two
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup.fitting import log_evidence_guess
@@ -28,21 +30,31 @@ _REACH, _SPREAD, _ACCEPTANCE = 0.2, 2.0, 0.4
 _INDEPENDENT = 3  # points that a walker's path is worth
 
 
-def surveyed(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, float]:
-    """Take one walk. Before a flow's first training, take more while the walkers spread."""
-    most_walks = 1 if state.settling.rounds else _FIRST_WALKS
-    return with_walk(chains, state, walk(chains, state, rng, most_walks))
+class Survey(NamedTuple):
+    """κ has not seen a walk, which is therefore a test of it."""
+
+    missed: float  # the share of the posterior that κ misses, by the walk's later half
+    walkers: Ensemble  # at its end
 
 
-def walk(chains: Chains, state: State, rng: np.random.Generator, most_walks: int) -> np.ndarray:
-    """The positions after every second step, of the shape (walkers, records, coordinates)."""
+def surveyed(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Survey]:
+    return with_walk(chains, state, walk(chains, state, rng, is_first=not state.settling.rounds))
+
+
+def walk(chains: Chains, state: State, rng: np.random.Generator, is_first: bool) -> np.ndarray:
+    """The positions after every second step, of the shape (walkers, records, coordinates).
+
+    The first walk has twice the walkers. They are scattered, and walk on while they spread.
+    """
     setting = solver_for_slopes(chains, state)
     surface, solves = surface_of(chains, state, setting, rng), manifold.solves(chains.target.nudges)
     affordable = _UNITS * chains.strategy.unit / solves / (setting.cost + multistart.ALGEBRA)
-    start = state.ensemble.x[: power_of_two(affordable / _STEPS, _WALKERS)]
+    start = state.ensemble.x[: power_of_two((1 + is_first) * affordable / _STEPS, _WALKERS)]
+    if is_first and not state.geometry.flow.is_used:
+        start = _scattered(chains, surface, start, rng)
     walkers, reach, n = manifold.Walkers.at(surface, start), _REACH, len(start)
     positions, steps = [], min(affordable / n, _MOST_STEPS)
-    for _ in range(most_walks):
+    for _ in range(_FIRST_WALKS if is_first else 1):
         before = _log_volume(walkers.x)
         for _ in range(max(1, round(steps / 2))):
             chains.deadline.check()
@@ -55,12 +67,8 @@ def walk(chains: Chains, state: State, rng: np.random.Generator, most_walks: int
     return np.stack(positions, 1)
 
 
-def with_walk(chains: Chains, state: State, visited: np.ndarray) -> tuple[State, float]:
-    """Add a walk to the history, and put the chains that took it at its end.
-
-    κ has not seen the walk, which is therefore a test of it.
-    So this also returns the share of the posterior that κ misses, by the walk's later half.
-    """
+def with_walk(chains: Chains, state: State, visited: np.ndarray) -> tuple[State, Survey]:
+    """Add a walk to the history, and put the chains that took it at its end."""
     (n, records, d), (x, terms, setting, _) = visited.shape, state.ensemble
     points = visited.reshape(-1, d)
     found = np.reshape(chains.evaluator(state.tuning)(setting, points), (2, n, records))
@@ -73,9 +81,25 @@ def with_walk(chains: Chains, state: State, visited: np.ndarray) -> tuple[State,
     path, guess = path_through(state, visited, levels), log_evidence_guess(state)
     missed = float(evidence.cut_off(path.log_weight[:, records // 2 :], guess).mean())
     state = remember(state, path, guess, _INDEPENDENT * n)
-    x = np.concatenate([visited[:, -1], x[n:]])
-    terms = Terms(*np.concatenate([np.array(levels)[..., -1], np.array(terms)[:, n:]], 1))
-    return state._replace(ensemble=state.ensemble._replace(x=x, terms=terms)), missed
+    walkers = state.ensemble._replace(x=visited[:, -1], terms=levels.take(np.s_[:, -1]))
+    return with_walkers(state, walkers), Survey(missed, walkers)
+
+
+def with_walkers(state: State, walkers: Ensemble) -> State:
+    """Put the first chains where the walkers are."""
+    rest = state.ensemble.take(slice(len(walkers.x), None))
+    terms = Terms(*np.concatenate([walkers.terms, rest.terms], 1))
+    return state._replace(
+        ensemble=rest._replace(x=np.concatenate([walkers.x, rest.x]), terms=terms)
+    )
+
+
+def _scattered(
+    chains: Chains, surface: Surface, x: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    chains.count(work=len(x) * randomised.STEPS * chains.target.nudges * multistart.ALGEBRA)
+    aims = drawn(chains, rng, len(x))
+    return randomised.optimised(surface, x, aims, lambda x: chains.target.values(x)[1], rng)
 
 
 def _log_volume(x: np.ndarray) -> float:

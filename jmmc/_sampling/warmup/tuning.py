@@ -28,6 +28,9 @@ _UNCOVERED = 0.004  # the share of surprising points that may be a minor mode
 _WORTH_A_GRADIENT = 2.25  # its gain at best, over its cost
 _SCATTERING = 24  # dimensions, beyond which a stage's rough fit always misses some chains
 _MOST_ENTRIES = 200  # components times dimensions, beyond which more cost more than they gain
+# The power of a point's importance weight, by which it counts for more in the next κ. Fitted to the
+# points as they are, κ would only ever propose where the chains have been.
+EMPHASIS = 0.5
 
 
 class Round(NamedTuple):
@@ -45,14 +48,6 @@ class Round(NamedTuple):
         return float(2 * ROUND * self.thin / -np.log(self.autocorrelation))
 
 
-def emphasis(state: State) -> float:
-    """The power of a point's importance weight, by which it counts for more in the next κ.
-
-    Fitted to the points as they are, κ would only ever propose where the chains have been.
-    """
-    return 0.8 if state.geometry.flow.is_used else 0.5
-
-
 def path_through(state: State, x: np.ndarray, terms: Terms) -> Path:
     """Of positions that the host has moved chains to, of the shape (chains, records, d)."""
     log_kappa = state.geometry.log_density(x.reshape(-1, x.shape[2])).reshape(x.shape[:2])
@@ -64,7 +59,7 @@ def remember(state: State, path: Path, log_evidence: float, effective: float) ->
     surprises = np.nan_to_num(path.log_weight - log_evidence).clip(0, SURPRISE)
     if state.tuning.zeta == 1:  # without macro moves, κ is not meant as a density
         surprises = np.zeros_like(surprises)
-    columns = path.x, *path.terms, emphasis(state) * surprises
+    columns = path.x, *path.terms, EMPHASIS * surprises
     x, base, likelihood, weights = (each.reshape(-1, *each.shape[2:]) for each in columns)
     if state.phase == "settle":
         old = state.history
@@ -119,9 +114,18 @@ def _retuned(chains: Chains, state: State, moved: Round) -> State:
     if tries := tally.leap_tries:
         leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _HMC_ACCEPTANCE))
         state = state.tuned(leap=float(leap), gradients=tally.gradients / tries)
-    if tuning.micro == "gradient" and tuning.zeta < 1:  # it rests while the macro move does well
-        state = state.tuned(every=ROUND if tally.macro_rate < GOOD else 0)
+    if tuning.micro == "gradient" and tuning.zeta < 1:
+        state = state.tuned(every=ROUND if _needs_the_gradient(chains, state, tally) else 0)
     return state
+
+
+def _needs_the_gradient(chains: Chains, state: State, tally: Tally) -> bool:
+    """It rests while the macro move does well, and for good once a flow's moves have outrun it."""
+    if tally.macro_rate >= GOOD or not state.geometry.flow.is_used:
+        return tally.macro_rate < GOOD
+    solves = tally.gradients * chains.target.gradient_cost_at(state.ensemble.setting)
+    others = (tally.micro_jump + tally.macro_jump) / (tally.tries - tally.leap_tries)
+    return bool(tally.leap_jump > others * solves)
 
 
 def with_more_components(chains: Chains, state: State, moved: Round) -> State:
