@@ -52,7 +52,8 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     seen = None
     if record.wants_flow and chains.target.has_residuals:
         prepare_training(chains.target.size)
-        state, seen = survey.surveyed(chains, state, rng)
+        # The walk follows the ridges better than the gradient move, which leaves a flow few points.
+        state, seen = survey.surveyed(chains, state.tuned(micro="gaussian", every=0), rng)
     elif not record.rounds:
         state = ridges.slid(chains, state, rng)
     state = refit(chains, state.tuned(regrow=state.tuning.regrow or record.rounds < 2), rng)
@@ -69,7 +70,7 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
     )
     if rounds >= _MOST_ROUNDS or not may_tune_on(chains):
         return frozen(chains, state, moved)
-    state = tuning.with_a_gradient(chains, state, moved)
+    state = state if seen else tuning.with_a_gradient(chains, state, moved)
     missed = seen.missed if seen else None
     is_improving = moved.tally.macro_rate > _IMPROVEMENT * record.best_rate
     if chains.target.is_update and moved.tally.macro_rate > GOOD:

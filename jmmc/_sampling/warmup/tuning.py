@@ -114,18 +114,9 @@ def _retuned(chains: Chains, state: State, moved: Round) -> State:
     if tries := tally.leap_tries:
         leap = tuning.leap * np.exp(2 * (tally.leap_accepted / tries - _HMC_ACCEPTANCE))
         state = state.tuned(leap=float(leap), gradients=tally.gradients / tries)
-    if tuning.micro == "gradient" and tuning.zeta < 1:
-        state = state.tuned(every=ROUND if _needs_the_gradient(chains, state, tally) else 0)
+    if tuning.micro == "gradient" and tuning.zeta < 1:  # it rests while the macro move does well
+        state = state.tuned(every=ROUND if tally.macro_rate < GOOD else 0)
     return state
-
-
-def _needs_the_gradient(chains: Chains, state: State, tally: Tally) -> bool:
-    """It rests while the macro move does well, and for good once a flow's moves have outrun it."""
-    if tally.macro_rate >= GOOD or not state.geometry.flow.is_used:
-        return tally.macro_rate < GOOD
-    solves = tally.gradients * chains.target.gradient_cost_at(state.ensemble.setting)
-    others = (tally.micro_jump + tally.macro_jump) / (tally.tries - tally.leap_tries)
-    return bool(tally.leap_jump > others * solves)
 
 
 def with_more_components(chains: Chains, state: State, moved: Round) -> State:
