@@ -29,17 +29,25 @@ def on_the_plateau(origin):
     return climbs
 
 
+def hopped(climbs):
+    """Forty times each."""
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        climbs = hopping.hopped(SURFACE, climbs, 8 * 12 * 12, rng)
+    return climbs
+
+
 @pytest.mark.parametrize("is_shaped", [True, False])
 def test_hops_leave_a_plateau_if_their_kicks_keep_the_rest_of_the_fit(is_shaped, monkeypatch):
     if not is_shaped:
         monkeypatch.setattr(hopping, "_BOLDNESS", (1e9, 1e9))
-    climbs = hopping.hopped(SURFACE, on_the_plateau([PRIOR] * 12), 40, np.random.default_rng(0))
+    climbs = hopped(on_the_plateau([PRIOR] * 12))
     assert multistart.is_confirmed(climbs, TOP - 0.1) == is_shaped
 
 
 def test_a_hop_adds_no_independent_climb_and_loses_no_peak():
     before = on_the_plateau([PRIOR, PRIOR, HINT, PEAK])
-    after = hopping.hopped(SURFACE, before, 40, np.random.default_rng(0))
+    after = hopped(before)
     at_the_top = [multistart.reaching(after, TOP - 0.1, origin) for origin in (PRIOR, HINT)]
     in_all = [multistart.reaching(after, -np.inf, origin) for origin in (PRIOR, HINT)]
     assert at_the_top == in_all == [2, 1] and not after.is_active.any()

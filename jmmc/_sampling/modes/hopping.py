@@ -11,21 +11,23 @@ from jmmc._sampling.modes import gauss_newton
 from jmmc._sampling.modes.gauss_newton import PEAK, Climbs
 from jmmc._sampling.modes.surface import Surface
 
-_HOPPERS, _STEPS = 12, 12  # the highest climbs, and the steps that follow a kick
-STEPS_OF_A_HOP = _HOPPERS * _STEPS
+_STEPS = 12  # of the climb that follows a kick
+_FEWEST_HOPPERS, _MOST_HOPS = 12, 8  # more climbs hop if more are affordable, to fill the cores
 # The ranges of a kick's sd: in prior sds where the data say nothing, and else in posterior sds.
 _REACH, _BOLDNESS = (0.3, 1.5), (1.0, 8.0)
 
 
-def hopped(surface: Surface, climbs: Climbs, hops: int, rng: np.random.Generator) -> Climbs:
-    """Each of the highest climbs hops so many times by itself, and so stays independent.
+def hopped(surface: Surface, climbs: Climbs, steps: float, rng: np.random.Generator) -> Climbs:
+    """Each of the highest climbs hops by itself, and so stays independent.
 
+    Together they take about so many steps.
     One that gains leaves its old peak behind, as that may be a mode that matters.
     """
     look, nudge, sd = surface
-    for _ in range(hops):
+    n = max(_FEWEST_HOPPERS, int(steps / _STEPS / _MOST_HOPS))
+    for _ in range(max(1, round(steps / _STEPS / n))):
         order = np.argsort(-climbs.log_density)
-        rows = order[climbs.origin[order] != PEAK][:_HOPPERS]
+        rows = order[climbs.origin[order] != PEAK][:n]
         starts = Climbs.at(_kicked(surface, climbs.x[rows], rng), climbs.origin[rows])
         new = gauss_newton.climb(look, starts, sd, _STEPS, nudge)
         has_gained, origin = new.log_density > climbs.log_density[rows], climbs.origin.copy()

@@ -60,9 +60,9 @@ def _climbed(chains: Chains, state: State, work: float) -> Search:
 
 def _hopped(chains: Chains, state: State, work: float, rng: np.random.Generator) -> Search:
     search = state.search
-    hops = max(1, round(work / hopping.STEPS_OF_A_HOP / _price_of_a_step(chains, search)))
+    steps = work / _price_of_a_step(chains, search)
     surface = surface_of(chains, state, search.setting, rng)
-    return search._replace(climbs=hopping.hopped(surface, search.climbs, hops, rng), steps=0)
+    return search._replace(climbs=hopping.hopped(surface, search.climbs, steps, rng), steps=0)
 
 
 def is_over(search: Search, budget: float) -> bool:
