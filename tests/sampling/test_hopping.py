@@ -1,7 +1,10 @@
 """Basin hopping, on a model with a plateau."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from host_chains import chains_at
 
 from jmmc._sampling.modes import gauss_newton, hopping, multistart
 from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
@@ -54,3 +57,26 @@ def test_a_hop_adds_no_independent_climb_and_loses_no_peak():
     np.testing.assert_array_equal(after.x[:4], before.x)
     assert (before.origin == [PRIOR, PRIOR, HINT, PEAK]).all()
     np.testing.assert_allclose(after.log_density, look(after.x)[0].at(1.0))
+
+
+@pytest.mark.parametrize("fresh_share, is_found", [(multistart._FRESH, True), (1.1, False)])
+def test_a_search_whose_starts_all_end_on_the_plateau_hops_on(fresh_share, is_found, monkeypatch):
+    """The starts are drawn a hundredth as wide as the prior, so none finds the slope."""
+
+    def counted(x):
+        chains.counters.solves += len(x)
+        return look(x)
+
+    def count(work):
+        chains.counters.work += work
+
+    monkeypatch.setattr(multistart, "_FRESH", fresh_share)
+    monkeypatch.setattr(multistart, "prior_sd", lambda chains, rng: SURFACE.sd)
+    chains, state = chains_at(np.zeros((2, 8)), look, lambda rng, n: 0.03 * rng.normal(size=(n, 8)))
+    chains.counters, chains.count = SimpleNamespace(solves=0, work=0.0), count
+    chains.spent, chains.look = lambda: chains.counters.work, lambda state, setting: counted
+    chains.target.look, chains.target.hints = lambda setting, x: counted(x), np.zeros(0)
+    chains.strategy.unit, budget, rng = 2e9, 4e10, np.random.default_rng(0)
+    while not multistart.is_spent(state.search, budget):
+        state = multistart.advance(chains, state, rng, budget)
+    assert multistart.is_confirmed(state.search.climbs, TOP - 0.1) == is_found
