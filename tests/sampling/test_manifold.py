@@ -14,7 +14,8 @@ from jmmc._sampling import manifold, strategy
 from jmmc._sampling.block import Tally
 from jmmc._sampling.modes.surface import Surface
 from jmmc._sampling.proposal.flow import Flow
-from jmmc._sampling.target import Terms
+from jmmc._sampling.state import Tempering
+from jmmc._sampling.target import Setting, Terms
 from jmmc._sampling.warmup import settling, survey
 from jmmc._sampling.warmup.tuning import Round
 
@@ -99,6 +100,20 @@ def test_a_chain_does_not_follow_its_walker_to_where_its_own_solver_fails():
     np.testing.assert_array_equal(after.ensemble.x, expected)
     np.testing.assert_allclose(after.ensemble.log_density(), SADDLE.look(expected)[0].at(1.0))
     assert np.isfinite(after.history.terms.at(1.0)).all()
+
+
+@pytest.mark.parametrize("wall, kind", [(0.5, "stiff"), (10, "exact")])
+def test_the_chains_get_another_solver_if_theirs_fails_where_the_walkers_went(wall, kind):
+    def evaluate(setting, x):
+        terms, fails = SADDLE.look(x)[0], (x[:, 0] > wall) & (setting.kind != "stiff")
+        return terms._replace(likelihood=np.where(fails, np.nan, terms.likelihood))
+
+    start = SADDLE.draws(1000)
+    chains, state = surveying(start[start[:, 0] < 0][:256], SADDLE.look)
+    chains.evaluator, chains.target.refine = lambda tuning: evaluate, lambda *_: Setting("stiff")
+    state = state._replace(tempering=Tempering(np.zeros(8), np.arange(256))).settled(rounds=1)
+    after = survey.surveyed(chains, state, np.random.default_rng(0))[0].ensemble
+    assert after.setting.kind == kind and SADDLE.smallest_p(after.x) > 1e-4
 
 
 @pytest.mark.parametrize("share", [0, 0.1, 0.3])

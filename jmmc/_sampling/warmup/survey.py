@@ -17,6 +17,7 @@ from jmmc._sampling.state import Ensemble, State
 from jmmc._sampling.strategy import power_of_two
 from jmmc._sampling.target import Terms
 from jmmc._sampling.warmup.fitting import log_evidence_guess
+from jmmc._sampling.warmup.tempering import with_setting
 from jmmc._sampling.warmup.tuning import path_through, remember
 
 _UNITS = 2.5  # of work in one walk
@@ -27,6 +28,7 @@ _SPREADING = 1.0  # the growth in the logarithm of the walkers' volume, that ear
 # The reach, in prior sds: its first value, the factor by which it varies from step to step, and
 # the acceptance that it is tuned for.
 _REACH, _SPREAD, _ACCEPTANCE = 0.2, 2.0, 0.4
+_SOLVED = 0.97  # of the walkers, at which the chains' solver must succeed
 _INDEPENDENT = 3  # points that a walker's path is worth
 
 
@@ -38,7 +40,8 @@ class Survey(NamedTuple):
 
 
 def surveyed(chains: Chains, state: State, rng: np.random.Generator) -> tuple[State, Survey]:
-    return with_walk(chains, state, walk(chains, state, rng, is_first=not state.settling.rounds))
+    visited = walk(chains, state, rng, is_first=not state.settling.rounds)
+    return with_walk(chains, _with_a_solver_for(chains, state, visited[:, -1], rng), visited)
 
 
 def walk(chains: Chains, state: State, rng: np.random.Generator, is_first: bool) -> np.ndarray:
@@ -50,20 +53,21 @@ def walk(chains: Chains, state: State, rng: np.random.Generator, is_first: bool)
     surface, solves = surface_of(chains, state, setting, rng), manifold.solves(chains.target.nudges)
     affordable = _UNITS * chains.strategy.unit / solves / (setting.cost + multistart.ALGEBRA)
     start = state.ensemble.x[: power_of_two((1 + is_first) * affordable / _STEPS, _WALKERS)]
+    before = _log_volume(start)
     if is_first and not state.geometry.flow.is_used:
         start = _scattered(chains, surface, start, rng)
     walkers, reach, n = manifold.Walkers.at(surface, start), _REACH, len(start)
     positions, steps = [], min(affordable / n, _MOST_STEPS)
     for _ in range(_FIRST_WALKS if is_first else 1):
-        before = _log_volume(walkers.x)
         for _ in range(max(1, round(steps / 2))):
             chains.deadline.check()
             for reaches in reach * _SPREAD ** rng.uniform(-1, 1, (2, n)):
                 moved = manifold.step(surface, walkers, reaches, rng)
                 reach = min(1, reach * np.exp((len(moved) / n - _ACCEPTANCE) / 2))
             positions.append(walkers.x.copy())
-        if _log_volume(walkers.x) - before < _SPREADING:
+        if (after := _log_volume(walkers.x)) - before < _SPREADING:
             break
+        before = after
     return np.stack(positions, 1)
 
 
@@ -92,6 +96,17 @@ def with_walkers(state: State, walkers: Ensemble) -> State:
     return state._replace(
         ensemble=rest._replace(x=np.concatenate([walkers.x, rest.x]), terms=terms)
     )
+
+
+def _with_a_solver_for(
+    chains: Chains, state: State, x: np.ndarray, rng: np.random.Generator
+) -> State:
+    """The chains' solver suits where they have been, and may wall off what the walkers found."""
+    setting, evaluate = state.ensemble.setting, chains.evaluator(state.tuning)
+    if np.isfinite(evaluate(setting, x).at(1.0)).mean() > _SOLVED:
+        return state
+    both = rng.permutation(np.concatenate([x, state.ensemble.x[-len(x) :]]))
+    return with_setting(chains, state, chains.target.refine(setting, both, evaluate), rng)
 
 
 def _scattered(
