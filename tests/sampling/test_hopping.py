@@ -9,6 +9,7 @@ from host_chains import chains_at
 from jmmc._sampling.modes import gauss_newton, hopping, multistart
 from jmmc._sampling.modes.gauss_newton import HINT, PEAK, PRIOR, Climbs
 from jmmc._sampling.modes.surface import Surface
+from jmmc._sampling.state import Search
 from jmmc._sampling.target import Terms
 
 STIFF = np.random.default_rng(0).normal(size=(7, 8)) * 300
@@ -80,3 +81,13 @@ def test_a_search_whose_starts_all_end_on_the_plateau_hops_on(fresh_share, is_fo
     while not multistart.is_spent(state.search, budget):
         state = multistart.advance(chains, state, rng, budget)
     assert multistart.is_confirmed(state.search.climbs, TOP - 0.1) == is_found
+
+
+@pytest.mark.parametrize(
+    "at_the_top, steps, is_over", [(10, 60, False), (10, 0, True), (5, 0, False), (200, 60, True)]
+)
+def test_a_top_that_few_starts_reach_must_withstand_hops(at_the_top, steps, is_over):
+    """A batch leaves its number of steps behind, and hops leave none."""
+    levels = np.where(np.arange(400) < at_the_top, 0.0, -50.0)
+    climbs = Climbs.at(np.zeros((400, 2)))._replace(log_density=levels).ended()
+    assert multistart.is_over(Search(climbs, steps=steps, work=1.0), budget=100.0) == is_over

@@ -21,6 +21,7 @@ _SCREENED = 4  # prior draws for each start
 _AT_TOP = 2.0  # in log density
 _SMOOTH, _AGREED = 0.4, 6  # starts that must reach the top: a share of all, or else a number
 _FRESH = 0.35  # the share of the budget for new starts
+_CHALLENGE = 0.25  # of the work so far, for hops from a top on which the starts agree
 _HURRY = 4  # times less work in a unit, if its only aim is to have an answer
 ALGEBRA = 1e5  # the host's work for each solve
 
@@ -32,7 +33,9 @@ def advance(chains: Chains, state: State, rng: np.random.Generator, budget: floa
     """
     search, began, solves = state.search, chains.spent(), chains.counters.solves
     work = chains.strategy.unit / (_HURRY if chains.deadline.is_overdue else 1)
-    if not search.climbs.is_active.any() and _may_start_more(search, budget):
+    if _awaits_hops(search, budget):
+        work = min(work, _CHALLENGE * search.work)
+    elif not search.climbs.is_active.any() and _may_start_more(search, budget):
         state = state._replace(search=_with_new_batch(chains, search, rng, budget))
     if state.search.climbs.is_active.any():
         search = _climbed(chains, state, work)
@@ -69,9 +72,20 @@ def is_over(search: Search, budget: float) -> bool:
     climbs = search.climbs
     if not len(climbs.x) or climbs.is_active.any():
         return False
-    # A rugged density may have a common false top, so a few hits count only after a fair search.
-    is_fair = len(climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * budget
-    return is_spent(search, budget) or not is_rugged(climbs) or (is_agreed(climbs) and is_fair)
+    has_stood = _has_a_likely_top(search, budget) and not _awaits_hops(search, budget)
+    return is_spent(search, budget) or not is_rugged(climbs) or has_stood
+
+
+def _has_a_likely_top(search: Search, budget: float) -> bool:
+    """A rugged density may have a common false top, so hits count only after a fair search."""
+    is_fair = len(search.climbs.x) > _STARTS[1] or search.work > _FAIR_SEARCH * budget
+    return is_fair and is_agreed(search.climbs)
+
+
+def _awaits_hops(search: Search, budget: float) -> bool:
+    """Whether a batch has ended with a likely top, from which no climb has hopped since."""
+    has_ended = search.steps > 0 and not search.climbs.is_active.any()
+    return has_ended and _has_a_likely_top(search, budget)
 
 
 def is_spent(search: Search, budget: float) -> bool:

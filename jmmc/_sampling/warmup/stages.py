@@ -104,8 +104,8 @@ def _settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
         return state._replace(phase="find more")
     # A flow is costly, and only creeps towards a higher peak.
     turns_to_a_flow = new.settling.wants_flow and not state.settling.wants_flow
-    may_hide_a_peak = chains.target.has_residuals and multistart.is_rugged(new.search.climbs)
-    if turns_to_a_flow and may_hide_a_peak and _may_climb_on(chains, new):
+    has_climbed = chains.target.has_residuals and len(new.search.climbs.x) > 0
+    if turns_to_a_flow and has_climbed and _may_climb_on(chains, new):
         return new._replace(phase="find more")
     return new
 
