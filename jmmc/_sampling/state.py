@@ -34,7 +34,7 @@ class Search(NamedTuple):
     climbs: Climbs = Climbs.none()
     prior_sd: np.ndarray = _NONE  # the unit of each coordinate
     setting: Setting = Setting()
-    steps: int = 0  # that the latest batch has taken
+    steps: int = 0  # that the latest batch has taken; 0 again after hops
     work: float = 0.0
 
 

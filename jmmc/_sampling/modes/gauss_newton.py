@@ -19,6 +19,7 @@ from jmmc._sampling.target import Nudge, Terms
 Look = Callable[[np.ndarray], tuple[Terms, np.ndarray]]  # points → their terms and residuals
 
 # Where a climb began. Only those from the prior, directly or by the witness, are independent.
+# A climb that hops hands its origin on, and the place that it has left becomes a PEAK.
 PRIOR, HINT, PEAK = range(3)
 NUDGE = 1e-5  # in prior sds
 # Steps that are tried side by side: the change of the damping, and the longest in prior sds.
@@ -113,13 +114,13 @@ def climb(
 ) -> Climbs:
     """Advance the active climbs by at most so many steps. `sd` is the prior's."""
     rows = np.flatnonzero(climbs.is_active)
-    own = climbs.take(rows)
+    own, tilt = climbs.take(rows), tilt and tilt.take(rows)
     terms, residuals = look(own.x)
     own.log_density[:], own.log_likelihood[:] = terms.at(1.0), terms.likelihood
     own, residuals = own.ended(~np.isfinite(own.log_density)), np.array(residuals)
     for _ in range(steps):
         if own.is_active.any():
-            _step(look, nudge, own, residuals, sd, tilt and tilt.take(rows))
+            _step(look, nudge, own, residuals, sd, tilt)
     climbs = Climbs(*(part.copy() for part in climbs))
     for whole, part in zip(climbs, own, strict=True):
         whole[rows] = part

@@ -84,9 +84,8 @@ def settle(chains: Chains, state: State, rng: np.random.Generator) -> State:
         return state._replace(settling=restarted(state.settling, wants_flow=True))
     if not is_improving and _has_arrived(chains, state, missed):
         return frozen(chains, ridges.slid(chains, state, rng), moved)
-    if (
-        seen
-    ):  # κ has learnt the walkers' places by heart, so its moves have led them out of the arms
+    if seen:
+        # κ knows the walkers' places by heart, so its moves have led them out of the arms.
         state = survey.with_walkers(state, seen.walkers)
     return tuning.with_more_components(chains, state, moved)
 
